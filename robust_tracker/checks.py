@@ -1,0 +1,51 @@
+"""Checks of users' arguments, with messages that name the argument."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+from robust_tracker.errors import ParameterError
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+    above: float = -math.inf,
+    below: float = math.inf,
+) -> float:
+    """Return `value` as a finite float within the given limits."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        result = float(value)
+        if minimum <= result <= maximum and above < result < below:
+            return result
+    limits = {"at least": minimum, "above": above, "at most": maximum, "below": below}
+    wanted = " and ".join(f"{word} {x:g}" for word, x in limits.items() if math.isfinite(x))
+    raise ParameterError(f"{name} must be a finite number {wanted}".strip() + f"; got {value!r}.")
+
+
+def integer(name: str, value: object, *, minimum: int) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
+        return int(value)
+    raise ParameterError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool. Text is refused, because "false" would count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise ParameterError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if isinstance(value, str) and value in options:
+        return value
+    listed = ", ".join(repr(option) for option in options)
+    close = difflib.get_close_matches(str(value), list(options), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ParameterError(f"{name} must be one of {listed}; got {value!r}.{hint}")
