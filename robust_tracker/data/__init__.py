@@ -1,0 +1,1 @@
+"""Market data: the `Market` container, samples, files, Yahoo Finance and quality checks."""

@@ -1,0 +1,141 @@
+"""What was dropped from a market or looks wrong in it. Nothing here alters a price."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from robust_tracker.data.periods import day_numbers, label_text
+
+
+class Finding(NamedTuple):
+    """One row of `Market.quality`. The asset and the date are None where they do not apply."""
+
+    kind: str
+    asset: Hashable
+    date: Any
+    detail: str
+
+
+STALE_BARS = 5
+_SPLIT_RATIOS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50])
+_SPLIT_TOLERANCE = 0.06
+_HUNDREDFOLD = (70, 140)
+_LARGE_MOVE = 2.5
+
+# Kinds that can occur many times, most serious first. Any other kind's detail is a sentence.
+_HEADINGS = {
+    "100x jump": "Jumps of about 100×, as between pence and pounds",
+    "likely split": "Likely unadjusted splits",
+    "large move": "Other very large moves",
+    "no prices": "Assets left out because they have no prices",
+    "member without prices": "Members without prices",
+    "never a member": "Assets left out because they are not in the membership table",
+    "missing bars": "Long stretches without any bar",
+    "stale price": f"Prices unchanged for {STALE_BARS} bars or more",
+    "early end": "Assets whose prices end early",
+    "late start": "Assets whose prices start late",
+    "gap": "Gaps in prices",
+    "dropped row": "Rows dropped because the index has no value",
+    "index trimmed": "Stretches of the index dropped because they lie outside the prices",
+}
+_EXAMPLES = 3
+
+
+def scan(prices: pd.DataFrame, index: pd.Series) -> Iterator[Finding]:
+    """Find missing and suspicious values in aligned prices and index."""
+    labels = list(prices.index)
+    levels = index.to_numpy()
+    index_name = "index" if index.name is None else index.name
+    yield from _missing_bars(prices.index)
+    yield from _jumps(index_name, levels, np.ones_like(levels), labels)
+    yield from _stale(index_name, levels, labels)
+    for asset, values in zip(prices.columns, prices.to_numpy().T, strict=True):
+        yield from _missing(asset, values, labels)
+        yield from _jumps(asset, values, levels, labels)
+        yield from _stale(asset, values, labels)
+
+
+def tabulate(findings: Iterable[Finding], *, dated: bool) -> pd.DataFrame:
+    """Put findings in a table, caveats on the whole market first and then by seriousness."""
+    rank = {kind: position for position, kind in enumerate(_HEADINGS)}
+    rows = sorted(findings, key=lambda finding: rank.get(finding.kind, -1))
+    table = pd.DataFrame(rows, columns=list(Finding._fields), dtype=object)
+    table["date"] = pd.to_datetime(table["date"]) if dated else table["date"].astype("Int64")
+    return table
+
+
+def summarise(table: pd.DataFrame) -> list[str]:
+    """Say a table of findings in about one sentence per kind."""
+    sentences: list[str] = []
+    for kind, rows in table.groupby("kind", sort=False):
+        if kind not in _HEADINGS:
+            sentences.extend(rows["detail"].unique())
+            continue
+        shown = rows.head(_EXAMPLES)
+        examples = [_place(*pair) for pair in zip(shown["asset"], shown["date"], strict=True)]
+        more = ", …" if len(rows) > _EXAMPLES else ""
+        sentences.append(f"{_HEADINGS[kind]}: {len(rows)} ({', '.join(examples)}{more}).")
+    return sentences
+
+
+def _place(asset: Hashable, date: Any) -> str:
+    parts = ([] if asset is None else [str(asset)]) + ([] if pd.isna(date) else [label_text(date)])
+    return " on ".join(parts)
+
+
+def _runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The start and the exclusive stop of each run of True, shape (runs, 2)."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _missing(asset: Hashable, values: NDArray[np.float64], labels: list[Any]) -> Iterator[Finding]:
+    for start, stop in _runs(np.isnan(values)):
+        bars = f"{stop - start} bar{'s' if stop - start > 1 else ''}"
+        if start == 0 and stop == len(values):
+            yield Finding("no prices", asset, None, "left out: every price is missing")
+        elif start == 0:
+            yield Finding("late start", asset, labels[stop], f"first price, {bars} after the start")
+        elif stop == len(values):
+            yield Finding(
+                "early end", asset, labels[start - 1], f"last price, {bars} before the end"
+            )
+        else:
+            yield Finding("gap", asset, labels[start], f"no price for {bars}")
+
+
+def _jumps(
+    asset: Hashable, values: NDArray[np.float64], levels: NDArray[np.float64], labels: list[Any]
+) -> Iterator[Finding]:
+    rows = np.flatnonzero(~np.isnan(values))
+    # Net of the index's move, a split stands out as a round ratio even on a rough day.
+    moves = np.abs(np.diff(np.log(values[rows]) - np.log(levels[rows])))
+    for step in np.flatnonzero(moves > np.log(2) - _SPLIT_TOLERANCE):
+        move, before, after = moves[step], rows[step], rows[step + 1]
+        if np.log(_HUNDREDFOLD[0]) <= move <= np.log(_HUNDREDFOLD[1]):
+            kind = "100x jump"
+        elif np.abs(move - np.log(_SPLIT_RATIOS)).min() <= _SPLIT_TOLERANCE:
+            kind = "likely split"
+        elif move >= np.log(_LARGE_MOVE):
+            kind = "large move"
+        else:
+            continue
+        yield Finding(kind, asset, labels[after], f"from {values[before]:g} to {values[after]:g}")
+
+
+def _stale(asset: Hashable, values: NDArray[np.float64], labels: list[Any]) -> Iterator[Finding]:
+    runs = _runs(values[1:] == values[:-1])
+    for start, stop in runs[runs[:, 1] - runs[:, 0] + 1 >= STALE_BARS]:
+        detail = f"{values[start]:g} for {stop - start + 1} bars"
+        yield Finding("stale price", asset, labels[start], detail)
+
+
+def _missing_bars(labels: pd.Index) -> Iterator[Finding]:
+    if not isinstance(labels, pd.DatetimeIndex) or len(labels) < 3:
+        return
+    gaps = np.diff(day_numbers(labels))
+    # Exchanges close for up to eleven days around some holidays.
+    for row in np.flatnonzero(gaps > max(12, 1.8 * np.median(gaps))):
+        yield Finding("missing bars", None, labels[row + 1], f"{gaps[row]} days after the last bar")
