@@ -204,7 +204,7 @@ class Market:
     def _columns(self, assets: Iterable[Hashable] | None) -> list[Hashable]:
         if assets is None:
             return list(self.prices.columns)
-        names = list(assets) if pd.api.types.is_list_like(assets) else [assets]
+        names: list[Any] = list(assets) if pd.api.types.is_list_like(assets) else [assets]
         for name in names:
             if name not in self.prices.columns:
                 known = ", ".join(map(repr, self.prices.columns[:8]))

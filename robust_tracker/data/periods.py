@@ -58,7 +58,22 @@ def row_labels(labels: pd.Index, owner: str) -> pd.Index:
                 "is not supported: keep one closing price for each local trading date."
             )
         raise DataError(f"Duplicate date {label_text(day)} in {owner}. Keep one row for each date.")
+    if _are_midnights_in_utc(stamps, dates):
+        raise DataError(
+            f"The times in {owner} fall late on Sunday to Thursday, as local midnights do in UTC, "
+            "so each date is a day early. Convert them to the exchange's time zone (tz_convert), "
+            "or give the local dates without times."
+        )
     return dates
+
+
+def _are_midnights_in_utc(stamps: NDArray[np.datetime64], dates: pd.DatetimeIndex) -> bool:
+    late = stamps - dates.to_numpy() >= np.timedelta64(11, "h")
+    if not late.any():
+        return False
+    # London's midnight is late only in summer, so the other rows are left out.
+    weekdays = set(dates[late].day_of_week)
+    return weekdays == {6, 0, 1, 2, 3}
 
 
 def _are_compact_dates(labels: pd.Index) -> bool:

@@ -1,0 +1,173 @@
+"""Opening a file of any supported format, which is told by its content."""
+
+import datetime as dt
+import gzip
+import io
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from robust_tracker.data.files import options as limits
+from robust_tracker.data.files import text
+from robust_tracker.data.files.grid import Grid
+from robust_tracker.data.files.options import Options, check_bytes, check_prices, listing, spell
+from robust_tracker.data.files.table import holds_data
+from robust_tracker.data.orlib import is_orlib, parse_orlib
+from robust_tracker.errors import DataError, TrackerError
+
+EVERY_SHEET = "*"
+
+
+def open_file(path: Path, options: Options) -> list[Grid] | pd.DataFrame:
+    """Return the grids in a file, or the finished table of an OR-Library file."""
+    source = str(path)
+    data = _read_bytes(path)
+    stem = (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+        try:
+            if not data.startswith(b"PAR1"):
+                return _chosen_sheets(_sheets(data, source), source, stem, options)
+            grid = _parquet(data, source)
+        except TrackerError:
+            raise
+        except Exception as error:  # The three libraries share no narrower base class.
+            raise DataError(
+                f"{source} is damaged, locked or in an unsupported format ({error}). "
+                "Save it again as CSV, .xlsx or Parquet."
+            ) from error
+    else:
+        content = text.decode(data, source, options)
+        del data
+        if not content or content.isspace():
+            raise DataError(f"{source} is empty. Export or download it again.")
+        if is_orlib(content):
+            return parse_orlib(content, source)
+        grid = text.split(content, source)
+    grid.source, grid.stem = source, stem
+    return [grid]
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        check_bytes(path.stat().st_size, str(path))
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            unpacked = bytearray()
+            with gzip.open(io.BytesIO(data)) as stream:
+                while len(unpacked) <= limits.MAX_BYTES and (piece := stream.read(2**24)):
+                    unpacked += piece
+            check_bytes(len(unpacked), str(path))
+            return bytes(unpacked)
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"Could not read {path} ({error}). Check the file.") from error
+    return data
+
+
+def _cell_text(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        # An exponent marks a stored number, to which the decimal mark of text does not apply.
+        if value.is_integer():
+            return str(int(value))
+        return repr(value) + ("e0" if "e" not in repr(value) and np.isfinite(value) else "")
+    return value.isoformat() if isinstance(value, dt.date) else str(value)
+
+
+def _sheets(data: bytes, source: str) -> dict[str, Grid]:
+    if not data.startswith(b"PK"):
+        frames = pd.read_excel(
+            io.BytesIO(data), sheet_name=None, header=None, dtype=object, na_filter=False
+        )
+        return {name: _sheet_grid(frame.to_numpy()) for name, frame in frames.items()}
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_bytes(sum(member.file_size for member in archive.infolist()), source)
+        if not any(name.startswith("xl/") for name in archive.namelist()):
+            raise DataError(
+                f"{source} is an archive, not an Excel workbook. Unpack it, or save it as .xlsx."
+            )
+    with warnings.catch_warnings():
+        # It warns about styles and extensions, which do not affect values.
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        grids = {}
+        for sheet in book.worksheets:
+            # Some exporters declare a smaller range than they fill.
+            sheet.reset_dimensions()
+            grids[sheet.title] = _sheet_grid(sheet.iter_rows(values_only=True))
+        book.close()
+    return grids
+
+
+def _sheet_grid(rows: Any) -> Grid:
+    return Grid.from_rows([_cell_text(value) for value in row] for row in rows)
+
+
+def _chosen_sheets(sheets: dict[str, Grid], source: str, stem: str, options: Options) -> list[Grid]:
+    names = list(sheets)
+    for name, grid in sheets.items():
+        grid.source, grid.stem = f"{source} (sheet {name!r})", stem
+    wanted = options.sheet
+    if wanted not in (None, EVERY_SHEET):
+        for position, name in enumerate(names):
+            if str(wanted).strip().casefold() == name.strip().casefold() or wanted == position:
+                return [sheets[name]]
+        if not options.companion:
+            raise DataError(f"{source} has no sheet {wanted!r}. Choose from {listing(names)}.")
+    filled = [name for name in names if holds_data(sheets[name])] or names[:1]
+    if len(filled) > 1:
+        if wanted != EVERY_SHEET:
+            raise DataError(
+                f"{source} has data in several sheets: {listing(filled)}. Choose one with "
+                f"{spell('sheet', filled[0])}, or read them all with {spell('sheet', EVERY_SHEET)}."
+            )
+        for name in filled:
+            sheets[name].stem = name
+    return [sheets[name] for name in filled]
+
+
+def _parquet(data: bytes, source: str) -> Grid:
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(pa.BufferReader(data))
+    # A long table spends several cells on one price.
+    columns = file.metadata.num_columns
+    check_prices(file.metadata.num_rows, columns if columns > 20 else 1, source)
+    frame = file.read().to_pandas()
+    levels = frame.columns.nlevels
+    headers = [name if levels > 1 else (name,) for name in frame.columns]
+    series = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        labels = frame.index.get_level_values(level)
+        if name is not None or labels.dtype.kind not in "iu" or labels.min() > 18000101:
+            headers.insert(0, (*[""] * (levels - 1), name))
+            series.insert(0, pd.Series(labels))
+    pieces = []
+    for header, values in zip(headers, series, strict=True):
+        pieces += [pa.array(map(_cell_text, header), pa.large_string()), *_column_text(values)]
+    rows = levels + len(frame)
+    return Grid(pa.concat_arrays(pieces), np.arange(rows), np.full(rows, len(series)), stride=rows)
+
+
+def _column_text(values: pd.Series) -> list[pa.Array]:
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.dt.tz_localize(None)
+    elif isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.end_time.dt.normalize()
+    stored = pa.chunked_array(pa.table({"values": values})["values"])
+    cells = stored.cast(pa.large_string())
+    if pa.types.is_floating(stored.type) or pa.types.is_decimal(stored.type):
+        # As in `_cell_text`.
+        bare = pc.and_not(pc.match_substring(cells, "."), pc.match_substring(cells, "e"))
+        suffix, glue = (pa.scalar(piece, pa.large_string()) for piece in ("e0", ""))
+        cells = pc.if_else(bare, pc.binary_join_element_wise(cells, suffix, glue), cells)
+    return cells.chunks

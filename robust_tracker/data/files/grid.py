@@ -1,0 +1,73 @@
+"""The cells of a file as text, whatever its format."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Rows = NDArray[np.int64]
+
+
+@dataclass
+class Grid:
+    """Rows of cells, held in one Arrow array so that large files need no Python strings."""
+
+    cells: pa.Array
+    starts: Rows
+    lengths: Rows
+    # The distance in `cells` between neighbours in a row.
+    stride: int = 1
+    source: str = ""
+    # What to call the asset if the cells do not say.
+    stem: str = ""
+    separator: str | None = None
+
+    @classmethod
+    def from_lists(cls, rows: pa.Array) -> "Grid":
+        """Build from an Arrow array with a list of strings per row."""
+        lengths = pc.list_value_length(rows).to_numpy().astype(np.int64)
+        return cls(rows.flatten(), np.cumsum(lengths) - lengths, lengths)
+
+    @classmethod
+    def from_rows(cls, rows: Iterable[Sequence[str]]) -> "Grid":
+        """Build from Python rows, a batch at a time."""
+        kind = pa.large_list(pa.large_string())
+        remaining = iter(rows)
+        batches = [pa.array([], kind)]
+        while batch := list(islice(remaining, 500)):
+            batches.append(pa.array(batch, kind))
+        return cls.from_lists(pa.concat_arrays(batches))
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def block(self, rows: Rows, columns: Sequence[int]) -> pa.Array:
+        """Trimmed cells, row after row. A short row is padded with empty cells."""
+        offsets = np.asarray(columns, dtype=np.int64)
+        positions = self.starts[rows, None] + offsets * self.stride
+        absent = offsets >= self.lengths[rows, None]
+        cells = self.cells.take(pa.array(positions.ravel(), mask=absent.ravel()))
+        return pc.utf8_trim_whitespace(cells.fill_null(""))
+
+    def row(self, row: int, width: int | None = None) -> list[str]:
+        """The cells of one row, padded or cut to `width`."""
+        count = self.lengths[row] if width is None else width
+        return self.block(np.array([row]), range(count)).to_pylist()
+
+    def distinct(self, rows: Rows, column: int) -> tuple[Rows, list[str]]:
+        """A column as codes, and the texts that they stand for in order of appearance."""
+        encoded = self.block(rows, [column]).dictionary_encode()
+        return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+
+    def place(self, row: int) -> str:
+        """Name a row in a message."""
+        return f"{self.source}, {'row' if self.separator is None else 'line'} {row + 1}"
+
+
+def spread(rows: Rows, count: int) -> Rows:
+    """At most `count` of the rows, evenly spaced."""
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(np.int64)]

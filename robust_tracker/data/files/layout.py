@@ -1,0 +1,198 @@
+"""From a table, wide or long, to a date × asset DataFrame."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from robust_tracker.data.files.dates import looks_like_date
+from robust_tracker.data.files.headers import Names, column_names, fields_by_asset, price_column
+from robust_tracker.data.files.numbers import parse_numbers
+from robust_tracker.data.files.options import DOUBT, Options, check_prices, listing, spell
+from robust_tracker.data.files.table import Table
+from robust_tracker.data.files.vocabulary import CLOSES, FIELDS, PRICES, RETURNS, TICKERS, key
+from robust_tracker.data.periods import row_labels
+from robust_tracker.errors import DataError
+
+_CRSP_PRICES = ("prc", "dlyprc", "mthprc")
+
+
+def to_frame(table: Table, options: Options) -> pd.DataFrame:
+    """Return one number for each date and asset, in the file's order of rows."""
+    text_columns = table.text_columns()
+    if (ticker_column := _ticker_column(table, text_columns)) is not None:
+        return _from_long(table, ticker_column, text_columns, options)
+    source = table.grid.source
+    assets = fields_by_asset(table, options)
+    if assets is None:
+        names = _asset_columns(table, text_columns, options)
+        fields = dict.fromkeys(names, "")
+    else:
+        names = {price_column(own, source, options): asset for asset, own in assets.items()}
+        every_field = {column: name for own in assets.values() for column, name in own.items()}
+        fields = {column: every_field[column] for column in names}
+        _note_unadjusted(every_field, fields, source, options)
+    check_prices(len(table.rows), len(names), source)
+    values = _read(table, {c: fields[c] or names[c] for c in names}, fields, options)
+    if assets is None and not options.returns and _resembles_one_assets_bars(values):
+        options.note(
+            DOUBT,
+            f"The columns of {source} were read as assets, but move like the open, high, low and "
+            f"close of one. If so, name the close with {spell('price_column', 'NAME')}.",
+        )
+    return pd.DataFrame(values, table_labels(table), list(names.values()), copy=False)
+
+
+def table_labels(table: Table) -> pd.Index:
+    """The unique dates, or the numbers, of a wide table's rows."""
+    if table.dates is None:
+        return pd.RangeIndex(len(table.rows))
+    return row_labels(table.dates[table.codes].rename("Date"), table.grid.source)
+
+
+def checked_names(table: Table) -> Names:
+    """The names of a wide table's columns, each given and different from the others."""
+    names = column_names(table)
+    seen = set()
+    for column, name in names.items():
+        if not name:
+            raise DataError(
+                f"{table.grid.source}: column {column + 1} has values but no name. Name it, and "
+                "check that no number contains the separator."
+            )
+        if name in seen:
+            raise DataError(
+                f"Duplicate column {name!r} in {table.grid.source}. Rename or remove one of them."
+            )
+        seen.add(name)
+    return names
+
+
+def _read(table: Table, titles: Names, fields: Names, options: Options) -> NDArray[np.float64]:
+    others = [column for column in table.columns if column not in titles]
+    values = parse_numbers(table.grid, table.rows, titles, others, options)
+    if all(key(name) in _CRSP_PRICES for name in fields.values()) and (values < 0).any():
+        options.note(
+            "quotes",
+            f"{table.grid.source}: {(values < 0).sum()} negative prices were read as CRSP's "
+            "mark for the midpoint of bid and ask.",
+        )
+        return np.abs(values)
+    return values
+
+
+def _note_unadjusted(fields: Names, chosen: Names, source: str, options: Options) -> None:
+    names = {key(name) for name in chosen.values()}
+    has_factor = any(key(name) in ("cfacpr", "ajexdi") for name in fields.values())
+    if names & set(_CRSP_PRICES) or (has_factor and names & set(CLOSES)):
+        options.note(
+            "unadjusted",
+            f"The prices in {source} are not adjusted for splits or dividends. If it also has "
+            f"returns, read those with {spell('returns', True)}.",
+        )
+
+
+def _asset_columns(table: Table, text_columns: list[int], options: Options) -> Names:
+    source = table.grid.source
+    names = checked_names(table)
+    if options.price_column is not None and len(names) > 1 and not options.companion:
+        price_column(names, source, options)
+    for column in text_columns:
+        example = table.values(column)[0]
+        if looks_like_date(example) or len(names) == 1:
+            raise DataError(
+                f"{source}: column {names[column]!r} holds {example!r}, not prices. Remove it or, "
+                "if it dates the columns to its right, name it like the first column of dates."
+            )
+        name = names.pop(column)
+        options.note(DOUBT, f"{source}: column {name!r} was ignored as text, such as {example!r}.")
+    return names
+
+
+def _ticker_column(table: Table, text_columns: list[int]) -> int | None:
+    """The column that says whose price a row holds, if the table is long."""
+    if table.dates is None or len(table.columns) < 2 or not table.headers:
+        return None
+    repeated = len(table.dates) < len(table.rows)
+    if not (
+        repeated or text_columns or any(key(n) in TICKERS for n in table.headers[-1].cells.values())
+    ):
+        return None
+    keys = {column: key(name) for column, name in column_names(table).items()}
+    has_price = any(name in PRICES or name in RETURNS for name in keys.values())
+    named = sorted((c for c in keys if keys[c] in TICKERS), key=lambda c: TICKERS.index(keys[c]))
+    unnamed = [column for column in text_columns if keys[column] not in FIELDS]
+    if not repeated:
+        # One asset's file may repeat its ticker on every row.
+        one_value = has_price or len(table.columns) - len(text_columns) == 1
+        for column in (c for c in named if one_value or keys[c] in ("ticker", "symbol")):
+            count = len(table.grid.distinct(table.rows, column)[1])
+            if count == 1 or (column in text_columns and keys[column] not in ("name", "id")):
+                return column
+        return None
+    for column in named:
+        texts = table.grid.distinct(table.rows, column)[1]
+        # A column named Index or Id may also hold levels or row numbers.
+        if column in text_columns or len(texts) <= len(table.rows) / 2:
+            return column
+    varying = [column for column in unnamed if len(table.values(column)) > 1]
+    if len(varying) > 1:
+        raise DataError(
+            f"{table.grid.source} repeats its dates, and any of "
+            f"{listing(column_names(table)[c] for c in varying)} may name the asset. "
+            "Rename the right one to Ticker."
+        )
+    return varying[0] if varying else None
+
+
+def _from_long(
+    table: Table, ticker_column: int, text_columns: list[int], options: Options
+) -> pd.DataFrame:
+    grid = table.grid
+    fields = {
+        column: name
+        for column, name in column_names(table).items()
+        if column != ticker_column and (column not in text_columns or key(name) in PRICES)
+    }
+    if not fields:
+        raise DataError(f"{grid.source} has dates and tickers but no prices. Check the export.")
+    column = price_column(fields, grid.source, options)
+    chosen = {column: fields[column]}
+    _note_unadjusted(fields, chosen, grid.source, options)
+    assets, names = grid.distinct(table.rows, ticker_column)
+    if "" in names:
+        row = table.rows[assets == names.index("")][0]
+        raise DataError(f"{grid.place(row)} has no ticker. Give it one, or remove the row.")
+    assert table.dates is not None
+    day_codes, days = pd.factorize(table.dates.normalize())
+    check_prices(len(days), len(names), grid.source)
+    slots = day_codes[table.codes] * len(names) + assets
+    counts = np.bincount(slots)
+    if counts.max() > 1:
+        twins = np.flatnonzero(slots == np.argmax(counts > 1))
+        asset = names[assets[twins[0]]]
+        row_labels(
+            table.dates[np.asarray(table.codes)[twins]],
+            f"{asset}, {grid.place(table.rows[twins[1]])}",
+        )
+    values = np.full(len(days) * len(names), np.nan)
+    values[slots] = _read(table, chosen, chosen, options)[:, 0]
+    # One asset's own times show whether its dates were moved to UTC.
+    row_labels(table.dates[np.asarray(table.codes)[assets == 0]], grid.source)
+    return pd.DataFrame(values.reshape(len(days), -1), days.rename("Date"), names, copy=False)
+
+
+def _resembles_one_assets_bars(values: NDArray[np.float64]) -> bool:
+    """Whether two columns lie between two others on every row, in a band as narrow as a day's."""
+    if not 4 <= values.shape[1] <= 8:
+        return False
+    complete = values[(values > 0).all(axis=1) & np.isfinite(values).all(axis=1)][:500]
+    if len(complete) < 20:
+        return False
+    logs = np.log(complete).T
+    for high, low in itertools.permutations(logs, 2):
+        inside = ((logs <= high) & (logs >= low)).all(axis=1).sum()
+        if inside >= 4 and np.median(high - low) < 3 * np.diff(high).std():
+            return True
+    return False

@@ -1,0 +1,89 @@
+"""The reader's options, limits and notes."""
+
+import codecs
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from robust_tracker import checks
+from robust_tracker.data.quality import Finding
+from robust_tracker.errors import DataError, ParameterError
+
+MAX_BYTES = 4 * 2**30
+MAX_PRICES = 200_000_000
+# Notes of this kind are also given as warnings.
+DOUBT = "doubtful column"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's answers to what a file can leave open; see `read_market`."""
+
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    price_column: str | None = None
+    returns: bool = False
+    percent: bool = False
+    encoding: str | None = None
+    sheet: str | int | None = None
+    # True for the index's or the members' own file, which need not have the assets' layout.
+    companion: bool = False
+    # Filled while reading, and shared by copies.
+    notes: list[Finding] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.dayfirst is not None:
+            checks.flag("dayfirst", self.dayfirst)
+        if self.decimal is not None:
+            checks.choice("decimal", self.decimal, (".", ","))
+        if self.price_column is not None and not isinstance(self.price_column, str):
+            raise ParameterError(f"price_column must be a column name; got {self.price_column!r}.")
+        checks.flag("returns", self.returns)
+        if checks.flag("percent", self.percent) and not self.returns:
+            raise ParameterError(f"percent applies to returns: add {spell('returns', True)}.")
+        if self.sheet is not None and not isinstance(self.sheet, str):
+            checks.integer("sheet, unless it is a name,", self.sheet, minimum=0)
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding)
+            except (LookupError, TypeError):
+                raise ParameterError(
+                    f"encoding must name a text encoding, such as 'cp1252'; got {self.encoding!r}."
+                ) from None
+
+    def note(self, kind: str, sentence: str) -> None:
+        """Record something for the data-quality summary."""
+        self.notes.append(Finding(kind, None, None, sentence))
+
+
+def spell(option: str, value: str | bool) -> str:
+    """Write an option both as a keyword and as a command-line flag."""
+    flag = option.replace("_", "-")
+    if isinstance(value, bool):
+        return f"`{option}={value}` / `--{'' if value else 'no-'}{flag}`"
+    word = value if value.isalnum() else f'"{value}"'
+    return f'`{option}="{value}"` / `--{flag} {word}`'
+
+
+def check_bytes(size: int, source: str) -> None:
+    """Refuse input above `MAX_BYTES`."""
+    if size > MAX_BYTES:
+        raise DataError(
+            f"{source} is larger than the limit of {MAX_BYTES / 2**30:g} GiB. "
+            "Keep fewer assets, dates or columns."
+        )
+
+
+def check_prices(rows: int, columns: int, source: str) -> None:
+    """Refuse a date × asset table above `MAX_PRICES`."""
+    if rows * columns > MAX_PRICES:
+        raise DataError(
+            f"{source} has {rows:,} rows × {columns:,} columns, more than the limit of "
+            f"{MAX_PRICES:,} prices. Keep fewer assets or dates."
+        )
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """The first few names, quoted, for a message."""
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:most]) + (", …" if len(quoted) > most else "")

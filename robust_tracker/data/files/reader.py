@@ -1,0 +1,174 @@
+"""The two public readers."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from robust_tracker.data.files import sources
+from robust_tracker.data.files.options import DOUBT, Options, listing, spell
+from robust_tracker.data.market import Market, with_findings
+from robust_tracker.errors import DataError, DataWarning, ParameterError
+
+FilePath = str | os.PathLike[str]
+
+
+def read_market(
+    source: FilePath | Iterable[FilePath],
+    index: FilePath | None = None,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    price_column: str | None = None,
+    returns: bool = False,
+    percent: bool = False,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    membership: pd.DataFrame | FilePath | None = None,
+    periods_per_year: float | None = None,
+    name: str | None = None,
+) -> Market:
+    """Read a market from CSV, TSV, Excel, Parquet or OR-Library files.
+
+    Tables may be wide, long, or one per asset. Their layout and spelling are detected; an option
+    is needed only where an error message asks for it. The limits are 4 GiB of files and 200
+    million prices.
+
+    Parameters
+    ----------
+    source : path or list of paths
+        Files, or folders of files. A file of one unnamed asset lends it its own name.
+    index : str or path
+        The index's column or ticker, or its own file. Optional if a column is named "index".
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    price_column : str, optional
+        The column to read. By default the adjusted close, else the close.
+    returns : bool
+        All files hold simple returns, which are compounded from 100.
+    percent : bool
+        The returns are in percent, without a percent sign.
+    encoding : str, optional
+        The encoding of text without a byte-order mark.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0, or "*" for all.
+    membership : DataFrame or path, optional
+        The members of the index over time; see `Market`.
+    periods_per_year, name
+        See `Market`.
+
+    Returns
+    -------
+    Market
+
+    Raises
+    ------
+    DataError
+        If a file cannot be read, or can be read in more than one way.
+    """
+    options = Options(dayfirst, decimal, price_column, returns, percent, encoding, sheet)
+    companion = replace(options, companion=True)
+    files = sources.list_files(source, options)
+    if index is not None and not isinstance(index, str | os.PathLike):
+        raise ParameterError(
+            f"index must be a column's name or a path; got {type(index).__name__}. "
+            "For a Series, use Market(read_prices(source), index)."
+        )
+    if isinstance(membership, str | os.PathLike):
+        files = _without(files, membership)
+        membership = sources.read_membership(membership, companion)
+    if index is not None and (_is_file(index) or isinstance(index, os.PathLike)):
+        levels = _only_column(
+            sources.read_files(sources.list_files(index, options), companion), index
+        )
+        prices = sources.read_files(_without(files, index), options)
+        if levels.name in prices.columns:
+            options.note("index column", f"The column {levels.name!r} is the index, not an asset.")
+            prices = prices.drop(columns=levels.name)
+    else:
+        prices = sources.read_files(files, options)
+        column = _index_column(prices.columns, index)
+        levels, prices = prices[column], prices.drop(columns=column)
+        if len(files) > 1:
+            prices = prices.loc[prices.first_valid_index() : prices.last_valid_index()]
+    if prices.shape[1] == 0:
+        raise DataError(f"There are no assets besides the index {levels.name!r}. Add their prices.")
+    market = Market(
+        prices, levels, membership=membership, periods_per_year=periods_per_year, name=name
+    )
+    _warn_of_doubts(options)
+    return with_findings(market, options.notes)
+
+
+def read_prices(
+    source: FilePath | Iterable[FilePath],
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    price_column: str | None = None,
+    returns: bool = False,
+    percent: bool = False,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read prices without an index. The parameters are those of `read_market`.
+
+    Returns
+    -------
+    DataFrame of float, shape (dates, assets)
+        In time order, with NaN where a price is missing.
+    """
+    options = Options(dayfirst, decimal, price_column, returns, percent, encoding, sheet)
+    prices = sources.read_files(sources.list_files(source, options), options)
+    _warn_of_doubts(options)
+    return prices
+
+
+def _warn_of_doubts(options: Options) -> None:
+    for note in options.notes:
+        if note.kind == DOUBT:
+            warnings.warn(note.detail, DataWarning, stacklevel=3)
+
+
+def _is_file(path: FilePath) -> bool:
+    return os.path.isfile(os.path.expanduser(path))
+
+
+def _without(files: list[Path], other: FilePath) -> list[Path]:
+    excluded = Path(other).expanduser().resolve()
+    remaining = [file for file in files if file.resolve() != excluded]
+    if not remaining:
+        raise DataError(f"{other} is the only file. Add one with the prices of the assets.")
+    return remaining
+
+
+def _only_column(table: pd.DataFrame, path: FilePath) -> pd.Series:
+    if table.shape[1] > 1:
+        raise DataError(
+            f"The index file {path} holds several series: {listing(table.columns)}. Keep one, or "
+            f"give the file with the others and name it, as in {spell('index', table.columns[0])}."
+        )
+    return table.iloc[:, 0]
+
+
+def _index_column(columns: pd.Index, index: str | None) -> str:
+    def loosely(name: str) -> str:
+        return name.strip().lstrip("^").casefold()
+
+    if index in columns:
+        return str(index)
+    matches = [name for name in columns if loosely(name) == loosely(index or "index")]
+    if len(matches) == 1:
+        return matches[0]
+    fault = "No index was named" if index is None else f"There is no column or file {index!r}"
+    close = difflib.get_close_matches(index or "", list(columns), n=1)
+    raise DataError(
+        f"{fault}. The columns are {listing(columns)}. Name one, as in "
+        f"{spell('index', (close or columns)[0])}, or give the path of the index's own file."
+    )

@@ -1,0 +1,138 @@
+"""From the paths that a user gives to one table of prices."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.data.align import clean_prices
+from robust_tracker.data.files.formats import open_file
+from robust_tracker.data.files.layout import to_frame
+from robust_tracker.data.files.membership import to_membership
+from robust_tracker.data.files.options import Options, check_bytes, check_prices, listing
+from robust_tracker.data.files.returns import check_kind, compound
+from robust_tracker.data.files.table import find_tables
+from robust_tracker.data.periods import label_text
+from robust_tracker.errors import DataError, ParameterError
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
+
+
+def list_files(source: object, options: Options) -> list[Path]:
+    """The files that a path, a folder or a list of them stands for, each once."""
+    entries = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(entries, Iterable) or isinstance(entries, pd.DataFrame | pd.Series):
+        entries = [source]
+    files: dict[Path, Path] = {}
+    for entry in entries:
+        if not isinstance(entry, str | os.PathLike) or not str(entry):
+            raise ParameterError(
+                "Give a path, a list of paths or a folder; got "
+                f"{entry if isinstance(entry, str) else type(entry).__name__!r}. "
+                "For a DataFrame, use Market(prices, index)."
+            )
+        path = Path(entry).expanduser()
+        if not os.path.exists(path):
+            raise DataError(f"There is no file or folder {str(entry)!r}. Check the path.")
+        for file in _folder_files(path, options) if path.is_dir() else [path]:
+            files.setdefault(file.resolve(), file)
+    if not files:
+        raise ParameterError("The list of files is empty. Give at least one.")
+    check_bytes(sum(file.stat().st_size for file in files.values()), listing(map(str, files), 1))
+    return list(files.values())
+
+
+def _folder_files(folder: Path, options: Options) -> list[Path]:
+    files: list[Path] = []
+    skipped: list[Path] = []
+    for path in sorted(folder.iterdir()):
+        name = path.name.lower().removesuffix(".gz")
+        if not name.startswith((".", "~$", "_", "readme", "licen")):
+            (files if path.is_file() and name.endswith(_SUFFIXES) else skipped).append(path)
+    if not files:
+        raise DataError(
+            f"The folder {folder} has no file that ends in {', '.join(_SUFFIXES)}. "
+            "Give the folder that holds the files themselves."
+        )
+    if skipped:
+        names = listing((path.name for path in skipped), 3)
+        options.note("ignored file", f"Not read from {folder}: {names}.")
+    return files
+
+
+def read_files(files: list[Path], options: Options) -> pd.DataFrame:
+    """Read the files and join them by date."""
+    pieces = [piece for file in files for piece in _read_file(file, options)]
+    source = pieces[0][0] if len(pieces) == 1 else "The data"
+    frame = pieces[0][1] if len(pieces) == 1 else _join(pieces)
+    return compound(frame, source, options) if options.returns else frame
+
+
+def read_membership(source: object, options: Options) -> pd.DataFrame:
+    """Read a file of index members."""
+    files = list_files(source, options)
+    grids = open_file(files[0], options)
+    if len(files) == 1 and isinstance(grids, list) and len(grids) == 1:
+        tables = find_tables(grids[0], options)
+        if len(tables) == 1:
+            return to_membership(tables[0])
+    raise DataError(
+        f"{source} is not one table with one column of dates. A membership file has a column of "
+        "1 and 0 per asset, or just the columns Date and Ticker."
+    )
+
+
+def _read_file(path: Path, options: Options) -> list[tuple[str, pd.DataFrame]]:
+    content = open_file(path, options)
+    if isinstance(content, pd.DataFrame):
+        pieces = [(str(path), content)]
+    else:
+        pieces = [
+            (grid.source, to_frame(table, options))
+            for grid in content
+            for table in find_tables(grid, options)
+        ]
+    return [(source, _checked(frame, source, options)) for source, frame in pieces]
+
+
+def _checked(frame: pd.DataFrame, source: str, options: Options) -> pd.DataFrame:
+    frame = frame if frame.index.is_monotonic_increasing else frame.sort_index()
+    check_kind(frame, source, options)
+    if options.returns:
+        return frame
+    try:
+        return clean_prices(frame)
+    except DataError as error:
+        raise DataError(f"{source}: {error}") from None
+
+
+def _join(pieces: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
+    """One asset may come in several files, such as one a year, if they agree where they meet."""
+    first_source, first = pieces[0]
+    for source, frame in pieces:
+        dated = [isinstance(table.index, pd.DatetimeIndex) for table in (first, frame)]
+        if not all(dated) and (any(dated) or len(frame) != len(first)):
+            raise DataError(
+                f"{first_source} ({len(first)} rows) and {source} ({len(frame)} rows) cannot be "
+                "matched. Give dates in both, or the same number of rows without dates."
+            )
+    labels = np.unique(np.concatenate([frame.index.to_numpy() for _, frame in pieces]))
+    names = pd.Index(dict.fromkeys(name for _, frame in pieces for name in frame.columns).keys())
+    check_prices(len(labels), len(names), "The data")
+    rows = pd.Index(labels, name=first.index.name)
+    values = np.full((len(rows), len(names)), np.nan)
+    for source, frame in pieces:
+        cells = np.ix_(rows.get_indexer(frame.index), names.get_indexer(frame.columns))
+        old, new = values[cells], frame.to_numpy()
+        if (differs := np.abs(old - new) > 1e-9 * np.abs(new)).any():
+            row, column = np.argwhere(differs)[0]
+            name = frame.columns[column]
+            earlier = next(origin for origin, table in pieces if name in table.columns)
+            raise DataError(
+                f"{name} on {label_text(frame.index[row])} is {old[row, column]:g} in {earlier} "
+                f"but {new[row, column]:g} in {source}. Keep one, or name them differently."
+            )
+        values[cells] = np.where(np.isnan(new), old, new)
+    return pd.DataFrame(values, rows, names, copy=False)

@@ -1,0 +1,134 @@
+"""Delimited text: its encoding, its separator and its cells."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from robust_tracker.data.files.grid import Grid, spread
+from robust_tracker.data.files.options import Options, spell
+from robust_tracker.data.files.vocabulary import DATES, FIELDS, key
+from robust_tracker.errors import DataError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "gb18030", "cp932", "cp949", "cp950")
+# The comma comes last: in a tie, it is a decimal mark inside the other separator's cells.
+_SEPARATORS = "\t;|,"
+
+
+def decode(data: bytes, source: str, options: Options) -> str:
+    """Return the text of a file, with newlines as line ends."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), options.encoding)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    try:
+        try:
+            text = data.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding is not None:
+                raise
+            encoding = _code_page(data)
+            text = data.decode(encoding)
+            options.note(
+                "encoding",
+                f"{source} is not UTF-8 and was read as {encoding}. If names look wrong, give "
+                f"its encoding, as in {spell('encoding', 'cp1250')}.",
+            )
+    except UnicodeError as error:
+        raise DataError(
+            f"{source} is not {encoding} text ({error}). Save it as UTF-8, or give its "
+            f"encoding, as in {spell('encoding', 'cp1252')}."
+        ) from None
+    if re.search(r"[\x00-\x08]", text[:4096]):
+        raise DataError(f"{source} is not text, Excel or Parquet. Save it in one of these formats.")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _code_page(data: bytes) -> str:
+    """Prices give a detector little to go on, so known headers and the commonest page go first."""
+    from charset_normalizer import from_bytes
+
+    cells = [cell for cell in re.split(rb'[\r\n\t;,"]', data[:1_000_000]) if not cell.isascii()]
+    sample = b"\n".join(cells[:200])
+
+    def known_headers(page: str) -> int:
+        words = map(key, sample.decode(page, "replace").split("\n"))
+        return sum(word in FIELDS or word in DATES for word in words)
+
+    best = max(_CODE_PAGES, key=known_headers)
+    western = sample.decode("cp1252", "replace")
+    if known_headers(best) or not re.search(r"[^\x00-\x7f]{3}|\ufffd", western):
+        return best
+    match = from_bytes(sample).best()
+    return best if match is None else match.encoding
+
+
+def split(text: str, source: str) -> Grid:
+    """Cut text into rows and cells."""
+    if re.match(r"\s*(<[!?]|<html|<table|\{|\[\s*[{\[])", text, re.IGNORECASE):
+        raise DataError(
+            f"{source} holds a web page, XML or JSON, not a table: {text.strip()[:80]!r}. "
+            "Download or save it again as CSV."
+        )
+    declared = re.match(r'"?sep=(.)"?.?\n', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() - 1 :]
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    try:
+        separator = declared[1] if declared else _separator(lines)
+        if separator == " ":
+            lines = pc.replace_substring_regex(pc.utf8_trim_whitespace(lines), r"\s+", " ")
+        if '"' in text:
+            grid = Grid.from_rows(_quoted_rows(lines, separator, source))
+        else:
+            grid = Grid.from_lists(pc.split_pattern(lines, separator))
+    except csv.Error as error:
+        raise DataError(f"{source} is not valid CSV ({error}). Check its quotes.") from None
+    grid.separator = separator
+    return grid
+
+
+def _separator(lines: pa.Array) -> str:
+    filled = np.flatnonzero(pc.binary_length(lines).to_numpy() > 0)
+    sample = lines.take(np.union1d(filled[:3], spread(filled, 40))).to_pylist()
+    sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample]
+
+    def agreeing_lines(separator: str) -> int:
+        counts = Counter(line.count(separator) for line in sample if separator in line)
+        return max(counts.values(), default=0)
+
+    best = max(_SEPARATORS, key=agreeing_lines)
+    if agreeing_lines(best) < 2 < sum(" " in line for line in sample):
+        return " "
+    return best if agreeing_lines(best) else ";"
+
+
+def _quoted_rows(lines: pa.Array, separator: str, source: str) -> Iterator[list[str]]:
+    reader = csv.reader(
+        (line.as_py() + "\n" for line in lines), delimiter=separator, skipinitialspace=True
+    )
+    finished = 0
+    for row in reader:
+        spare_lines = reader.line_num - finished - 1
+        if spare_lines and len(row) > 1:
+            swallowed = sum(cell.count(separator) for cell in row if "\n" in cell)
+            if swallowed >= len(row) - 1:
+                raise DataError(
+                    f"{source}, line {finished + 1}: a quote is not closed. Close or remove it."
+                )
+        yield row
+        # Keeps row numbers equal to line numbers.
+        yield from [[]] * spare_lines
+        finished = reader.line_num

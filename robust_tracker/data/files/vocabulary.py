@@ -1,0 +1,95 @@
+"""What finance sites and data vendors call their columns."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+@lru_cache(maxsize=2**16)
+def key(name: str) -> str:
+    """Reduce a header to its letters and digits, without case, accents or a bracketed unit."""
+    name = re.sub(r"(?<=\S)\s*[(\[].*?[)\]]|^\d\.\s", "", name.strip())
+    letters = unicodedata.normalize("NFKD", name.casefold().replace("%", "pct"))
+    return "".join(letter for letter in letters if letter.isalnum())
+
+
+def _keys(words: str) -> tuple[str, ...]:
+    return tuple(key(word) for word in words.split())
+
+
+# Each list is in order of preference.
+DATES = _keys(
+    "date dates datum data fecha dato datetime timestamp tradedate tradingdate pricedate "
+    "observationdate datadate caldt dlycaldt mthcaldt asofdate effectivedate exchangedate "
+    "dtyyyymmdd tarih tanggal ngày päivämäärä дата ημερομηνία 日期 交易日期 日付 日付け 날짜 일자 "
+    "تاريخ תאריך วันเดือนปี time dt ds day week month quarter period year"
+)
+TICKERS = _keys(
+    "permno ticker tickers symbol symbols tic ric tscode code instrument security secid asset "
+    "stock isin wkn cusip sedol gvkey símbolo symbole index id name company stockname 代码 股票代码"
+)
+COUNTERS = ("", *_keys("unnamed0 index row n no nr id t obs time day week month period date"))
+
+ADJUSTED = _keys(
+    "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice adjclosingprice "
+    "adjustedclosingprice adjustedcloseprice adjcloseprice totreturnindexgrossdvds "
+    "cierreajustado clôtureajustée chiusuraaggiustata 調整後終値"
+)
+CLOSES = _keys(
+    "close closelast closeprice closingprice closing pxlast pxclose prc dlyprc mthprc prccd prccm "
+    "priceclose schluss schlusskurs clôture fermeture cierre chiusura fechamento slot slotkoers "
+    "zamknięcie stängningskurs kapanış закрытие 收盘 收盘价 收市 終値 종가"
+)
+LAST_PRICES = _keys(
+    "price prices last lastprice value level indexvalue indexlevel kurs zuletzt letzter dernier "
+    "cours último precio prezzo preço laatste koers ostatnio senaste viimeisin şimdi terakhir "
+    "lầncuối цена τελευταία"
+)
+RETURNS = _keys("ret dlyret mthret return returns totalreturn dailyreturn rendite")
+OTHER_FIELDS = frozenset(
+    _keys(
+        "open high low volume vol change changepct chg pctchange pctchg dividends dividend "
+        "stocksplits capitalgains adjopen adjhigh adjlow adjvolume divcash splitfactor "
+        "dividendamount splitcoefficient openint vwap turnover bid ask marketcap currency per "
+        "openprice highprice lowprice pxopen pxhigh pxlow pxvolume shrout cfacpr prevclose "
+        "erster eröffnung eröffn hoch tief stuecke stücke volumen umsatz ouv ouverture plushaut "
+        "plusbas variationpct apertura máximo mínimo varpct massimo minimo abertura máxima mínima "
+        "hoog laag otwarcie najwyższy najniższy wolumen max min öppen högst lägst açılış yüksek "
+        "düşük hac pembukaan tertinggi terendah откр макс мин объём 开盘 高 低 最高 最低 交易量 "
+        "成交量 開市 始値 高値 安値 出来高 시가 고가 저가 거래량"
+    )
+)
+PRICE_TIERS = (ADJUSTED, CLOSES, LAST_PRICES)
+PRICES = frozenset(ADJUSTED + CLOSES + LAST_PRICES)
+FIELDS = PRICES | OTHER_FIELDS | frozenset(RETURNS)
+
+CURRENCIES = (
+    "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|NZD|"
+    "HKD|SGD|CNY|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|TRY"
+)
+
+_MONTH_NAMES = (
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février febrero febbraio fevereiro februari",
+    "march märz maerz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus augusti",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
+)
+
+
+@lru_cache(maxsize=256)
+def month_number(word: str) -> int | None:
+    """The month that a full or shortened name stands for, if there is just one."""
+    months = [
+        number
+        for number, names in enumerate(_MONTH_NAMES, start=1)
+        if any(name.startswith(key(word)) for name in _keys(names))
+    ]
+    return months[0] if len(months) == 1 else None

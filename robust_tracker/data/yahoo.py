@@ -1,0 +1,143 @@
+"""Markets from Yahoo Finance."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from robust_tracker import checks
+from robust_tracker.data.market import Market, with_findings
+from robust_tracker.data.periods import RESAMPLED
+from robust_tracker.data.quality import Finding
+from robust_tracker.data.yahoo_history import (
+    History,
+    UnknownTickerError,
+    clean_ticker,
+    fetch_history,
+)
+from robust_tracker.errors import DataWarning, ParameterError
+
+__all__ = ["History", "UnknownTickerError", "download_market", "fetch_history"]
+
+_PRICE_INDEXES = re.compile(
+    r"\^(GSPC|SPX|OEX|MID|SP400|SP600|DJI|IXIC|NDX|NYA|RUT|RUI|RUA|GSPTSE|FTSE|FTMC|FTAS|FCHI|"
+    r"STOXX|STOXX50E|IBEX|AEX|BFX|SSMI|OMX|N225|HSI|AXJO|AORD|NSEI|BSESN|KS11|TWII|STI|MXX)"
+    r"|FTSEMIB\.MI|000001\.SS|000300\.SS"
+)
+# A fixed factor between two units changes no return.
+_MAIN_UNITS = {"GBp": "GBP", "GBX": "GBP", "ZAc": "ZAR", "ILA": "ILS"}
+
+
+def download_market(
+    tickers: str | Iterable[str],
+    index: str,
+    *,
+    start: Any,
+    end: Any = None,
+    frequency: str = "daily",
+    membership: pd.DataFrame | None = None,
+    cache: bool = True,
+    retries: int = 4,
+    session: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Market:
+    """Download adjusted closes from Yahoo Finance.
+
+    Bars keep their exchange's local date, and unfinished bars are left out. Currencies are not
+    converted.
+
+    Parameters
+    ----------
+    tickers : list of str, or str
+        Yahoo symbols; in one string, separated by commas or spaces. Columns are in capitals.
+    index : str
+        The index's symbol. Prefer one that includes dividends, such as "^SP500TR".
+    start, end : date or str
+        The first and the last date, both included. By default the data ends today.
+    frequency : {"daily", "weekly", "monthly", "quarterly"}
+        Longer bars are made from daily ones by `Market.resample`.
+    membership : DataFrame, optional
+        See `Market`.
+    cache : bool
+        Reuse and keep downloads on disk, under `$ROBUST_TRACKER_CACHE` if that is set.
+    retries : int
+        Further attempts after a failure, with waits of 2, 4, 8, … seconds.
+    session : optional
+        A `curl_cffi` or `requests` session for yfinance, which keeps it for the whole process.
+    progress : callable, optional
+        Called after each ticker with the number done and the total.
+
+    Returns
+    -------
+    Market
+
+    Raises
+    ------
+    DataError
+        If any ticker is unknown or cannot be downloaded. The message names it.
+
+    Warns
+    -----
+    DataWarning
+        If currencies are mixed, or the index is known to leave out dividends.
+    """
+    symbols, index = _symbols(tickers), clean_ticker(index)
+    checks.choice("frequency", frequency, ("daily", *RESAMPLED))
+    wanted = list(dict.fromkeys([index, *symbols]))
+    histories: dict[str, History] = {}
+    unknown: dict[str, UnknownTickerError] = {}
+    for done, symbol in enumerate(wanted, start=1):
+        try:
+            histories[symbol] = fetch_history(
+                symbol, start=start, end=end, cache=cache, retries=retries, session=session
+            )
+        except UnknownTickerError as error:
+            unknown[symbol] = error
+        if progress is not None:
+            progress(done, len(wanted))
+    if unknown:
+        first, *others = unknown
+        also = f" There are also no prices for {', '.join(others)}." if others else ""
+        raise UnknownTickerError(f"{unknown[first]}{also}") from unknown[first]
+    closes = {symbol: history.bars["Adj Close"] for symbol, history in histories.items()}
+    prices = pd.DataFrame({symbol: closes[symbol] for symbol in symbols})
+    market = Market(prices, closes[index].rename(index), membership=membership)
+    caveats = list(_caveats(histories, index))
+    for caveat in caveats:
+        warnings.warn(caveat.detail, DataWarning, stacklevel=2)
+    market = with_findings(market, caveats)
+    return market if frequency == "daily" else market.resample(frequency)
+
+
+def _symbols(tickers: str | Iterable[str]) -> list[str]:
+    if isinstance(tickers, str):
+        tickers = tickers.replace(",", " ").split()
+    symbols = [clean_ticker(t) for t in tickers] if isinstance(tickers, Iterable) else []
+    if not symbols:
+        raise ParameterError(f"tickers must list at least one Yahoo symbol; got {tickers!r}.")
+    if repeated := [symbol for symbol in dict.fromkeys(symbols) if symbols.count(symbol) > 1]:
+        raise ParameterError(f"tickers has {', '.join(repeated)} more than once. List each once.")
+    return symbols
+
+
+def _caveats(histories: dict[str, History], index: str) -> Iterator[Finding]:
+    examples: dict[str, str] = {}
+    for symbol, history in histories.items():
+        if history.currency:
+            examples.setdefault(_MAIN_UNITS.get(history.currency, history.currency), symbol)
+    if len(examples) > 1:
+        listed = ", ".join(f"{symbol} in {currency}" for currency, symbol in examples.items())
+        detail = (
+            f"The prices are in mixed currencies ({listed}) and are not converted, so returns "
+            "leave out exchange rates."
+        )
+        yield Finding("mixed currencies", None, None, detail)
+    if _PRICE_INDEXES.fullmatch(index):
+        better = "^SP500TR" if index in ("^GSPC", "^SPX") else "a total-return index or a fund"
+        detail = (
+            f"{index} is a price index while the stocks include dividends, which shows as "
+            f"outperformance. Use {better} instead."
+        )
+        yield Finding("price index", None, None, detail)
