@@ -1,11 +1,15 @@
 """Checks of users' arguments, with messages that name the argument."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
+from typing import TypeVar
 
 from robust_tracker.errors import ParameterError
+
+Record = TypeVar("Record")
 
 
 def number(
@@ -49,3 +53,18 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     close = difflib.get_close_matches(str(value), list(options), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ParameterError(f"{name} must be one of {listed}; got {value!r}.{hint}")
+
+
+def record(name: str, value: object, kind: type[Record]) -> Record:
+    """Return `value` as the dataclass `kind`, building it from a mapping of its fields."""
+    if isinstance(value, kind):
+        return value
+    if not isinstance(value, Mapping):
+        raise ParameterError(f"{name} must be a {kind.__name__}; got {value!r}.")
+    parameters = inspect.signature(kind).parameters
+    for key in value:
+        choice(f"A setting of {name}", key, parameters)
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in value:
+            raise ParameterError(f"{name} needs the setting {key!r}.")
+    return kind(**value)

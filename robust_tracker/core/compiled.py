@@ -1,0 +1,53 @@
+"""The numba settings that all kernels share."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.types import unliteral
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    # Sums may be reordered, so that they vectorise; inf and NaN keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+# numba renews a cached kernel only when its own file changes, not when a callee's file does.
+_FINGERPRINT = zlib.crc32(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+)
+
+
+def entry_point(function: Function) -> Function:
+    """Compile a kernel that Python calls, and cache it on disk."""
+    function.__qualname__ += f"_{_FINGERPRINT:08x}"
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # No folder is writable, so each process compiles for itself.
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def _internal(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    resolve = dispatcher.get_call_template
+    # Left alone, numba compiles the function again for each constant that a caller passes.
+    dispatcher.get_call_template = lambda args, kws: resolve([*map(unliteral, args)], kws)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only kernels call, and that creates no array.
+
+    Reference counting is off: on a window of 104 periods it costs more than the arithmetic.
+    """
+    return _internal(function, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that only kernels call, and that creates arrays."""
+    return _internal(function)

@@ -1,0 +1,158 @@
+"""The solve for kinked problems: saturation, densities at zero for λ > 1, or a narrow ε."""
+
+import math
+
+import numpy as np
+
+from robust_tracker.arrays import Floats
+from robust_tracker.core.compiled import entry_point, kernel
+from robust_tracker.core.density import log_density, score_of
+from robust_tracker.core.direct import (
+    EXACT,
+    NOT_CONVERGED,
+    OPTIMAL,
+    SATURATED,
+    Outcome,
+    conclude,
+    guess_multipliers,
+    new_problem,
+    outcome,
+)
+from robust_tracker.core.linalg import add_dots, add_scaled, combine, copy, fill
+from robust_tracker.core.losses import QUADRATIC
+from robust_tracker.core.newton import (
+    ALPHA,
+    ALPHA_STEP,
+    BETA,
+    BETA_STEP,
+    RESIDUAL,
+    VALUE,
+    Problem,
+    newton,
+    residual,
+)
+from robust_tracker.core.objective import (
+    BLOCK,
+    EXCESS,
+    FACTOR,
+    LOSS,
+    RESPONSE,
+    SCORE,
+    SLOPE,
+    Settings,
+    Smoothing,
+    load_density,
+    load_losses,
+    loss_summary,
+)
+from robust_tracker.core.region import Region
+
+_STAGES = 10
+_PROXIMAL_ROUNDS = 30
+
+
+@kernel
+def _take_last_step(problem: Problem, settings: Settings, smoothing: Smoothing) -> bool:
+    """Take the pending Newton step with the density linearised. Return whether it saturates.
+
+    Near a kink the density magnifies the losses' rounding; its linearisation does not.
+    """
+    objective, duals, scratch = problem.objective, problem.duals, problem.objective.scratch
+    gradient, lam, assets = objective.gradient, settings.lam, problem.weights.size
+    beta, alpha = duals[BETA] + duals[BETA_STEP], max(duals[ALPHA] + duals[ALPHA_STEP], 0.0)
+    fill(gradient, 0.0)
+    gradient[assets + 1] = settings.eta
+    value = largest = steepness = mismatch = 0.0
+    for start in range(0, objective.shortfall.size, BLOCK):
+        count = load_losses(objective, settings, start, 0.0)
+        load_density(objective, settings, smoothing, start, count, duals[BETA], duals[ALPHA])
+        density, probability = objective.density[start:], objective.probabilities[start:]
+        for t in range(count):
+            rise = scratch[SLOPE, t] * objective.direction[start + t]
+            rise -= duals[BETA_STEP] + scratch[SCORE, t] * duals[ALPHA_STEP]
+            density[t] = max(density[t] + scratch[RESPONSE, t] * rise, 0.0)
+            scratch[EXCESS, t] += scratch[RESPONSE, t] * rise
+        load_losses(objective, settings, start, 1.0)
+        for t in range(count):
+            loss, excess = scratch[LOSS, t], scratch[EXCESS, t]
+            formula = math.exp(log_density((loss - beta) / alpha, lam)) if alpha > 0.0 else 0.0
+            if formula < 1e-12 and probability[t] * density[t] < 1e-15:
+                density[t] = formula
+            score = 0.0
+            if density[t] > 0.0:
+                log_ratio = math.log1p(excess) if excess > -0.5 else math.log(density[t])
+                score = score_of(log_ratio, lam)
+                # The density's equation, in whichever of its two forms is well conditioned.
+                off = abs(loss - beta - alpha * score) / duals[VALUE]
+                mismatch = max(mismatch, min(abs(density[t] - formula), off))
+            else:
+                mismatch = max(mismatch, formula)
+            mass = probability[t] * density[t]
+            gradient[assets] -= probability[t] * excess
+            gradient[assets + 1] -= mass * score / (1.0 + lam) - probability[t] * excess
+            scratch[FACTOR, t] = mass * scratch[SLOPE, t]
+            steepness += abs(scratch[FACTOR, t])
+            value += mass * loss
+            largest = max(largest, loss)
+        add_dots(gradient[:assets], scratch[FACTOR][:count], objective.gaps, start)
+    copy(problem.weights, problem.qp.weights)
+    add_scaled(objective.shortfall, 1.0, objective.direction)
+    saturated = largest - value <= 1e-11 * largest
+    if saturated:
+        beta, alpha, value, mismatch = largest, 0.0, largest, abs(1.0 - value / largest)
+    duals[BETA], duals[ALPHA], duals[VALUE] = beta, alpha, value
+    duals[RESIDUAL] = max(mismatch, residual(problem, settings.eta, alpha, steepness))
+    return saturated
+
+
+@entry_point
+def solve_by_continuation(
+    gaps: Floats, probabilities: Floats, region: Region, settings: Settings, feasible: Floats
+) -> Outcome:
+    """Approach a kinked problem through smooth ones, from `feasible` weights.
+
+    A barrier on the density shrinks tenfold at a time, and a wide ε with it. Proximal rounds
+    then remove the barrier's bias without making the problem any stiffer.
+    """
+    problem = new_problem(gaps, probabilities, region, settings, feasible)
+    objective, duals, scenarios = problem.objective, problem.duals, probabilities.size
+    combine(objective.shortfall, problem.weights, gaps)
+    robust = settings.eta > 0.0
+    barriers = np.empty(scenarios if robust else 0)
+    smoothing = Smoothing(barriers, 0.0)
+    level, width = 1.0, math.nan
+    for stage in range(_STAGES):
+        eps = settings.eps
+        if settings.loss != QUADRATIC:
+            eps = max(eps, 0.1 * problem.gap_scale * level)
+        staged = Settings(settings.loss, eps, settings.lam, settings.eta)
+        if stage == 0:
+            guess_multipliers(problem, staged)
+        mean, _, largest, _ = loss_summary(objective, staged)
+        if largest <= problem.zero_loss:
+            return outcome(problem, conclude(problem, settings, EXACT))
+        barrier = max(level / scenarios, 1e-12) * (largest if robust else mean)
+        if eps != width and duals[ALPHA] < barrier:  # Φ is finite only for β above all losses.
+            duals[BETA] = largest + barrier * scenarios
+        for t in range(barriers.size):
+            barriers[t] = barrier / probabilities[t]
+        # The last stage's Hessian predicts the next solution better than a new one.
+        solved = newton(problem, staged, smoothing, 0.05 * barrier, 200, robust and eps == width)
+        level, width = 0.1 * level, eps if solved else math.nan
+    if not robust:
+        solved = newton(problem, settings, smoothing, 0.0, 200, False)
+        return outcome(problem, conclude(problem, settings, OPTIMAL if solved else NOT_CONVERGED))
+    status, enough = NOT_CONVERGED, 3e-19
+    for attempt in range(_PROXIMAL_ROUNDS):
+        # A weaker pull converges in fewer rounds, but lets more rounding into the density.
+        pull = max(1e-7 * 0.5**attempt, 1e-11) * duals[VALUE]
+        for t in range(scenarios):
+            barriers[t] = pull * max(objective.density[t], 1e-30)
+        smoothing = Smoothing(barriers, pull)
+        if not newton(problem, settings, smoothing, enough * duals[VALUE], 50, False):
+            status, enough = NOT_CONVERGED, 30.0 * enough  # Rounding hides steps this small.
+            continue
+        status = SATURATED if _take_last_step(problem, settings, smoothing) else OPTIMAL
+        if duals[RESIDUAL] <= 1e-11:
+            break
+    return outcome(problem, conclude(problem, settings, status))

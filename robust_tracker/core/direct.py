@@ -1,0 +1,120 @@
+"""The usual solve, plain Newton on the smooth Φ, and what all solves start and end with."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robust_tracker.arrays import Floats
+from robust_tracker.core.active_set import make_feasible, new_programme
+from robust_tracker.core.compiled import allocating, entry_point, kernel
+from robust_tracker.core.density import score_of
+from robust_tracker.core.linalg import combine, copy, fill
+from robust_tracker.core.losses import DOWNSIDE, QUADRATIC
+from robust_tracker.core.newton import (
+    ALPHA,
+    BETA,
+    RESIDUAL,
+    VALUE,
+    Problem,
+    newton,
+)
+from robust_tracker.core.objective import (
+    Settings,
+    Smoothing,
+    loss_summary,
+    new_objective,
+    typical_gap,
+)
+from robust_tracker.core.region import Region, is_bounded, worst_breach
+
+OPTIMAL, SATURATED, EXACT, INFEASIBLE, NO_OPTIMUM, NOT_CONVERGED = range(6)
+STATUSES = ("optimal", "saturated", "exact")
+
+ACCEPTED_RESIDUAL = 1e-8
+
+
+class Outcome(NamedTuple):
+    status: int
+    weights: Floats
+    duals: Floats
+    density: Floats
+    multipliers: Floats  # of the region's rows
+
+
+@allocating
+def outcome(problem: Problem, status: int) -> Outcome:
+    density, multipliers = problem.objective.density, problem.qp.multipliers
+    return Outcome(np.int64(status), problem.weights, problem.duals, density, multipliers)
+
+
+@allocating
+def new_problem(
+    gaps: Floats, probabilities: Floats, region: Region, settings: Settings, start: Floats
+) -> Problem:
+    objective = new_objective(gaps, probabilities)
+    gap_scale = typical_gap(objective)
+    if settings.loss == QUADRATIC:
+        zero_loss = (1e-12 * gap_scale) ** 2
+    else:
+        zero_loss = 1e-14 * settings.eps ** (2.0 if settings.loss == DOWNSIDE else 1.0)
+    assets = gaps.shape[0]
+    qp = new_programme(assets, region.caps.size)
+    weights = np.empty(assets)
+    copy(weights, start)
+    return Problem(objective, region, qp, weights, np.empty(6), gap_scale, zero_loss)
+
+
+@kernel
+def guess_multipliers(problem: Problem, settings: Settings) -> float:
+    """Set α and β to their small-η limit, kept clear of overflow. Return the largest loss."""
+    mean, deviation, largest, chance = loss_summary(problem.objective, settings)
+    problem.duals[BETA], problem.duals[ALPHA], problem.duals[VALUE] = mean, math.inf, mean
+    if settings.eta > 0.0 and largest > 0.0:
+        room = settings.eta / chance
+        top_score = score_of(math.log1p(math.sqrt(2.0 * room) + room), settings.lam)
+        spread = deviation / math.sqrt(2.0 * settings.eta * (1.0 + settings.lam))
+        problem.duals[ALPHA] = max(spread, (largest - mean) / top_score)
+    return largest
+
+
+@kernel
+def conclude(problem: Problem, settings: Settings, status: int) -> int:
+    """Recognise a loss of zero, and refuse any result whose residual is too large."""
+    duals, region = problem.duals, problem.region
+    if status == EXACT or (0.0 <= duals[VALUE] <= problem.zero_loss and region.penalty == 0.0):
+        mean = loss_summary(problem.objective, settings)[0]
+        fill(problem.objective.density, 1.0)
+        fill(problem.qp.multipliers, 0.0)
+        duals[ALPHA], duals[BETA], duals[VALUE], duals[RESIDUAL] = 0.0, mean, mean, 0.0
+        status = EXACT if settings.loss == QUADRATIC or is_bounded(region) else NO_OPTIMUM
+    if status <= EXACT:
+        duals[RESIDUAL] = max(duals[RESIDUAL], worst_breach(region, problem.weights))
+        if not duals[RESIDUAL] <= ACCEPTED_RESIDUAL:
+            status = NOT_CONVERGED
+    return status
+
+
+@entry_point
+def solve_directly(
+    gaps: Floats,
+    probabilities: Floats,
+    region: Region,
+    settings: Settings,
+    start: Floats,
+    is_warm: bool,
+) -> Outcome:
+    """Run Newton's method from `start`, which need not be feasible."""
+    problem = new_problem(gaps, probabilities, region, settings, start)
+    if not make_feasible(region, problem.qp, problem.weights):
+        return outcome(problem, INFEASIBLE)
+    combine(problem.objective.shortfall, problem.weights, gaps)
+    plain = Smoothing(start[:0], 0.0)
+    if not is_warm and settings.eta > 0.0:
+        non_robust = Settings(settings.loss, settings.eps, settings.lam, 0.0)
+        guess_multipliers(problem, non_robust)
+        newton(problem, non_robust, plain, 0.0, 2 if settings.loss == QUADRATIC else 20, False)
+    status = EXACT
+    if guess_multipliers(problem, settings) > problem.zero_loss or region.penalty > 0.0:
+        status = OPTIMAL if newton(problem, settings, plain, 0.0, 60, False) else NOT_CONVERGED
+    return outcome(problem, conclude(problem, settings, status))

@@ -1,0 +1,62 @@
+"""The paper's three losses of the shortfall x = index return − portfolio return (section 4)."""
+
+import math
+
+import numpy as np
+
+from robust_tracker.arrays import Floats
+from robust_tracker.core.compiled import entry_point, kernel
+
+QUADRATIC, DOWNSIDE, SHORTFALL = range(3)
+LOSSES = {"quadratic": QUADRATIC, "downside": DOWNSIDE, "shortfall": SHORTFALL}
+
+_NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
+_ROOT_HALF = math.sqrt(0.5)
+
+
+@kernel
+def evaluate_loss(
+    kind: int, eps: float, shortfall: Floats, value: Floats, slope: Floats, curvature: Floats
+) -> None:
+    """Write the smoothed loss ℓ(x) and its first two derivatives."""
+    if kind == QUADRATIC:
+        for t in range(shortfall.size):
+            value[t] = shortfall[t] * shortfall[t]
+            slope[t] = 2.0 * shortfall[t]
+            curvature[t] = 2.0
+    elif kind == DOWNSIDE:
+        for t in range(shortfall.size):
+            z = shortfall[t] / eps
+            below = 0.5 * math.erfc(-z * _ROOT_HALF)
+            excess = z * below + _NORMAL_PEAK * math.exp(-0.5 * z * z)
+            value[t] = eps * eps * max(z * excess + below, 0.0)
+            slope[t] = 2.0 * eps * excess
+            curvature[t] = 2.0 * below
+    else:
+        for t in range(shortfall.size):
+            z = shortfall[t] / eps
+            decay = math.exp(-abs(z))
+            share = 1.0 / (1.0 + decay)
+            value[t] = eps * (max(z, 0.0) + math.log1p(decay))
+            slope[t] = share if z > 0.0 else decay * share
+            curvature[t] = decay * share * share / eps
+
+
+@entry_point
+def _tabulate(kind: int, eps: float, shortfall: Floats, table: Floats) -> None:
+    evaluate_loss(kind, eps, shortfall, table[0], table[1], table[2])
+
+
+def smoothed_loss(loss: str, eps: float, shortfall: Floats) -> Floats:
+    """Return ℓ, ℓ′ and ℓ″ as the rows of a (3, periods) array."""
+    table = np.empty((3, shortfall.size))
+    _tabulate(LOSSES[loss], float(eps), np.array(shortfall, dtype=float), table)
+    return table
+
+
+def unsmoothed_loss(loss: str, shortfall: Floats) -> Floats:
+    """Return x², max(x, 0)² or max(x, 0): the loss on which results are scored."""
+    if LOSSES[loss] == QUADRATIC:
+        return shortfall**2
+    behind = np.maximum(shortfall, 0.0)
+    return behind**2 if LOSSES[loss] == DOWNSIDE else behind

@@ -1,0 +1,1 @@
+"""Nominal distributions: from a window of returns to weighted scenarios."""

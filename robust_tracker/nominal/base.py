@@ -1,0 +1,36 @@
+"""The interface that every nominal distribution implements."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from robust_tracker.arrays import Floats
+
+
+class Scenarios(NamedTuple):
+    """Possible returns of the next period.
+
+    Attributes
+    ----------
+    asset_returns : (scenarios, assets) array
+    index_returns : (scenarios,) array
+    probabilities : (scenarios,) array, optional
+        Equal if None.
+    """
+
+    asset_returns: Floats
+    index_returns: Floats
+    probabilities: Floats | None = None
+
+
+@runtime_checkable
+class Nominal(Protocol):
+    """The centre of the ball. Any object with this one method can be a strategy's `nominal`."""
+
+    def scenarios(self, asset_returns: Floats, index_returns: Floats) -> Scenarios:
+        """Turn a window of returns, oldest first, into scenarios for the same assets.
+
+        Parameters
+        ----------
+        asset_returns : (window, assets) array
+        index_returns : (window,) array
+        """
+        ...

@@ -1,0 +1,39 @@
+"""The window itself as the nominal distribution, as in the paper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robust_tracker import checks
+from robust_tracker.arrays import Floats
+from robust_tracker.nominal.base import Scenarios
+
+
+def decay_weights(periods: int, half_life: float | None) -> Floats:
+    """Weights that sum to one and halve every `half_life` periods back from the last."""
+    if half_life is None:
+        return np.full(periods, 1.0 / periods)
+    # The floor keeps a very short half-life from making old periods impossible.
+    weights = np.maximum(0.5 ** (np.arange(periods - 1, -1, -1) / half_life), 1e-100)
+    return weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Empirical:
+    """Each period of the window is one scenario.
+
+    Parameters
+    ----------
+    half_life
+        The age, in bars, at which a period counts half. By default all count the same.
+    """
+
+    half_life: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.half_life is not None:
+            checks.number("half_life", self.half_life, above=0)
+
+    def scenarios(self, asset_returns: Floats, index_returns: Floats) -> Scenarios:
+        chances = decay_weights(len(index_returns), self.half_life)
+        return Scenarios(asset_returns, index_returns, chances)
