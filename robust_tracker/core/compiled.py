@@ -1,5 +1,7 @@
 """The numba settings that all kernels share."""
 
+import functools
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -17,15 +19,24 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
-# numba renews a cached kernel only when its own file changes, not when a callee's file does.
-_FINGERPRINT = zlib.crc32(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-)
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from robust_tracker\.core\.(\w+) import", re.MULTILINE)
+
+
+@functools.cache
+def _fingerprint(path: Path) -> int:
+    """A checksum of a module and of the core modules under it.
+
+    numba renews a cached kernel only when its own file changes, not when a callee's file does.
+    """
+    source = path.read_bytes()
+    callees = [_PACKAGE / "core" / f"{name.decode()}.py" for name in _IMPORT.findall(source)]
+    return zlib.crc32(source + str([_fingerprint(callee) for callee in callees]).encode())
 
 
 def entry_point(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk."""
-    function.__qualname__ += f"_{_FINGERPRINT:08x}"
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
