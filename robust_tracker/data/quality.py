@@ -23,7 +23,7 @@ STALE_BARS = 5
 _SPLIT_RATIOS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50])
 _SPLIT_TOLERANCE = 0.06
 _HUNDREDFOLD = (70, 140)
-_LARGE_MOVE = 2.5
+_LARGE_MOVE = 1.75
 
 # Kinds that can occur many times, most serious first. Any other kind's detail is a sentence.
 _HEADINGS = {
@@ -112,16 +112,14 @@ def _jumps(
     rows = np.flatnonzero(~np.isnan(values))
     # Net of the index's move, a split stands out as a round ratio even on a rough day.
     moves = np.abs(np.diff(np.log(values[rows]) - np.log(levels[rows])))
-    for step in np.flatnonzero(moves > np.log(2) - _SPLIT_TOLERANCE):
+    for step in np.flatnonzero(moves > np.log(_LARGE_MOVE)):
         move, before, after = moves[step], rows[step], rows[step + 1]
         if np.log(_HUNDREDFOLD[0]) <= move <= np.log(_HUNDREDFOLD[1]):
             kind = "100x jump"
         elif np.abs(move - np.log(_SPLIT_RATIOS)).min() <= _SPLIT_TOLERANCE:
             kind = "likely split"
-        elif move >= np.log(_LARGE_MOVE):
-            kind = "large move"
         else:
-            continue
+            kind = "large move"
         yield Finding(kind, asset, labels[after], f"from {values[before]:g} to {values[after]:g}")
 
 

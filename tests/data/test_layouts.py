@@ -42,6 +42,7 @@ TWO_ASSETS = {
     "fields first": "Price,Close,Close,Open,Open\nTicker,A,B,A,B\nDate,,,,\n2024-03-28,1234.5,9.5,1,1\n2024-04-02,1240.25,9.75,1,1",
     "tickers first": "Ticker,A,A,B,B\nPrice,Close,Adj Close,Close,Adj Close\nDate,,,,\n2024-03-28,1,1234.5,1,9.5\n2024-04-02,1,1240.25,1,9.75",
     "unlabelled levels": ",Adj Close,Adj Close,Close,Close\n,A,B,A,B\nDate,,,,\n2024-03-28,1234.5,9.5,1,1\n2024-04-02,1240.25,9.75,1,1",
+    "remarks": "Price,Close,Close,Remarks\nTicker,A,B,ok\nDate,,,\n2024-03-28,1234.5,9.5,ok\n2024-04-02,1240.25,9.75,ok",
     "merged cells": ",A,,B,\nDates,PX_OPEN,PX_LAST,PX_OPEN,PX_LAST\n3/28/2024,1,1234.5,1,9.5\n4/2/2024,1,1240.25,1,9.75",
     "terminal": "Start Date,1/1/2024,\n,,\n,A,B\n,Last Price,Last Price\nDates,PX_LAST,PX_LAST\n3/28/2024,1234.5,9.5\n4/2/2024,1240.25,9.75",
     "unknown field": ",A,B\nDates,PX_MID,PX_MID\n3/28/2024,1234.5,9.5\n4/2/2024,1240.25,9.75",
@@ -76,7 +77,13 @@ def test_two_assets(write, layout):
 
 
 @pytest.mark.parametrize(
-    "names", [["NA", "0005", "TRUE"], ["LOW", "OPEN", "DAY"], ["Low Vol", "Low Beta", "Gold Price"]]
+    "names",
+    [
+        ["NA", "0005", "TRUE"],
+        ["LOW", "OPEN", "DAY"],
+        ["T", "N", "ID"],
+        ["Low Vol", "Low Beta", "Gold Price"],
+    ],
 )
 def test_tickers_that_look_like_something_else(write, names):
     table = pd.DataFrame([[1.5, 2, 3], [4, 5, 6]], pd.Index(DATES, name="Date"), names)

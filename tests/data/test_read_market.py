@@ -94,6 +94,18 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(write, text, spelled
     assert (f"{prices.index[0]:%m-%d}", prices.iloc[0, 0]) == expected
 
 
+def test_an_unproven_code_page_is_asked_for(write):
+    path = write("Date,Газпром\n2024-01-02,1".encode("cp1251"))
+    with pytest.raises(DataError, match="--encoding"):
+        read_prices(path)
+    assert list(read_prices(path, encoding="cp1251")) == ["Газпром"]
+
+
+def test_accents_are_the_same_however_they_are_composed(write):
+    text = "Date,Ticker,Close\n2024-01-02,Nestle\u0301,1\n2024-01-03,Nestl\xe9,2"
+    assert read_prices(write(text)).to_dict("list") == {"Nestl\xe9": [1, 2]}
+
+
 def test_another_column_can_settle_the_decimal_mark(write):
     text = 'Date,Price,Vol.\n2024-01-02,"71,200",12.5M\n2024-01-03,"71,900",9.25M'
     assert read_prices(write(text))["prices"].tolist() == [71200, 71900]
@@ -140,6 +152,7 @@ REFUSED = {
     "start or end with its year": "Date,A\n24-01-15,1\n24-01-16,2",
     "Write all numbers the same way": "Date;A\n2024-01-02;1,5\n2024-01-03;1.5\n2024-01-04;1,6",
     "quote is not closed": 'Date,A,Note\n2024-01-02,1,"x\n2024-01-03,2,y\n2024-01-04,3,z',
+    "line 2: the text is not UTF-8": "Date,Nestlé\n".encode() + "Café,1".encode("cp1252"),
     "cut short": "2 2\n100.0 101.5 102 1 2 3 4",
 }
 
@@ -247,6 +260,7 @@ def test_sheets(tmp_path):
     "text",
     [
         "Date,A,B\n2024-01-01,1,0\n2024-01-04,0,1",
+        "Date,A,B\n,-,-\n2024-01-01,1,0\n2024-01-04,0,1",
         "Date;A;B\n2024-01-04;;TRUE\n2024-01-01;x;false",
         "Date,Ticker\n2024-01-01,A\n2024-01-04,B\n2024-01-04,Z",
         'date,tickers\n2024-01-01,"A,Z"\n2024-01-04,"B,Z"',

@@ -51,7 +51,9 @@ def test_ftse_100_panel(data_dir):
     np.testing.assert_allclose(market.prices, expected, rtol=1e-14)
     counts = market.resample("weekly").quality["kind"].value_counts()
     assert (counts["dropped row"], counts["late start"]) == (13, expected.iloc[0].isna().sum())
-    assert counts["100x jump"] > 0
+    flagged = market.quality.query("kind in ['likely split', 'large move']")["asset"]
+    moves = np.log(expected.ffill()).diff().abs().max()
+    assert set(flagged) == set(moves.index[moves > np.log(1.8)])
 
 
 def test_ftse_mib_panel(data_dir):

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ def open_file(path: Path, options: Options) -> list[Grid] | pd.DataFrame:
     """Return the grids in a file, or the finished table of an OR-Library file."""
     source = str(path)
     data = _read_bytes(path)
-    stem = (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+    stem = normalize("NFC", (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
         try:
             if not data.startswith(b"PAR1"):
@@ -78,7 +79,7 @@ def _cell_text(value: Any) -> str:
         if value.is_integer():
             return str(int(value))
         return repr(value) + ("e0" if "e" not in repr(value) and np.isfinite(value) else "")
-    return value.isoformat() if isinstance(value, dt.date) else str(value)
+    return value.isoformat() if isinstance(value, dt.date) else normalize("NFC", str(value))
 
 
 def _sheets(data: bytes, source: str) -> dict[str, Grid]:

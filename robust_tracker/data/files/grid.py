@@ -1,6 +1,6 @@
 """The cells of a file as text, whatever its format."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 Rows = NDArray[np.int64]
+
+_CHUNK_CELLS = 500_000
 
 
 @dataclass
@@ -58,6 +60,14 @@ class Grid:
         count = self.lengths[row] if width is None else width
         return self.block(np.array([row]), range(count)).to_pylist()
 
+    def filled(self, rows: Rows, columns: Sequence[int]) -> Rows:
+        """Those of the rows that have anything in the columns."""
+        kept = [rows[:0]]
+        for chunk in chunks(rows, len(columns)):
+            sizes = pc.binary_length(self.block(chunk, columns)).to_numpy()
+            kept.append(chunk[sizes.reshape(len(chunk), -1).any(axis=1)])
+        return np.concatenate(kept)
+
     def distinct(self, rows: Rows, column: int) -> tuple[Rows, list[str]]:
         """A column as codes, and the texts that they stand for in order of appearance."""
         encoded = self.block(rows, [column]).dictionary_encode()
@@ -66,6 +76,12 @@ class Grid:
     def place(self, row: int) -> str:
         """Name a row in a message."""
         return f"{self.source}, {'row' if self.separator is None else 'line'} {row + 1}"
+
+
+def chunks(rows: Rows, width: int) -> Iterator[Rows]:
+    """The rows in pieces small enough to copy."""
+    step = max(1, _CHUNK_CELLS // width)
+    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
 def spread(rows: Rows, count: int) -> Rows:

@@ -29,7 +29,11 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
         names = _asset_columns(table, text_columns, options)
         fields = dict.fromkeys(names, "")
     else:
-        names = {price_column(own, source, options): asset for asset, own in assets.items()}
+        names = {
+            price_column(own, source, options): asset
+            for asset, own in assets.items()
+            if len(assets) == 1 or not _is_remark(own, text_columns)
+        }
         every_field = {column: name for own in assets.values() for column, name in own.items()}
         fields = {column: every_field[column] for column in names}
         _note_unadjusted(every_field, fields, source, options)
@@ -80,6 +84,10 @@ def _read(table: Table, titles: Names, fields: Names, options: Options) -> NDArr
         )
         return np.abs(values)
     return values
+
+
+def _is_remark(fields: Names, text_columns: list[int]) -> bool:
+    return all(c in text_columns and key(name) not in FIELDS for c, name in fields.items())
 
 
 def _note_unadjusted(fields: Names, chosen: Names, source: str, options: Options) -> None:

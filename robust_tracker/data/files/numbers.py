@@ -2,19 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from robust_tracker.data.files.grid import Grid, Rows, spread
+from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
 from robust_tracker.data.files.options import Options, spell
 from robust_tracker.data.files.vocabulary import CURRENCIES
 from robust_tracker.errors import DataError
 
-_CHUNK_CELLS = 500_000
 _COMMON_BLANKS = ["", "NA", "N/A", "#N/A", "null", "."]
 # The patterns run in both Arrow's and Python's regular expressions.
 _MISSING = r"(?i)^(|n[./]?[ad]\.?|nan|nat|null|none|<na>|\\n|[-–—.]+|#n/?[av]\b.*|#nv)$"
@@ -51,7 +50,7 @@ def parse_numbers(
     mark = _decimal_mark(grid, rows, positions, others, options)
     scale = 0.01 if options.percent else 1.0
     pieces = []
-    for chunk in _chunks(rows, len(positions)):
+    for chunk in chunks(rows, len(positions)):
         cells = grid.block(chunk, positions)
         values = _plain(cells) if mark == "." else None
         if values is not None:
@@ -69,11 +68,6 @@ def parse_numbers(
         scales = np.where(in_percent.to_numpy(zero_copy_only=False), 0.01, scale)
         pieces.append(_convert(tidy, mark) * scales)
     return np.concatenate(pieces).reshape(len(rows), len(positions))
-
-
-def _chunks(rows: Rows, width: int) -> Iterator[Rows]:
-    step = max(1, _CHUNK_CELLS // width)
-    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
 def _plain(cells: pa.Array) -> NDArray[np.float64] | None:
@@ -132,7 +126,7 @@ def _decimal_mark(
         return options.decimal
     sample = spread(rows, max(5, 2000 // len(columns)))
     doubt = None
-    for chunk in (sample, *_chunks(rows, len(columns))):
+    for chunk in (sample, *chunks(rows, len(columns))):
         cells = _tidy(grid.block(chunk, columns))
         if mark := _proven_mark(cells):
             return mark

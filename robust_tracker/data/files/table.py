@@ -156,8 +156,9 @@ def _dated_table(
     for row, (label, *cells) in above.items():
         if row >= start and _holds_prices(label, cells, below_header=start > 0):
             raise _not_a_date(grid, row, label)
-    for row in np.flatnonzero(~dated & (everything > rows[0])).tolist():
-        if any(cells := cells_of(row)) and cells not in above.values():
+    undated = np.flatnonzero(~dated & (everything > rows[0]))
+    for row in grid.filled(undated, [date_column, *columns]).tolist():
+        if (cells := cells_of(row)) not in above.values():
             _skip_remark(grid, row, cells, is_footer=row > rows[-1], options=options)
 
     used, row_codes = np.unique(codes[rows], return_inverse=True)
@@ -170,7 +171,7 @@ def _dated_table(
     if above and date_column == 0 and _lacks_corner(grid, max(above), rows, headers[-1]):
         shifted = [headers[-1].label, *headers[-1].cells.values()]
         headers[-1] = Header("", dict(zip(columns, shifted, strict=False)))
-    return _trimmed(Table(grid, headers, columns, rows, dates, row_codes))
+    return _trimmed(Table(grid, headers, columns, rows, dates, row_codes), date_column)
 
 
 def _holds_prices(label: str, cells: list[str], *, below_header: bool) -> bool:
@@ -232,34 +233,36 @@ def _undated_table(grid: Grid, top: dict[int, list[str]], width: int) -> Table:
     if not above:
         raise DataError(f"{grid.source} has no header row. Add one that names each column.")
     columns = list(range(width))
-    rows = np.array([row for row in range(first, len(grid)) if _has_content(grid, row, width)])
+    rows = grid.filled(np.arange(first, len(grid)), columns)
+    if grid.row(rows[-1])[0].startswith("```"):
+        rows = rows[:-1]
     headers = [
         Header("", dict(zip(columns, cells + [""] * width, strict=False))) for cells in above
     ]
     table = _trimmed(Table(grid, headers, columns, rows))
     titled_date = [c for c in table.columns if key(headers[-1].cells[c]) in ("date", "datum")]
     if unread := titled_date + table.text_columns():
-        raise _not_a_date(grid, first, grid.row(first, width)[unread[0]])
+        raise DataError(
+            f"{grid.place(first)}: {grid.row(first, width)[unread[0]]!r} is not a date or a price. "
+            "Write dates as in 2024-01-31, or remove the column."
+        )
     return table
 
 
-def _has_content(grid: Grid, row: int, width: int) -> bool:
-    first_cells = grid.row(row, min(width, 8))
-    return not first_cells[0].startswith("```") and (any(first_cells) or any(grid.row(row)))
-
-
-def _trimmed(table: Table) -> Table:
+def _trimmed(table: Table, date_column: int | None = None) -> Table:
     """Remove empty columns and row numbers, and check that each row fills the header."""
     grid = table.grid
     # A title may be wider than the table, so only the row of names can keep an empty column.
     naming = [header for header in table.headers if is_date_header(header.label)][-1:]
     if not any(any(header.cells.values()) for header in naming):
-        naming = [header for header in table.headers if any(header.cells.values())][-1:]
+        # The row with the most different cells is not a title, a group or a unit.
+        naming = sorted(table.headers, key=lambda h: len(set(h.cells.values()) - {""}))[-1:]
     titled = {column for header in naming for column, cell in header.cells.items() if cell}
     table.columns = [c for c in table.columns if c in titled or table.values(c)]
     if grid.separator is not None and table.columns:
         _check_row_lengths(table)
-    if table.columns and table.headers and (step := _counter_step(table, table.columns[0])):
+    leftmost = table.columns and (date_column is None or table.columns[0] < date_column)
+    if leftmost and naming and (step := _counter_step(table, naming[0])):
         table.columns = table.columns[1:]
         if table.dates is None:
             table.rows = table.rows[::step]
@@ -284,9 +287,10 @@ def _check_row_lengths(table: Table) -> None:
         )
 
 
-def _counter_step(table: Table, column: int) -> int:
-    """1 or -1 if a column only numbers the rows, else 0."""
-    name = key(table.headers[-1].cells[column])
+def _counter_step(table: Table, header: Header) -> int:
+    """1 or -1 if the first column only numbers the rows, else 0."""
+    column = table.columns[0]
+    name = key(header.cells[column])
     texts = table.grid.distinct(table.rows, column)[1]
     if name not in COUNTERS or len(texts) < 2 or not all(map(str.isdecimal, texts)):
         return 0
@@ -294,5 +298,5 @@ def _counter_step(table: Table, column: int) -> int:
     if table.dates is not None and name in ("", "unnamed0") and numbers.min() <= 1:
         return 1
     steps = set(np.diff(numbers))
-    whole = len(texts) == len(table.rows) and numbers.min() <= 1
+    whole = len(texts) == len(table.rows)
     return int(steps.pop()) if whole and steps in ({1}, {-1}) else 0

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
@@ -23,6 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "gb18030", "cp932", "cp949", "cp950")
+# Three accented letters in a row, an undefined byte, or what UTF-8 turns into in cp1252.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|\ufffd|[ÂÃ][^\x00-\x7fÀ-ÿ]")
 # The comma comes last: in a tie, it is a decimal mark inside the other separator's cells.
 _SEPARATORS = "\t;|,"
 
@@ -35,10 +38,10 @@ def decode(data: bytes, source: str, options: Options) -> str:
     try:
         try:
             text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
             if encoding is not None:
                 raise
-            encoding = _code_page(data)
+            encoding = _code_page(data, source, error.start)
             text = data.decode(encoding)
             options.note(
                 "encoding",
@@ -52,16 +55,14 @@ def decode(data: bytes, source: str, options: Options) -> str:
         ) from None
     if re.search(r"[\x00-\x08]", text[:4096]):
         raise DataError(f"{source} is not text, Excel or Parquet. Save it in one of these formats.")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _code_page(data: bytes) -> str:
-    """Prices give a detector little to go on, so known headers and the commonest page go first."""
-    from charset_normalizer import from_bytes
-
-    cells = [cell for cell in re.split(rb'[\r\n\t;,"]', data[:1_000_000]) if not cell.isascii()]
-    sample = b"\n".join(cells[:200])
+def _code_page(data: bytes, source: str, position: int) -> str:
+    """The code page that known headers prove, or the Western one if the text reads like it."""
+    cells = [cell for cell in re.split(rb'[\r\n\t;,|"]', data[:1_000_000]) if not cell.isascii()]
+    sample = b"\n".join(list(dict.fromkeys(cells))[:200])
 
     def known_headers(page: str) -> int:
         words = map(key, sample.decode(page, "replace").split("\n"))
@@ -69,10 +70,17 @@ def _code_page(data: bytes) -> str:
 
     best = max(_CODE_PAGES, key=known_headers)
     western = sample.decode("cp1252", "replace")
-    if known_headers(best) or not re.search(r"[^\x00-\x7f]{3}|\ufffd", western):
+    if known_headers(best) or not _NOT_WESTERN.search(western):
         return best
-    match = from_bytes(sample).best()
-    return best if match is None else match.encoding
+    from charset_normalizer import from_bytes
+
+    # A few names give a detector too little to go on, so its answer is only a suggestion.
+    likely = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
+    line = data.count(b"\n", 0, position) + 1
+    raise DataError(
+        f"{source}, line {line}: the text is not UTF-8. Save the file as UTF-8, or give its "
+        f"encoding, perhaps {spell('encoding', likely.encoding if likely else 'cp1252')}."
+    )
 
 
 def split(text: str, source: str) -> Grid:
