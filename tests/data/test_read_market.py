@@ -153,6 +153,9 @@ REFUSED = {
     "Write all numbers the same way": "Date;A\n2024-01-02;1,5\n2024-01-03;1.5\n2024-01-04;1,6",
     "quote is not closed": 'Date,A,Note\n2024-01-02,1,"x\n2024-01-03,2,y\n2024-01-04,3,z',
     "line 2: the text is not UTF-8": "Date,Nestlé\n".encode() + "Café,1".encode("cp1252"),
+    "line 3 has the control character": WIDE.replace(",11,", ",1\0,"),
+    "spread over several columns": "Year,Month,Day,A\n2024,1,2,10\n2024,1,3,11",
+    "'Volume' but no prices": "Date,Volume\n2024-01-02,500",
     "cut short": "2 2\n100.0 101.5 102 1 2 3 4",
 }
 

@@ -14,7 +14,9 @@ from robust_tracker.data.files.vocabulary import month_number
 from robust_tracker.errors import DataError
 
 _CLOCK = re.compile(
-    r"(?:T|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([AP]M)?"
+    r"(?:T|,?\s+)(?:klo? |(?P<before>오전|오후|上午|下午|午前|午後) ?)?"
+    r"(?P<hour>\d\d?)(?::|\.(?=\d\d\.\d\d$))(?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,]\d+)?)?\s*(?P<after>[AP]\.? ?M\.?)?"
     r"\s*(?:[A-Z]{1,4})?\s*(?:[+-]\d\d:?(?:\d\d)?)?$",
     re.IGNORECASE,
 )
@@ -146,13 +148,13 @@ def _split(text: str, numbers: bool) -> _Parts | None:
     if _NUMBER.fullmatch(text) and not _COMPACT.fullmatch(text):
         return _from_number(float(text)) if numbers else None
     seconds = 0
-    if clock := _CLOCK.search(text):
-        hour = int(clock[1])
-        if clock[4]:
-            hour = hour % 12 + (12 if clock[4].upper() == "PM" else 0)
+    if (clock := _CLOCK.search(text)) and any(map(str.isdigit, text[: clock.start()])):
+        hour = int(clock["hour"])
+        if half := clock["before"] or clock["after"]:
+            hour = hour % 12 + (12 if half.upper().startswith(("P", "오후", "下午", "午後")) else 0)
         if hour > 23:
             return None
-        seconds = hour * 3600 + int(clock[2]) * 60 + int(clock[3] or 0)
+        seconds = hour * 3600 + int(clock["minute"]) * 60 + int(clock["second"] or 0)
         text = text[: clock.start()]
     parts = _split_day(text) or _split_day(_WEEKDAY.sub("", text)) or _split_period(text)
     return parts and parts._replace(seconds=seconds)

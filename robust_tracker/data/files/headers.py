@@ -8,13 +8,15 @@ from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.options import Options, listing, spell
 from robust_tracker.data.files.table import Header, Table, is_date_header
 from robust_tracker.data.files.vocabulary import (
+    CLOSES,
     CURRENCIES,
     FIELDS,
+    LAST_PRICES,
     OTHER_FIELDS,
-    PRICE_TIERS,
     PRICES,
     RETURNS,
     TICKERS,
+    is_adjusted_price,
     key,
 )
 from robust_tracker.errors import DataError
@@ -75,7 +77,6 @@ def fields_by_asset(table: Table, options: Options) -> dict[str, Names] | None:
 
 def price_column(fields: Names, source: str, options: Options) -> int:
     """Choose among one asset's columns: the one asked for, else the adjusted close or the close."""
-    tiers: tuple[tuple[str, ...], ...] = (RETURNS,) if options.returns else PRICE_TIERS
     if (wanted := options.price_column) is not None:
         found = [c for c, name in fields.items() if name.casefold() == wanted.casefold()]
         found = found or [c for c, name in fields.items() if key(name) == key(wanted)]
@@ -86,11 +87,13 @@ def price_column(fields: Names, source: str, options: Options) -> int:
                 f"{source} has {len(found) or 'no'} columns named {wanted!r}. Its columns are "
                 f"{listing(fields.values())}: name exactly one."
             )
-    choices = list(fields)
-    for tier in tiers:
-        if found := [column for column, name in fields.items() if key(name) in tier]:
-            choices = found
-            break
+    tiers = [
+        [column for column, name in fields.items() if key(name) in tier]
+        for tier in ((RETURNS,) if options.returns else (CLOSES, LAST_PRICES))
+    ]
+    if not options.returns:
+        tiers.insert(0, [column for column, name in fields.items() if is_adjusted_price(name)])
+    choices = next(filter(None, tiers), list(fields))
     names = [fields[column] for column in choices]
     if len(choices) == 1 and key(names[0]) not in OTHER_FIELDS:
         return choices[0]
@@ -98,10 +101,11 @@ def price_column(fields: Names, source: str, options: Options) -> int:
         raise DataError(
             f"{source} has duplicate columns ({listing(names)}). Name each its own way."
         )
+    likeliest = min(names, key=lambda name: key(name) in OTHER_FIELDS)
     raise DataError(
         f"{source}: it is not clear which of {listing(names)} is the "
         f"{'return' if options.returns else 'price'}. Name it, as in "
-        f"{spell('price_column', names[0])}."
+        f"{spell('price_column', likeliest)}."
     )
 
 

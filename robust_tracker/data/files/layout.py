@@ -11,7 +11,15 @@ from robust_tracker.data.files.headers import Names, column_names, fields_by_ass
 from robust_tracker.data.files.numbers import parse_numbers
 from robust_tracker.data.files.options import DOUBT, Options, check_prices, listing, spell
 from robust_tracker.data.files.table import Table
-from robust_tracker.data.files.vocabulary import CLOSES, FIELDS, PRICES, RETURNS, TICKERS, key
+from robust_tracker.data.files.vocabulary import (
+    CLOSES,
+    FIELDS,
+    PRICES,
+    QUANTITIES,
+    RETURNS,
+    TICKERS,
+    key,
+)
 from robust_tracker.data.periods import row_labels
 from robust_tracker.errors import DataError
 
@@ -115,6 +123,10 @@ def _asset_columns(table: Table, text_columns: list[int], options: Options) -> N
             )
         name = names.pop(column)
         options.note(DOUBT, f"{source}: column {name!r} was ignored as text, such as {example!r}.")
+    for column in [column for column, name in names.items() if key(name) in QUANTITIES]:
+        if len(names) == 1:
+            raise DataError(f"{source} has {names[column]!r} but no prices. Check the export.")
+        options.note(DOUBT, f"{source}: column {names.pop(column)!r} was ignored as not a price.")
     return names
 
 

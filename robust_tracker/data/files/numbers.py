@@ -102,8 +102,12 @@ def _convert(cells: pa.Array, mark: str) -> NDArray[np.float64]:
 
 
 def _complaint(cell: str, mark: str) -> str:
+    elsewhere = f"If another column has the price, name it with {spell('price_column', 'NAME')}."
     if cell.endswith("%") and looks_like_number(cell):
-        return f"{cell!r} is not a price. If the file holds returns, pass {spell('returns', True)}."
+        returns = spell("returns", True)
+        return f"{cell!r} is not a price. If the file holds returns, pass {returns}. {elsewhere}"
+    if cell.endswith(("K", "M", "B")) and looks_like_number(cell):
+        return f"{cell!r} is not a number written in full, as a price must be. {elsewhere}"
     other = "," if mark == "." else "."
     if re.match(_VALID[other], cell):
         return (

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from robust_tracker.data.align import clean_prices
 from robust_tracker.data.files.formats import open_file
 from robust_tracker.data.files.layout import to_frame
 from robust_tracker.data.files.membership import to_membership
-from robust_tracker.data.files.options import Options, check_bytes, check_prices, listing
+from robust_tracker.data.files.options import DOUBT, Options, check_bytes, check_prices, listing
 from robust_tracker.data.files.returns import check_kind, compound
 from robust_tracker.data.files.table import find_tables
 from robust_tracker.data.periods import label_text
@@ -67,6 +68,7 @@ def read_files(files: list[Path], options: Options) -> pd.DataFrame:
     pieces = [piece for file in files for piece in _read_file(file, options)]
     source = pieces[0][0] if len(pieces) == 1 else "The data"
     frame = pieces[0][1] if len(pieces) == 1 else _join(pieces)
+    _note_lookalikes(frame.columns, options)
     return compound(frame, source, options) if options.returns else frame
 
 
@@ -82,6 +84,16 @@ def read_membership(source: object, options: Options) -> pd.DataFrame:
         f"{source} is not one table with one column of dates. A membership file has a column of "
         "1 and 0 per asset, or just the columns Date and Ticker."
     )
+
+
+def _note_lookalikes(names: pd.Index, options: Options) -> None:
+    """A slip in a ticker splits one asset's history in two."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (twin := seen.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            options.note(
+                DOUBT, f"{twin!r} and {name!r} were read as two assets. If one, spell them alike."
+            )
 
 
 def _read_file(path: Path, options: Options) -> list[tuple[str, pd.DataFrame]]:

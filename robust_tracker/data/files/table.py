@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from robust_tracker.data.files.dates import looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid, Rows, spread
@@ -16,6 +17,7 @@ from robust_tracker.errors import DataError
 
 _TOP_ROWS = 100
 _SAMPLE_ROWS = 16
+_EVENT = r"^[\d.,:/]+ ?(Dividend|Stock Splits?)$"
 
 
 @dataclass
@@ -116,6 +118,11 @@ def _dates_by_header(
         }
         if named:
             best = min(named.values(), key=DATES.index)
+            if numbers and {"year", "month"} <= set(map(key, cells)) and best == "year":
+                raise DataError(
+                    f"{grid.place(row)}: the date is spread over several columns. Join them in "
+                    "one column named Date, as in 2024-01-31."
+                )
             return row + 1, [column for column, name in named.items() if name == best]
     return 0, []
 
@@ -149,10 +156,13 @@ def _dated_table(
     if len(rows) == 0 or not columns:
         raise DataError(f"{grid.source} has dates but no prices beside them. Check the export.")
 
+    rows = _without_events(grid, rows, columns[0], options)
+
     def cells_of(row: int) -> list[str]:
         return grid.block(np.array([row]), [date_column, *columns]).to_pylist()
 
-    above = {row: cells for row in range(rows[0]) if any(cells := cells_of(row))}
+    leading = np.flatnonzero(~dated[: rows[0]]).tolist()
+    above = {row: cells for row in leading if any(cells := cells_of(row))}
     for row, (label, *cells) in above.items():
         if row >= start and _holds_prices(label, cells, below_header=start > 0):
             raise _not_a_date(grid, row, label)
@@ -172,6 +182,15 @@ def _dated_table(
         shifted = [headers[-1].label, *headers[-1].cells.values()]
         headers[-1] = Header("", dict(zip(columns, shifted, strict=False)))
     return _trimmed(Table(grid, headers, columns, rows, dates, row_codes), date_column)
+
+
+def _without_events(grid: Grid, rows: Rows, column: int, options: Options) -> Rows:
+    """Yahoo's page lists dividends and splits as rows among the prices."""
+    events = pc.match_substring_regex(grid.block(rows, [column]), _EVENT).to_numpy(False)
+    if not events.any() or events.all():
+        return rows
+    options.note("ignored row", f"{grid.source}: {events.sum()} dividend or split rows ignored.")
+    return rows[~events]
 
 
 def _holds_prices(label: str, cells: list[str], *, below_header: bool) -> bool:
@@ -246,7 +265,26 @@ def _undated_table(grid: Grid, top: dict[int, list[str]], width: int) -> Table:
             f"{grid.place(first)}: {grid.row(first, width)[unread[0]]!r} is not a date or a price. "
             "Write dates as in 2024-01-31, or remove the column."
         )
+    for column in table.columns:
+        if _counts_time(table, column):
+            raise DataError(
+                f"{grid.source}: column {headers[-1].cells[column]!r} looks like dates written as "
+                "numbers. If it is, name it Date."
+            )
     return table
+
+
+def _counts_time(table: Table, column: int) -> bool:
+    """Whether a column holds whole serial numbers or Unix times that run in one direction."""
+    texts = table.grid.distinct(table.rows, column)[1]
+    if len(texts) < len(table.rows) or not all(
+        text.isdecimal() and looks_like_date(text, numbers=True) for text in texts
+    ):
+        return False
+    numbers = np.array(texts, dtype=np.float64)
+    # A few prices may rise in a row by chance.
+    telling = len(numbers) >= 20 or numbers.min() >= 1e8
+    return bool(telling and len(set(np.sign(np.diff(numbers)))) == 1)
 
 
 def _trimmed(table: Table, date_column: int | None = None) -> Table:
@@ -291,6 +329,9 @@ def _counter_step(table: Table, header: Header) -> int:
     """1 or -1 if the first column only numbers the rows, else 0."""
     column = table.columns[0]
     name = key(header.cells[column])
+    # After reset_index, yfinance's two level names stand above the row numbers.
+    if {key(other.cells[column]) for other in table.headers} == {"price", "ticker"}:
+        name = ""
     texts = table.grid.distinct(table.rows, column)[1]
     if name not in COUNTERS or len(texts) < 2 or not all(map(str.isdecimal, texts)):
         return 0

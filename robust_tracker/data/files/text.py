@@ -33,7 +33,7 @@ _SEPARATORS = "\t;|,"
 def decode(data: bytes, source: str, options: Options) -> str:
     """Return the text of a file, with newlines as line ends."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), options.encoding)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 8:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         try:
@@ -53,8 +53,12 @@ def decode(data: bytes, source: str, options: Options) -> str:
             f"{source} is not {encoding} text ({error}). Save it as UTF-8, or give its "
             f"encoding, as in {spell('encoding', 'cp1252')}."
         ) from None
-    if re.search(r"[\x00-\x08]", text[:4096]):
-        raise DataError(f"{source} is not text, Excel or Parquet. Save it in one of these formats.")
+    if control := re.search(r"[\x00-\x08]", text[:4096]):
+        line = text.count("\n", 0, control.start()) + 1
+        raise DataError(
+            f"{source} is not text, Excel or Parquet: line {line} has the control character "
+            f"{control[0]!r}. Save it again in one of these formats."
+        )
     text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 

@@ -9,6 +9,11 @@ from functools import lru_cache
 def key(name: str) -> str:
     """Reduce a header to its letters and digits, without case, accents or a bracketed unit."""
     name = re.sub(r"(?<=\S)\s*[(\[].*?[)\]]|^\d\.\s", "", name.strip())
+    # A table copied from Yahoo's page has the tooltip after the name.
+    return _letters(re.sub(r"(?<=Close)\s*(Adjusted c|C)lose price adjusted for .*", "", name))
+
+
+def _letters(name: str) -> str:
     letters = unicodedata.normalize("NFKD", name.casefold().replace("%", "pct"))
     return "".join(letter for letter in letters if letter.isalnum())
 
@@ -22,11 +27,12 @@ DATES = _keys(
     "date dates datum data fecha dato datetime timestamp tradedate tradingdate pricedate "
     "observationdate datadate caldt dlycaldt mthcaldt asofdate effectivedate exchangedate "
     "dtyyyymmdd tarih tanggal ngày päivämäärä дата ημερομηνία 日期 交易日期 日付 日付け 날짜 일자 "
-    "تاريخ תאריך วันเดือนปี time dt ds day week month quarter period year"
+    "traddt tarikh التاريخ تاريخ תאריך วันเดือนปี time dt ds day week month quarter period year"
 )
 TICKERS = _keys(
     "permno ticker tickers symbol symbols tic ric tscode code instrument security secid asset "
-    "stock isin wkn cusip sedol gvkey símbolo symbole index id name company stockname 代码 股票代码"
+    "stock tckrsymb isin wkn cusip sedol gvkey símbolo symbole index indexname id name company "
+    "stockname 代码 股票代码"
 )
 COUNTERS = ("", *_keys("unnamed0 index row n no nr id t obs time day week month period date"))
 
@@ -38,30 +44,46 @@ ADJUSTED = _keys(
 CLOSES = _keys(
     "close closelast closeprice closingprice closing pxlast pxclose prc dlyprc mthprc prccd prccm "
     "priceclose schluss schlusskurs clôture fermeture cierre chiusura fechamento slot slotkoers "
-    "zamknięcie stängningskurs kapanış закрытие 收盘 收盘价 收市 終値 종가"
+    "zamknięcie stängningskurs kapanış закрытие 收盘 收盘价 收市 終値 종가 clspric"
 )
 LAST_PRICES = _keys(
     "price prices last lastprice value level indexvalue indexlevel kurs zuletzt letzter dernier "
     "cours último precio prezzo preço laatste koers ostatnio senaste viimeisin şimdi terakhir "
-    "lầncuối цена τελευταία"
+    "lầncuối цена τελευταία latest viim harga ล่าสุด اخرسعر שער trdprc1"
 )
 RETURNS = _keys("ret dlyret mthret return returns totalreturn dailyreturn rendite")
-OTHER_FIELDS = frozenset(
+# Unlike Low or Open, these are no one's ticker.
+QUANTITIES = frozenset(
+    _keys("volume volumen wolumen turnover umsatz marketcap sharesoutstanding 成交量 出来高 거래량")
+)
+OTHER_FIELDS = QUANTITIES | frozenset(
     _keys(
-        "open high low volume vol change changepct chg pctchange pctchg dividends dividend "
+        "open high low vol change changepct chg pctchange pctchg dividends dividend "
         "stocksplits capitalgains adjopen adjhigh adjlow adjvolume divcash splitfactor "
-        "dividendamount splitcoefficient openint vwap turnover bid ask marketcap currency per "
+        "dividendamount splitcoefficient openint vwap bid ask currency per "
         "openprice highprice lowprice pxopen pxhigh pxlow pxvolume shrout cfacpr prevclose "
-        "erster eröffnung eröffn hoch tief stuecke stücke volumen umsatz ouv ouverture plushaut "
+        "erster eröffnung eröffn hoch tief stuecke stücke ouv ouverture plushaut "
         "plusbas variationpct apertura máximo mínimo varpct massimo minimo abertura máxima mínima "
-        "hoog laag otwarcie najwyższy najniższy wolumen max min öppen högst lägst açılış yüksek "
+        "hoog laag otwarcie najwyższy najniższy max min öppen högst lägst açılış yüksek "
         "düşük hac pembukaan tertinggi terendah откр макс мин объём 开盘 高 低 最高 最低 交易量 "
-        "成交量 開市 始値 高値 安値 出来高 시가 고가 저가 거래량"
+        "開市 始値 高値 安値 시가 고가 저가 openprc avaus ylin alin άνοιγμα υψηλό χαμηλό tinggi "
+        "rendah cao thấp สูงสุด ต่ำสุด عالي منخفض גבוה נמוך"
     )
 )
-PRICE_TIERS = (ADJUSTED, CLOSES, LAST_PRICES)
 PRICES = frozenset(ADJUSTED + CLOSES + LAST_PRICES)
 FIELDS = PRICES | OTHER_FIELDS | frozenset(RETURNS)
+
+_ADJUSTING = re.compile(
+    r"(?<!un)(?<!non)(?<!not)(?:split|dividend|div)?"
+    r"(?:adjusted|adj|ajust(?:ado|ee?)|aggiustat[ao]|(?:bereinigt|angepasst)e?r?)"
+)
+
+
+def is_adjusted_price(name: str) -> bool:
+    """Whether a header is a word for the price together with a word for adjusted."""
+    rest, count = _ADJUSTING.subn("", _letters(name))
+    return key(name) in ADJUSTED or (count > 0 and rest in PRICES)
+
 
 CURRENCIES = (
     "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|NZD|"
