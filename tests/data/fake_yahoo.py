@@ -6,15 +6,19 @@ Use it from a fixture::
     def yahoo(monkeypatch, tmp_path):
         with serving(monkeypatch, tmp_path) as fake:
             yield fake
+
+With `serving(..., any_ticker=True)`, every symbol has made-up prices from 2010 on.
 """
 
 import json
 import socket
+import zlib
 from contextlib import contextmanager
 from dataclasses import dataclass
 from urllib.parse import unquote, urlparse
 
 import curl_cffi
+import numpy as np
 import pandas as pd
 import requests
 import yfinance
@@ -43,8 +47,9 @@ class FakeYahoo(requests.Session):
     `requests` lists the symbol of each download of bars, and `waits` each pause between retries.
     """
 
-    def __init__(self):
+    def __init__(self, any_ticker=False):
         super().__init__()
+        self.any_ticker = any_ticker
         self.listings, self.failures = {}, {}
         self.requests, self.waits = [], []
         self.set_time("2025-06-02 23:00")
@@ -93,6 +98,8 @@ class FakeYahoo(requests.Session):
             if isinstance(failure, int):
                 return _response(url, failure, "Refused")
             raise failure
+        if self.any_ticker and symbol not in self.listings:
+            self.add(symbol, _made_up_closes(symbol))
         if symbol not in self.listings:
             error = {"code": "Not Found", "description": "No data found, symbol may be delisted"}
             return _response(url, 404, json.dumps({"chart": {"result": None, "error": error}}))
@@ -158,6 +165,15 @@ class FakeYahoo(requests.Session):
         }
 
 
+def _made_up_closes(symbol):
+    """A random walk that depends on the symbol alone, around a market that all share."""
+    days = pd.bdate_range("2010-01-04", "2025-06-02")
+    market = np.random.default_rng(0).normal(0.0004, 0.01, len(days))
+    spread = 0.001 if symbol.startswith("^") else 0.01
+    own = np.random.default_rng(zlib.crc32(symbol.encode())).normal(0, spread, len(days))
+    return pd.Series(100 * np.exp((market + own).cumsum()), days)
+
+
 def _response(url, status, text):
     response = requests.Response()
     response.url, response.status_code, response.encoding = url, status, "utf-8"
@@ -180,9 +196,9 @@ def block_network(monkeypatch):
 
 
 @contextmanager
-def serving(monkeypatch, folder):
+def serving(monkeypatch, folder, *, any_ticker=False):
     """Make a FakeYahoo yfinance's session and the package's clock, with caches under `folder`."""
-    fake = FakeYahoo()
+    fake = FakeYahoo(any_ticker)
     block_network(monkeypatch)
     monkeypatch.setenv("ROBUST_TRACKER_CACHE", str(folder / "cache"))
     monkeypatch.setattr(yahoo_history, "_now", lambda: fake.now)

@@ -177,3 +177,11 @@ def test_bad_arguments_are_refused_before_any_request(yahoo, options, message):
     with pytest.raises(ParameterError, match=message):
         download(**options)
     assert yahoo.requests == []
+
+
+def test_a_long_weekly_download(yahoo):
+    yahoo.any_ticker = True
+    market = download("KO PG", "^OTHER", start="2023-01-01", frequency="weekly")
+    fridays = pd.date_range("2023-01-06", "2025-05-30", freq="W-FRI")
+    assert list(market.prices.index) == list(fridays)
+    np.testing.assert_allclose(market.prices["PG"], yahoo.listings["PG"].closes[fridays])
