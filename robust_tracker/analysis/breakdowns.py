@@ -1,0 +1,85 @@
+"""When a strategy tracked well: by the index's direction, by drawdown episode and by year."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker import metrics
+from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.periods import label_text
+from robust_tracker.metrics import BeatingTime
+
+if TYPE_CHECKING:
+    from robust_tracker.analysis.comparison import Comparison
+
+BREAKDOWNS = ("direction", "drawdown", "year")
+DEPTH = 0.1
+BT_LABELS = ("BT (wins and ties) [%]", "BT Wins", "BT Ties", "BT Losses")
+_COLUMNS = ("Periods", "Benchmark Return [%]", metrics.ETE, metrics.MEAN_SHORTFALL, *BT_LABELS)
+
+
+class Downturn(NamedTuple):
+    """The bars of a peak and its trough, counted from the bar of entry."""
+
+    peak: int
+    trough: int
+
+
+def downturns(index_returns: Floats, depth: float = DEPTH) -> list[Downturn]:
+    """Find the falls of at least `depth` from a record high to the lowest bar before the next."""
+    levels = np.append(1.0, np.cumprod(1.0 + index_returns))
+    # The margin keeps rounding from deciding about a level that is exactly regained or reached.
+    margin = 1e-12
+    peaks = np.flatnonzero(levels >= np.maximum.accumulate(levels) * (1 - margin))
+    found = []
+    for peak, end in zip(peaks, [*peaks[1:], levels.size], strict=True):
+        trough = peak + levels[peak:end].argmin()
+        if trough > peak and 1 - levels[trough] / levels[peak] >= depth - margin:
+            found.append(Downturn(int(peak), int(trough)))
+    return found
+
+
+def bars_of(result: "Comparison") -> pd.Index:
+    """The bar of entry, then the end of each common period."""
+    first = next(iter(result.portfolios.values()))
+    return first.wrapper.index[: len(result.index_returns) + 1]
+
+
+def _groups(result: "Comparison", by: str, depth: float) -> dict[str, Flags]:
+    index = result.index_returns.to_numpy()
+    places = np.arange(index.size)
+    if by == "direction":
+        return {"rising": index >= 0, "falling": index < 0}
+    if by == "drawdown":
+        bars, groups, rest = bars_of(result), {}, np.ones(index.size, bool)
+        for peak, trough in downturns(index, depth):
+            falling = (places >= peak) & (places < trough)
+            groups[f"{label_text(bars[peak])} to {label_text(bars[trough])}"] = falling
+            rest &= ~falling
+        return {**groups, "other periods": rest}
+    if result.market.dated:
+        years, prefix = result.index_returns.index.year.to_numpy(), ""
+    else:
+        years, prefix = 1 + (places // result.market.periods_per_year).astype(int), "year "
+    return {f"{prefix}{year}": years == year for year in np.unique(years)}
+
+
+def break_down(result: "Comparison", by: str, depth: float) -> pd.DataFrame:
+    """See `Comparison.breakdown`."""
+    index = result.index_returns.to_numpy()
+    active = {name: column.to_numpy() for name, column in result.active_returns.items()}
+    rows = []
+    for group, chosen in _groups(result, by, depth).items():
+        for name in active if chosen.any() else ():
+            own = active[name][chosen]
+            bt = BeatingTime.of(own, active[result.rival(name)][chosen], result.loss)
+            change = 100 * (np.prod(1.0 + index[chosen]) - 1.0)
+            losses = np.mean(own**2), 100 * np.maximum(-own, 0.0).mean()
+            rows.append((group, name, own.size, change, *losses, *bt_cells(bt).values()))
+    return pd.DataFrame(rows, columns=[by, "strategy", *_COLUMNS]).set_index([by, "strategy"])
+
+
+def bt_cells(bt: BeatingTime) -> dict[str, float]:
+    """BT as every table shows it: with its wins, ties and losses."""
+    return dict(zip(BT_LABELS, (100 * bt.share, bt.wins, bt.ties, bt.losses), strict=True))

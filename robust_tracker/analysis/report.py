@@ -1,0 +1,95 @@
+"""A comparison as one self-contained page, and as a notebook's display."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import pandas as pd
+import tomli_w
+
+from robust_tracker.analysis import summary
+from robust_tracker.analysis.breakdowns import BREAKDOWNS, DEPTH
+from robust_tracker.analysis.evidence import against_each, evidence_table
+from robust_tracker.data.periods import label_text
+from robust_tracker.export import cell_text
+from robust_tracker.strategy.files import plain
+
+if TYPE_CHECKING:
+    from robust_tracker.analysis.comparison import Comparison
+
+_MOST_EMPHASISED = 8
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("robust_tracker.analysis"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["cell"] = cell_text
+    return templates
+
+
+def _findings(result: "Comparison") -> dict[str, Any]:
+    pairs = against_each(result)
+    return {
+        "scope": summary.scope(result),
+        "pairs": pairs,
+        "has_periods": not result.returns.empty,
+        "evidence": evidence_table(pairs),
+        "stats": result.stats(),
+        "bt_note": summary.bt_note(result),
+        "data_notes": result.market.quality_summary(),
+        "event_notes": summary.event_notes(result),
+    }
+
+
+def notebook_html(result: "Comparison") -> str:
+    """The verdict, the tables and the notes, without scripts."""
+    return _templates().get_template("notebook.html").render(_findings(result))
+
+
+def report_html(result: "Comparison") -> str:
+    """The whole page, plotly's script included."""
+    from plotly.offline import get_plotlyjs
+
+    from robust_tracker.analysis import plots
+
+    name = next(iter(result.portfolios))
+    charts = {}
+    for chart, (title, _) in plots.CHARTS.items():
+        figure, caption = plots.draw(result, chart, name, result.rival(name))
+        # With no "<" in it, no name can end the script element.
+        data = figure and figure.to_json().replace("<", "\\u003c")
+        charts[chart] = {"id": chart, "title": title, "caption": caption, "data": data}
+    strategies = {
+        name: tomli_w.dumps(summary.settings_of(each)) for name, each in result.strategies.items()
+    }
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            _findings(result),
+            market=result.market,
+            charts=charts,
+            breakdowns={by: summary.compact(result.breakdown(by)) for by in BREAKDOWNS},
+            depth=f"{DEPTH:.0%}",
+            emphasised=_most_emphasised(result, plots.emphasis_of(result, name)),
+            strategies=strategies,
+            execution=tomli_w.dumps(plain(result.execution)),
+            loss=result.loss,
+            fingerprint=summary.fingerprint(result.market),
+            versions=summary.versions(),
+            plotly=get_plotlyjs() if any(chart["data"] for chart in charts.values()) else "",
+        )
+    )
+
+
+def _most_emphasised(result: "Comparison", density: pd.Series) -> pd.DataFrame:
+    top, levels = density.nlargest(_MOST_EMPHASISED), result.market.index
+    moves = (levels / levels.shift() - 1).reindex(top.index)
+    columns = {"Weight": top.map("{:.3f}".format), "Index return": moves.map("{:+.2%}".format)}
+    return pd.DataFrame(columns).rename(index=label_text)

@@ -1,0 +1,183 @@
+"""A comparison as plain values and plain text: what a reader needs to trust it and repeat it."""
+
+import dataclasses
+import hashlib
+import platform
+from collections.abc import Callable
+from importlib import metadata
+from operator import attrgetter, methodcaller
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker import __version__, metrics
+from robust_tracker.analysis.breakdowns import BREAKDOWNS, BT_LABELS
+from robust_tracker.analysis.evidence import LOSS_NAMES, against_each, counted
+from robust_tracker.data.market import Market
+from robust_tracker.data.periods import label_text
+from robust_tracker.errors import ParameterError
+from robust_tracker.export import cell_text
+from robust_tracker.strategy.base import Tracker
+from robust_tracker.strategy.baselines import BuyAndHold
+from robust_tracker.strategy.files import plain, to_settings
+
+if TYPE_CHECKING:
+    from robust_tracker.analysis.comparison import Comparison
+
+_PACKAGES = ("numpy", "pandas", "scipy", "numba", "vectorbt", "arch")
+_STATUS_NOTES = {
+    "saturated": "η is so large that the portfolio is the minimax one",
+    "held": "no new weights were chosen",
+}
+
+
+def as_record(result: "Comparison") -> dict[str, Any]:
+    """Everything that `Comparison.to_json` writes. Keys may be added, but never changed."""
+    market, periods, pairs = result.market, result.active_returns.index, against_each(result)
+    return {
+        "market": market.name,
+        "loss": result.loss,
+        "out_of_sample": _extent(periods, "periods"),
+        "verdict": pairs[0].verdict,
+        "beating_time": vars(pairs[0].beating_time),
+        "evidence": [dataclasses.asdict(each) for each in pairs],
+        "stats": result.stats(),
+        "breakdowns": {
+            by: result.breakdown(by).reset_index().to_dict("records") for by in BREAKDOWNS
+        },
+        "data_quality": market.quality_summary(),
+        "events": _events(result),
+        "data": {
+            **_extent(market.prices.index, "bars"),
+            "periods_per_year": market.periods_per_year,
+            "assets": market.prices.columns,
+            "fingerprint": fingerprint(market),
+        },
+        "strategies": {name: settings_of(each) for name, each in result.strategies.items()},
+        "execution": plain(result.execution),
+        "versions": versions(),
+    }
+
+
+def _extent(labels: pd.Index, unit: str) -> dict[str, Any]:
+    first, last = labels[[0, -1]] if len(labels) else (None, None)
+    return {"first": first, "last": last, unit: len(labels)}
+
+
+def _events(result: "Comparison") -> list[dict[str, Any]]:
+    """How often each thing happened that was not a plain trade, and when it first did."""
+    rows = []
+    for name, portfolio in result.portfolios.items():
+        dates = dict(list(portfolio.events.groupby("event", sort=False)["date"]))
+        decisions = portfolio.diagnostics
+        for status in _STATUS_NOTES if len(decisions) else ():
+            dates[status] = decisions.index[decisions["status"] == status].to_series()
+        if isinstance(result.strategies.get(name), BuyAndHold):
+            dates.pop("held", None)  # holding is its rule
+        if portfolio.ruined_at is not None:
+            dates["ruined"] = pd.Series([portfolio.ruined_at])
+        rows += [
+            {"strategy": name, "event": str(event), "count": len(when), "first": when.iloc[0]}
+            for event, when in dates.items()
+            if len(when)
+        ]
+    return rows
+
+
+def event_notes(result: "Comparison") -> list[str]:
+    """A sentence for each kind of event of each strategy."""
+    notes = []
+    for row in _events(result):
+        event, when = row["event"], label_text(row["first"])
+        meaning = f" ({_STATUS_NOTES[event]})" if event in _STATUS_NOTES else ""
+        often = f"at {when}" if row["count"] == 1 else f"{row['count']:,} times, first at {when}"
+        notes.append(f"{row['strategy']}: {event}{meaning}, {often}.")
+    return notes
+
+
+def scope(result: "Comparison") -> list[str]:
+    """Name the market and the out-of-sample period."""
+    periods = result.active_returns.index
+    lines = [f"{result.market.name}: {repr(result.market).rpartition(': ')[2].rstrip('>')}."]
+    if len(periods):
+        lines.append(
+            f"Out of sample: {counted(len(periods), 'period')}, {label_text(periods[0])} to "
+            f"{label_text(periods[-1])}. The loss is the {LOSS_NAMES[result.loss]}."
+        )
+    return lines
+
+
+def bt_note(result: "Comparison") -> str:
+    """Say whom each strategy's BT is counted against."""
+    first, second, *more = result.portfolios
+    rivals = f" That of {first} is against {second}, every other against {first}." if more else ""
+    return f"BT is the share of periods with a loss no higher than the rival's.{rivals}"
+
+
+def compact(breakdown: pd.DataFrame) -> pd.DataFrame:
+    """A breakdown as text, narrow enough for a terminal or a phone."""
+    share, *counts = (breakdown[label] for label in BT_LABELS)
+    columns = {
+        "ETE": breakdown[metrics.ETE].map("{:.3e}".format),
+        "BT": share.map("{:.1f}%".format),
+        "Wins, ties, losses": [f"{a}, {b}, {c}" for a, b, c in zip(*counts, strict=True)],
+        "Mean shortfall": breakdown[metrics.MEAN_SHORTFALL].map("{:.3f}%".format),
+        "Periods": breakdown["Periods"].map(cell_text),
+    }
+    if breakdown.index.names[0] != "direction":
+        columns["Index"] = breakdown["Benchmark Return [%]"].map("{:+,.1f}%".format)
+    return pd.DataFrame(columns, breakdown.index)
+
+
+def settings_of(strategy: Tracker) -> dict[str, Any]:
+    """A strategy file's content; for a class that cannot be saved, its repr and the reason."""
+    try:
+        return to_settings(strategy)
+    except ParameterError as error:
+        return {"repr": repr(strategy), "not_saved": str(error)}
+
+
+def fingerprint(market: Market) -> str:
+    """A digest by which to tell whether a later run has the same data."""
+    digest = hashlib.sha256()
+    for labels in market.prices.axes:
+        digest.update("\n".join(map(str, labels)).encode(errors="backslashreplace"))
+    for table in (market.prices, market.index, market.membership):
+        if table is not None:
+            # NaN has many bit patterns.
+            digest.update(np.nan_to_num(table.to_numpy("<f8"), nan=-1.0).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def versions() -> dict[str, str]:
+    """The releases on which the numbers depend."""
+    installed = {name: metadata.version(name) for name in _PACKAGES}
+    return {"robust-tracker": __version__, "python": platform.python_version(), **installed}
+
+
+def _evidence_rows(result: "Comparison") -> pd.DataFrame:
+    rows = []
+    for each in against_each(result):
+        row: dict[str, Any] = {}
+        for key, value in dataclasses.asdict(each).items():
+            if isinstance(value, tuple):
+                row[f"{key}_low"], row[f"{key}_high"] = value
+            else:
+                row.update(value if isinstance(value, dict) else {key: value})
+        rows.append(row)
+    return pd.DataFrame(rows).set_index(["name", "against"])
+
+
+def _weights(result: "Comparison") -> pd.DataFrame:
+    tables = {name: portfolio.held_weights for name, portfolio in result.portfolios.items()}
+    return pd.concat(tables, names=["strategy", "date" if result.market.dated else "row"])
+
+
+TABLES: dict[str, Callable[["Comparison"], pd.DataFrame]] = {
+    "stats": methodcaller("stats"),
+    "evidence": _evidence_rows,
+    **{by: methodcaller("breakdown", by) for by in BREAKDOWNS},
+    "active_returns": attrgetter("active_returns"),
+    "weights": _weights,
+}

@@ -1,0 +1,73 @@
+"""A comparison in the terminal, and the files that results may be written to."""
+
+import shutil
+import sys
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from robust_tracker.cli.data_options import DataOptions
+from robust_tracker.cli.terminal import print_json, print_table, say
+from robust_tracker.errors import ParameterError
+
+if TYPE_CHECKING:
+    from robust_tracker.analysis.comparison import Comparison
+
+JsonFlag = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+
+
+def check_destination(
+    path: Path | None, data: DataOptions | None = None, strategy: Path | None = None
+) -> None:
+    """Refuse, before the work is done, a file that cannot be written or that is an input."""
+    if path is None:
+        return
+    if path.is_dir() or not path.parent.is_dir():
+        raise ParameterError(f"Cannot write {path}. Name a file in a folder that exists.")
+    inputs = [] if data is None else [*(data.files or []), data.index, data.membership]
+    for source in filter(None, [*inputs, strategy]):
+        if path.exists() and Path(source).resolve() in (path.resolve(), path.resolve().parent):
+            raise ParameterError(f"{path} is one of the inputs. Write to another file.")
+
+
+def show_comparison(result: "Comparison", *, as_json: bool) -> None:
+    """Print the tables and the verdict, with what a reader needs in order to trust them."""
+    from robust_tracker.analysis import summary
+    from robust_tracker.analysis.evidence import against_each, evidence_table
+
+    if as_json:
+        print_json(summary.as_record(result))
+        return
+    pairs = against_each(result)
+    for line in summary.scope(result):
+        say(line)
+    if len(result.returns):
+        say()
+        print_table(result.stats())
+        _paragraph(summary.bt_note(result))
+        say("\nBy the index's direction")
+        by_direction = summary.compact(result.breakdown("direction"))
+        print_table(by_direction.set_axis([": ".join(labels) for labels in by_direction.index]))
+        say(f"\nEvidence for {pairs[0].name}; a difference below zero is in its favour")
+        print_table(evidence_table(pairs))
+    notes = {"Data": result.market.quality_summary(), "Execution": summary.event_notes(result)}
+    for heading, sentences in notes.items():
+        if sentences:
+            say(f"\n{heading}")
+        for sentence in sentences:
+            _paragraph(sentence, "- ")
+    # Last, because the end of the output is what stays on the screen.
+    say("\nVerdict")
+    for verdict in dict.fromkeys(each.verdict for each in pairs):
+        _paragraph(verdict, "- " if len(pairs) > 1 else "")
+
+
+def _paragraph(text: str, bullet: str = "") -> None:
+    """Wrap at spaces for a terminal; for a pipe, keep the sentence on one line."""
+    if not sys.stdout.isatty():
+        say(bullet + text)
+        return
+    width, indent = min(shutil.get_terminal_size().columns, 100), " " * len(bullet)
+    say(textwrap.fill(bullet + text, width, subsequent_indent=indent, break_on_hyphens=False))
