@@ -69,13 +69,18 @@ def _best_step(
 
     def slope(step: float) -> float:
         stretch = math.hypot(1.0, step)
+        # Under Kullback-Leibler, a loss that grows like x² needs α ≥ 2s². If that bound leaves part
+        # of η unspent, a vanishing mass infinitely far out turns each unit of it into 2s² of loss.
+        floor = 2.0 * (least * stretch) ** 2 if lam == 0 and loss != "shortfall" else 0.0
         for reach in _REACHES:
             z = np.linspace(-reach, reach, _NODES)
             shortfall = centre + least * (sharpe * step + stretch * z)
             losses, slopes, _ = smoothed_loss(loss, eps, shortfall)
-            mass = _worst_probabilities(losses, special.log_softmax(-0.5 * z * z), lam, eta)
+            log_chances = special.log_softmax(-0.5 * z * z)
+            mass, unspent = _worst_probabilities(losses, log_chances, lam, eta, floor)
             if mass[0] + mass[-1] < _EDGE_MASS:
-                return float(mass @ (slopes * (sharpe + z * step / stretch)))
+                escaped = 4.0 * least * step * unspent if floor else 0.0
+                return float(mass @ (slopes * (sharpe + z * step / stretch))) + escaped
         raise SolverError(
             f"At eta={eta:g} the worst case lies more than {reach:g} standard deviations from the "
             "nominal, beyond the quadrature's grid. Use a smaller eta or a larger lam."
@@ -93,10 +98,15 @@ def _best_step(
     )
 
 
-def _worst_probabilities(losses: Floats, log_chances: Floats, lam: float, eta: float) -> Floats:
-    """The worst case on the grid. It works in logarithms, as far nodes' chances underflow."""
+def _worst_probabilities(
+    losses: Floats, log_chances: Floats, lam: float, eta: float, floor: float
+) -> tuple[Floats, float]:
+    """The worst case on the grid with α ≥ `floor`, and the part of η that it leaves unspent.
+
+    Unlike `solve`, it works in logarithms, because the chances of far nodes underflow.
+    """
     if eta == 0 or np.ptp(losses) == 0:
-        return np.exp(log_chances)
+        return np.exp(log_chances), eta
     below_top = (losses.max() - losses) / np.ptp(losses)
 
     def log_density(log_tilt: float) -> Floats:
@@ -112,9 +122,10 @@ def _worst_probabilities(losses: Floats, log_chances: Floats, lam: float, eta: f
         return float(mass[mass > 0] @ (np.expm1(lam * logs) / lam if lam else logs)) - eta
 
     with np.errstate(divide="ignore", over="ignore"):
-        low, high = -40.0, 20.0
+        low, high = -40.0, math.log(np.ptp(losses) / floor) if floor else 20.0
         if excess(low) >= 0:
-            return np.exp(log_chances)
+            return np.exp(log_chances), 0.0
+        unspent = max(-excess(high), 0.0)
         # A ball that holds the grid's last node puts its mass there, which the caller detects.
-        tilt = optimize.brentq(excess, low, high, maxiter=500) if excess(high) > 0 else high
-        return np.exp(log_chances + log_density(tilt))
+        tilt = high if unspent else optimize.brentq(excess, low, high, maxiter=500)
+        return np.exp(log_chances + log_density(tilt)), unspent
