@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 BREAKDOWNS = ("direction", "drawdown", "year")
 DEPTH = 0.1
+OTHER_PERIODS = "other periods"
 BT_LABELS = ("BT (wins and ties) [%]", "BT Wins", "BT Ties", "BT Losses")
 _COLUMNS = ("Periods", "Benchmark Return [%]", metrics.ETE, metrics.MEAN_SHORTFALL, *BT_LABELS)
 
@@ -57,7 +58,7 @@ def _groups(result: "Comparison", by: str, depth: float) -> dict[str, Flags]:
             falling = (places >= peak) & (places < trough)
             groups[f"{label_text(bars[peak])} to {label_text(bars[trough])}"] = falling
             rest &= ~falling
-        return {**groups, "other periods": rest}
+        return {**groups, OTHER_PERIODS: rest}
     if result.market.dated:
         years, prefix = result.index_returns.index.year.to_numpy(), ""
     else:

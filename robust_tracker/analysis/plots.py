@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from robust_tracker.analysis.comparison import Comparison
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 _DASHES = ("solid", "dash", "dashdot")
 _INDEX_COLOUR, _GRID, _SHADE = "#30363d", "#e8ebef", "rgba(110, 118, 129, 0.18)"
 _MOST_ASSETS, _MOST_COLUMNS, _LONGEST_TICK, _LONGEST_LEGEND = 25, 400, 14, 36
@@ -45,10 +45,11 @@ def _x(labels: pd.Index) -> Any:
 
 def _figure(result: "Comparison", hover: str = "", **yaxis: Any) -> go.Figure:
     axis = {"gridcolor": _GRID, "zerolinecolor": "#aab1ba", "automargin": True}
+    numbers = {"exponentformat": "none", "ticklabelstandoff": 5}
     bars = {"type": "date", "hoverformat": "%Y-%m-%d"} if result.market.dated else {"title": "Row"}
     return go.Figure(
         layout={
-            "template": {"layout": {"xaxis": axis, "yaxis": {**axis, "exponentformat": "e"}}},
+            "template": {"layout": {"xaxis": axis, "yaxis": {**axis, **numbers}}},
             "font": {"family": "system-ui, sans-serif", "color": _INDEX_COLOUR},
             "height": 340,
             "margin": {"l": 10, "r": 14, "t": 30, "b": 10},
@@ -74,7 +75,11 @@ def _lines(result: "Comparison", table: pd.DataFrame, hover: str, **yaxis: Any) 
             legendrank=rank + 1,
             mode="lines" if len(table) > 1 else "markers",
             # The second is wider, so that it shows where the first lies on it.
-            line={"color": _COLOURS[place], "dash": _DASHES[lap % 3], "width": 1.5 + (rank == 1)},
+            line={
+                "color": _COLOURS[place],
+                "dash": _DASHES[lap % 3],
+                "width": 3.5 if rank == 1 else 1.5,
+            },
         )
     return figure
 
@@ -88,8 +93,8 @@ def _shade(figure: go.Figure, result: "Comparison") -> str:
         for peak, trough in falls
     ]
     if not falls:
-        return f"The index never fell {DEPTH:.0%} from a peak."
-    return f"Shaded: falls of the index by {DEPTH:.0%} or more, from peak to trough."
+        return f"Out of sample, the index never fell {DEPTH:.0%} from a peak."
+    return f"Shaded: out-of-sample falls of the index by {DEPTH:.0%} or more, from peak to trough."
 
 
 def _values(result: "Comparison") -> tuple[pd.DataFrame, pd.Series]:
@@ -108,7 +113,11 @@ def _growth(result: "Comparison", *_: str) -> Drawing:
     is_wide = lowest > 0 and highest > 10 * lowest
     # Plotly's own labels for a logarithmic axis write 20 as 2.
     ticks = [step * 10.0**power for power in range(-4, 9) for step in (1, 2, 5)]
-    scale = {"type": "log", "tickvals": ticks, "tickformat": ",~g"} if is_wide else {}
+    scale = (
+        {"type": "log", "tickvals": ticks, "ticktext": [f"{x:,.9g}" for x in ticks]}
+        if is_wide
+        else {}
+    )
     figure = _lines(result, values, ",.3f", **scale)
     line = {"color": _INDEX_COLOUR, "width": 1.2, "dash": "dot" if len(index) < 300 else "solid"}
     figure.add_scatter(x=_x(index.index), y=index.to_numpy(), name="index", mode="lines", line=line)
@@ -137,7 +146,7 @@ def _tracking_error(result: "Comparison", *_: str) -> Drawing:
 def _loss_difference(result: "Comparison", name: str, against: str) -> Drawing:
     running = np.append(0.0, loss_differences(result, name, against).cumsum())
     table = pd.DataFrame({name: running}, bars_of(result))
-    figure = _lines(result, table, "+.3e", tickformat=".3~e")
+    figure = _lines(result, table, "+.3e")
     return Drawing(
         figure,
         f"The running sum of the {LOSS_NAMES[result.loss]} of {name} minus that of {against}. "
@@ -156,7 +165,10 @@ def _weights(result: "Comparison", name: str, _: str) -> Drawing:
     cells = shown.to_numpy().T
     # One extreme weight must not wash out the rest.
     reach = float(np.quantile(np.abs(cells[cells != 0]), 0.99)) if cells.any() else 1.0
-    colours = ["#b34700", "#ffffff", "#005a8d"][0 if cells.min() < 0 else 1 :]
+    # Colour sets in quickly, so that small holdings show beside large ones.
+    stops = [(-1, "#b34700"), (-0.1, "#f6dcc8"), (0, "#ffffff"), (0.1, "#c6deee"), (1, "#005a8d")]
+    lowest = -1 if cells.min() < 0 else 0
+    colours = [((at - lowest) / (1 - lowest), colour) for at, colour in stops if at >= lowest]
     labels = [as_text(asset) for asset in shown.columns]
     ticks = [as_text(asset, _LONGEST_TICK) for asset in shown.columns]
     figure = _figure(result, type="category", autorange="reversed", tickvals=labels, ticktext=ticks)
@@ -164,7 +176,7 @@ def _weights(result: "Comparison", name: str, _: str) -> Drawing:
         x=_x(shown.index),
         y=labels,
         z=cells,
-        zmin=-reach if cells.min() < 0 else 0,
+        zmin=lowest * reach,
         zmax=reach,
         ygap=1,
         colorscale=colours,
@@ -195,7 +207,7 @@ def _costs(result: "Comparison", *_: str) -> Drawing:
     paid = paid.reindex(bars_of(result))
     if not paid.to_numpy().any():
         return Drawing(None, "No costs were charged.")
-    figure = _lines(result, paid.cumsum(), ",.2f", tickformat=",.6~r", rangemode="tozero")
+    figure = _lines(result, paid.cumsum(), ",.2f", separatethousands=True, rangemode="tozero")
     return Drawing(
         figure,
         "The running sum of fees, slippage and borrow fees, in cash, from a start of "
@@ -253,7 +265,7 @@ def titled(result: "Comparison", chart: str, name: str, against: str) -> go.Figu
         return _notice(caption)
     subtitle = "<br>".join(map(as_text, textwrap.wrap(caption, 105)))
     title = {"text": CHARTS[chart][0], "subtitle": {"text": subtitle}, "x": 0.01, "yanchor": "top"}
-    room = 85 + 16 * subtitle.count("<br>")
+    room = 100 + 16 * subtitle.count("<br>")
     height = figure.layout.height + room
     return figure.update_layout(
         title={**title, "y": 1 - 22 / height}, height=height, margin_t=room + 10
@@ -272,10 +284,10 @@ def overview(result: "Comparison") -> go.Figure:
     """Growth above the cumulative active return."""
     if result.returns.empty:
         return _notice(NO_PERIODS)
-    titles, painters = zip(CHARTS["growth"], CHARTS["active_return"], strict=True)
+    titles = CHARTS["growth"][0], CHARTS["active_return"][0]
     figure = make_subplots(2, 1, shared_xaxes=True, subplot_titles=titles, vertical_spacing=0.1)
-    for row, paint in enumerate(painters, start=1):
-        part = paint(result).figure
+    for row, paint in enumerate((_growth, _active_return), start=1):
+        part: Any = paint(result).figure
         figure.add_traces(part.update_traces(showlegend=row == 1).data, rows=row, cols=1)
         figure.update_yaxes(part.layout.yaxis, row=row)
     shared = {key: part.layout[key] for key in ("font", "hovermode", "hoverlabel", "margin")}

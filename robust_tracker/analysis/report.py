@@ -8,8 +8,8 @@ import pandas as pd
 import tomli_w
 
 from robust_tracker.analysis import summary
-from robust_tracker.analysis.breakdowns import BREAKDOWNS, DEPTH
-from robust_tracker.analysis.evidence import against_each, evidence_table
+from robust_tracker.analysis.breakdowns import BREAKDOWNS, DEPTH, OTHER_PERIODS
+from robust_tracker.analysis.evidence import against_each, counted, evidence_table
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import cell_text
 from robust_tracker.strategy.files import plain
@@ -75,7 +75,7 @@ def report_html(result: "Comparison") -> str:
             _findings(result),
             market=result.market,
             charts=charts,
-            breakdowns={by: summary.compact(result.breakdown(by)) for by in BREAKDOWNS},
+            breakdowns={by: _grouped_table(result, by) for by in BREAKDOWNS},
             depth=f"{DEPTH:.0%}",
             emphasised=_most_emphasised(result, plots.emphasis_of(result, name)),
             strategies=strategies,
@@ -86,6 +86,18 @@ def report_html(result: "Comparison") -> str:
             plotly=get_plotlyjs() if any(chart["data"] for chart in charts.values()) else "",
         )
     )
+
+
+def _grouped_table(result: "Comparison", by: str) -> pd.DataFrame:
+    """A breakdown whose groups' headings hold what all strategies share."""
+    table, headings = result.breakdown(by), {}
+    if by == "drawdown" and set(table.index.unique(0)) == {OTHER_PERIODS}:
+        table = table.iloc[:0]
+    for group, row in table.groupby(level=0).first().iterrows():
+        is_one_stretch = by != "direction" and group != OTHER_PERIODS
+        change = f", index {row['Benchmark Return [%]']:+,.1f}%" if is_one_stretch else ""
+        headings[group] = f"{group} ({counted(int(row['Periods']), 'period')}{change})"
+    return summary.compact(table).rename(index=headings, level=0)
 
 
 def _most_emphasised(result: "Comparison", density: pd.Series) -> pd.DataFrame:

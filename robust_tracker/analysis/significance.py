@@ -31,7 +31,8 @@ def standard_error(values: Floats) -> tuple[float, float]:
     The window spans the share b = 2/√m of the n periods, where m = n(1 − ρ)/(1 + ρ) is their
     effective number under a lag-one autocorrelation of ρ ≥ 0.
     """
-    from arch.covariance.kernel import Bartlett
+    # arch's Bartlett class gives the same, but compiles anew in every process.
+    from arch.utility.cov import cov_nw
 
     size, centred = values.size, values - values.mean()
     scale = math.sqrt(np.mean(centred**2))
@@ -40,7 +41,7 @@ def standard_error(values: Floats) -> tuple[float, float]:
     centred = centred / scale
     rho = max(float(centred[1:] @ centred[:-1]) / size, 0.0)
     width = min(round(2 * math.sqrt(size * (1 + rho) / (1 - rho))), size)
-    variance = float(Bartlett(centred, bandwidth=width - 1).cov.long_run[0, 0])
+    variance = float(cov_nw(centred, lags=width - 1))
     # Centring shrinks the estimate by this factor, and the kernel's square integrates to 2/3.
     share = width / size
     shrinkage, freedom = 1 - share + share**2 / 3, 1.5 / share

@@ -17,7 +17,6 @@ from robust_tracker.analysis.evidence import LOSS_NAMES, against_each, counted
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.errors import ParameterError
-from robust_tracker.export import cell_text
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.baselines import BuyAndHold
 from robust_tracker.strategy.files import plain, to_settings
@@ -123,10 +122,7 @@ def compact(breakdown: pd.DataFrame) -> pd.DataFrame:
         "BT": share.map("{:.1f}%".format),
         "Wins, ties, losses": [f"{a}, {b}, {c}" for a, b, c in zip(*counts, strict=True)],
         "Mean shortfall": breakdown[metrics.MEAN_SHORTFALL].map("{:.3f}%".format),
-        "Periods": breakdown["Periods"].map(cell_text),
     }
-    if breakdown.index.names[0] != "direction":
-        columns["Index"] = breakdown["Benchmark Return [%]"].map("{:+,.1f}%".format)
     return pd.DataFrame(columns, breakdown.index)
 
 
