@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 BREAKDOWNS = ("direction", "drawdown", "year")
 DEPTH = 0.1
-OTHER_PERIODS = "other periods"
+_OTHERS = "other periods"
 BT_LABELS = ("BT (wins and ties) [%]", "BT Wins", "BT Ties", "BT Losses")
 _COLUMNS = ("Periods", "Benchmark Return [%]", metrics.ETE, metrics.MEAN_SHORTFALL, *BT_LABELS)
 
@@ -58,7 +58,7 @@ def _groups(result: "Comparison", by: str, depth: float) -> dict[str, Flags]:
             falling = (places >= peak) & (places < trough)
             groups[f"{label_text(bars[peak])} to {label_text(bars[trough])}"] = falling
             rest &= ~falling
-        return {**groups, OTHER_PERIODS: rest}
+        return {**groups, _OTHERS: rest}
     if result.market.dated:
         years, prefix = result.index_returns.index.year.to_numpy(), ""
     else:
@@ -72,10 +72,12 @@ def break_down(result: "Comparison", by: str, depth: float) -> pd.DataFrame:
     active = {name: column.to_numpy() for name, column in result.active_returns.items()}
     rows = []
     for group, chosen in _groups(result, by, depth).items():
+        # Compounding scattered periods would give a return that nobody could have earned.
+        is_one_stretch = by != "direction" and group != _OTHERS
+        change = 100 * (np.prod(1.0 + index[chosen]) - 1.0) if is_one_stretch else np.nan
         for name in active if chosen.any() else ():
             own = active[name][chosen]
             bt = BeatingTime.of(own, active[result.rival(name)][chosen], result.loss)
-            change = 100 * (np.prod(1.0 + index[chosen]) - 1.0)
             losses = np.mean(own**2), 100 * np.maximum(-own, 0.0).mean()
             rows.append((group, name, own.size, change, *losses, *bt_cells(bt).values()))
     return pd.DataFrame(rows, columns=[by, "strategy", *_COLUMNS]).set_index([by, "strategy"])

@@ -147,7 +147,8 @@ class Comparison:
         Returns
         -------
         DataFrame
-            A row for each group and strategy. BT has the same rivals as in `stats`.
+            A row for each group and strategy. BT has the same rivals as in `stats`. The index's
+            return is given for groups that are one stretch of time.
         """
         depth = checks.number("depth (a fraction: 0.1 is 10 %)", depth, above=0, below=1)
         return break_down(self, checks.choice("by", by, BREAKDOWNS), depth)

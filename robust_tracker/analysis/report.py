@@ -8,7 +8,7 @@ import pandas as pd
 import tomli_w
 
 from robust_tracker.analysis import summary
-from robust_tracker.analysis.breakdowns import BREAKDOWNS, DEPTH, OTHER_PERIODS
+from robust_tracker.analysis.breakdowns import BREAKDOWNS, DEPTH
 from robust_tracker.analysis.evidence import against_each, counted, evidence_table
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import cell_text
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from robust_tracker.analysis.comparison import Comparison
 
 _MOST_EMPHASISED = 8
+_INDEX_RETURN = "Benchmark Return [%]"
 
 
 @functools.cache
@@ -91,11 +92,10 @@ def report_html(result: "Comparison") -> str:
 def _grouped_table(result: "Comparison", by: str) -> pd.DataFrame:
     """A breakdown whose groups' headings hold what all strategies share."""
     table, headings = result.breakdown(by), {}
-    if by == "drawdown" and set(table.index.unique(0)) == {OTHER_PERIODS}:
+    if by == "drawdown" and table[_INDEX_RETURN].isna().all():
         table = table.iloc[:0]
     for group, row in table.groupby(level=0).first().iterrows():
-        is_one_stretch = by != "direction" and group != OTHER_PERIODS
-        change = f", index {row['Benchmark Return [%]']:+,.1f}%" if is_one_stretch else ""
+        change = "" if pd.isna(row[_INDEX_RETURN]) else f", index {row[_INDEX_RETURN]:+,.1f}%"
         headings[group] = f"{group} ({counted(int(row['Periods']), 'period')}{change})"
     return summary.compact(table).rename(index=headings, level=0)
 

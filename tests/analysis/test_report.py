@@ -1,0 +1,96 @@
+import csv
+import html
+import io
+import json
+import re
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robust_tracker as rt
+from robust_tracker.analysis.plots import CHARTS
+from robust_tracker.analysis.summary import TABLES, fingerprint
+from robust_tracker.cli.results import show_comparison
+from robust_tracker.strategy.files import from_settings
+from tests.analysis.markets import HOSTILE, cut_short, random_market
+
+
+def test_the_pages_settings_repeat_the_run(hostile):
+    blocks = re.findall(r'<pre class="strategy">(.*?)</pre>', hostile.to_html(), re.DOTALL)
+    strategies = [from_settings(tomllib.loads(html.unescape(block))) for block in blocks]
+    execution = rt.Execution(**json.loads(hostile.to_json())["execution"])
+    named = dict(zip(hostile.strategies, strategies, strict=True))
+    pd.testing.assert_frame_equal(
+        rt.compare(hostile.market, named, execution).stats(), hostile.stats()
+    )
+
+
+def test_a_class_that_cannot_be_saved_is_described():
+    class Local(rt.EqualWeight):
+        pass
+
+    result = rt.compare(random_market(list("ABC"), 50), Local(10))
+    assert "Local cannot be found again" in result.to_html()
+    assert "window=10" in json.loads(result.to_json())["strategies"]["Local"]["repr"]
+
+
+def test_fingerprint_follows_the_data():
+    market = random_market(list("ABC"), 20)
+    changed = market.prices.copy()
+    assert fingerprint(rt.Market(changed, market.index)) == fingerprint(market)
+    changed.iloc[5, 1] += 0.01
+    assert fingerprint(rt.Market(changed, market.index)) != fingerprint(market)
+
+
+def test_notebook_display_escapes_names(hostile):
+    display = hostile._repr_html_()
+    assert hostile.evidence().verdict in html.unescape(display)
+    assert "95% interval" in display
+    assert not re.search("<(u|i|script)>", display)
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_no_csv_cell_is_a_formula(hostile, table):
+    cells = {cell for row in csv.reader(io.StringIO(hostile.to_csv(table=table))) for cell in row}
+    assert "'=twin()" in cells
+    assert not [cell for cell in cells if cell.startswith("=")]
+    assert table != "weights" or {"'=1+1", HOSTILE[0]} < cells
+
+
+def test_exports_hold_the_tables_numbers(hostile, tmp_path):
+    hostile.to_csv(tmp_path / "stats.csv")
+    hostile.to_json(tmp_path / "all.json")
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "stats.csv", index_col=0), hostile.stats())
+    record = json.loads((tmp_path / "all.json").read_text())
+    pd.testing.assert_frame_equal(pd.DataFrame(record["stats"]), hostile.stats())
+    years = pd.DataFrame(record["breakdowns"]["year"]).set_index(["year", "strategy"])
+    pd.testing.assert_frame_equal(years, hostile.breakdown("year"))
+    rows = pd.read_csv(io.StringIO(hostile.to_csv(table="evidence")), index_col="against")
+    interval = rows.loc["equal weight", ["interval_low", "interval_high"]].to_list()
+    assert interval == pytest.approx(hostile.evidence(against="equal weight").interval)
+
+
+def test_an_unwritable_path_is_a_clear_error(hostile, tmp_path):
+    with pytest.raises(rt.ParameterError, match="Cannot write"):
+        hostile.to_html(tmp_path / "missing" / "report.html")
+
+
+@pytest.mark.parametrize(
+    ("periods", "words"),
+    [(0, "nothing to compare"), (1, "Over 1 period, "), (2, "it takes 26 periods")],
+)
+def test_a_young_account_gets_plain_sentences(hostile, periods, words, capsys):
+    result = cut_short(hostile, periods)
+    assert result.stats().index.equals(hostile.stats().index)
+    assert (result.stats().loc["Periods"] == periods).all()
+    show_comparison(result, as_json=False)
+    page = result.to_html().partition("</main>")[0]
+    for text in (capsys.readouterr().out, page, result._repr_html_(), result.to_json()):
+        assert words in text
+        assert not re.search(r"\bnan\b", text, re.IGNORECASE)
+    for chart in ["overview", *CHARTS]:
+        figure = result.plot(chart)
+        assert figure.data or figure.layout.annotations[0].text.endswith(".")
+    assert all("," in result.to_csv(table=table) for table in TABLES)
