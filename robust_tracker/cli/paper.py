@@ -1,0 +1,181 @@
+"""The commands under `paper`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+import robust_tracker as rt
+from robust_tracker.cli.data_options import ReaderOptions
+from robust_tracker.cli.groups import given, with_groups
+from robust_tracker.cli.results import JsonFlag
+from robust_tracker.cli.terminal import notify, print_json, print_table, say
+from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions
+from robust_tracker.errors import ParameterError
+from robust_tracker.paper_trading.errors import STOPS, StepStopped
+
+if TYPE_CHECKING:
+    from robust_tracker.paper_trading.status import Status
+
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Keep a paper-trading account.")
+
+Account = Annotated[Path, Argument(help="The account's file.", show_default=False)]
+
+
+@dataclass
+class _Source:
+    files: Annotated[
+        list[Path] | None, Argument(help="Files or folders of prices.", show_default=False)
+    ] = None
+    tickers: Annotated[str | None, Option(help="Yahoo symbols, such as AAPL,MSFT.")] = None
+    index: Annotated[str | None, Option(help="The index's column, file or Yahoo symbol.")] = None
+    assets: Annotated[str | None, Option(help="Use only these columns: A,B,C.")] = None
+    start: Annotated[str | None, Option(help="The first date of the warm-up history.")] = None
+    frequency: Annotated[str | None, Option(help="Make weekly, monthly or quarterly bars.")] = None
+    as_of: Annotated[str | None, Option(help="Open at this date. Default today.")] = None
+
+
+@dataclass
+class _Limits:
+    stale_days: Annotated[int | None, Option(help="Stop at older prices. Default 5.")] = None
+    jump_limit: Annotated[float | None, Option(help="Stop at a larger move. Default 0.4.")] = None
+    turnover_limit: Annotated[float | None, Option(help="Stop at a larger rebalance.")] = None
+
+
+@app.command()
+@with_groups
+def init(
+    account: Account,
+    source: _Source,
+    reader: ReaderOptions,
+    rule: StrategyOptions,
+    costs: ExecutionOptions,
+    limits: _Limits,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make an account. An existing file is never overwritten."""
+    if bool(source.files) == bool(source.tickers):
+        raise ParameterError(
+            "Give exactly one source of prices after the account's file: files or --tickers. "
+            "For example: paper init account.db prices.csv --index SP500"
+        )
+    assets = [name.strip() for name in (source.assets or "").split(",") if name.strip()]
+    opened = rt.PaperAccount.init(
+        account,
+        rule.build(),
+        list(source.files) if source.files else None,
+        assets=assets or None,
+        execution=costs.build(),
+        **given(source, "tickers", "index", "start", "frequency", "as_of"),
+        **given(limits, *vars(limits)),
+        **reader.reader_settings(),
+    )
+    _show_status(opened.status(), as_json)
+
+
+@app.command()
+def step(
+    account: Account,
+    as_of: Annotated[str | None, Option(help="Read no later bar. Default today.")] = None,
+    accept: Annotated[
+        list[str] | None, Option(help=f"Pass a safeguard: {', '.join(STOPS)}. Repeatable.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the orders; write nothing.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Trade the finished bars that the account has not seen.
+
+    A safeguard exits with 3 (stale), 4 (missing), 5 (jump), 6 (turnover) or 7 (strategy).
+    """
+    for reason in accept or []:
+        if reason not in STOPS:
+            raise ParameterError(f"--accept must be one of {', '.join(STOPS)}; got {reason!r}.")
+    try:
+        result = rt.PaperAccount(account).step(as_of, accept=accept or (), dry_run=dry_run)
+    except StepStopped as stop:
+        notify(str(stop))
+        raise typer.Exit(STOPS[stop.reasons[0]]) from None
+    if as_json:
+        print_json({**vars(result), "orders": result.orders.to_dict("records"), "dry_run": dry_run})
+        return
+    bars = result.bars
+    done = f"{len(bars)} new bar{'s' * (len(bars) > 1)}, to {bars[-1]}" if bars else "No new bar"
+    say(f"{'Dry run, nothing written. ' * dry_run}{done}. Value {result.value:,.2f}.")
+    if len(result.orders):
+        print_table(result.orders, index=False)
+    for note in result.notes:
+        say(f"- {note}")
+
+
+@app.command()
+def status(account: Account, as_json: JsonFlag = False) -> None:
+    """Show positions, drift, the next rebalance, and live TE and BT."""
+    _show_status(rt.PaperAccount(account).status(), as_json)
+
+
+@app.command()
+def orders(
+    account: Account,
+    history: Annotated[bool, Option("--all", help="Those of every step.")] = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV instead of a table.")] = False,
+    as_json: JsonFlag = False,
+    output: Annotated[Path | None, Option(help="Also write a .csv or .json file.")] = None,
+) -> None:
+    """List the tickets of the last step that traded."""
+    if as_csv and as_json:
+        raise ParameterError("--csv and --json exclude each other. Remove one.")
+    opened = rt.PaperAccount(account)
+    from robust_tracker.export import csv_text, json_text, write_text
+
+    table = opened.orders(history=history)
+    csv, json = csv_text(table, index=False), json_text(table.to_dict("records")) + "\n"
+    if output is not None:
+        opened._check_destination(output)
+        write_text(output, json if output.suffix.lower() == ".json" else csv)
+    if as_csv or as_json:
+        say((csv if as_csv else json).removesuffix("\n"))
+    elif len(table):
+        print_table(table, index=False)
+    else:
+        say("No orders yet.")
+
+
+@app.command()
+def report(
+    account: Account,
+    output: Annotated[Path, Option(help="The HTML file to write.")] = Path("report.html"),
+    as_json: JsonFlag = False,
+) -> None:
+    """Write an HTML report, and show the status."""
+    opened = rt.PaperAccount(account)
+    opened.report(output)
+    _show_status(opened.status(), as_json)
+    if not as_json:
+        say(f"\nWrote {output}.")
+
+
+def _show_status(state: "Status", as_json: bool) -> None:
+    if as_json:
+        print_json(
+            {
+                **vars(state),
+                "positions": state.positions.T,
+                "beating_time": vars(state.beating_time),
+            }
+        )
+        return
+    when = f"At {state.date}" if state.date else "Before the first step"
+    say(f"{when}: value {state.value:,.2f}, of which cash {round(state.cash, 2) + 0.0:,.2f}.")
+    say(f"Next rebalance: {state.next_rebalance or 'none, as the account is ruined'}.")
+    if len(state.positions):
+        weights = state.positions[["weight", "target", "drift"]]
+        say()
+        print_table(state.positions.assign(**(weights.round(4) + 0.0).map("{:.2%}".format)))
+    if state.stats.loc["Periods"].any():
+        say()
+        print_table(state.stats)
+        say(f"\nBT against the non-robust twin: {state.beating_time}")
+    for note in state.notes:
+        say(f"- {note}")

@@ -1,0 +1,1 @@
+"""A durable account that trades as the backtest does."""

@@ -1,0 +1,127 @@
+"""The `paper` commands."""
+
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robust_tracker as rt
+from robust_tracker.cli import main
+from tests.paper_trading.helpers import assert_trades_as, market_of, simulated
+
+INIT = "init a.db prices.csv --index IDX --strategy s.toml --fees 0.001 --as-of 2024-01-17"
+TABLE = simulated(assets=["=A1", "B", "C"])
+
+
+@pytest.fixture
+def paper(tmp_path, monkeypatch, capsys):
+    """Run a command beside prices and a strategy file. Return its output, or its errors."""
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("prices.csv")
+    (tmp_path / "s.toml").write_text("window = 12\nrebalance = 2\n")
+
+    def run(command, code=0):
+        with pytest.raises(SystemExit) as end:
+            main(["paper", *command.split()])
+        printed = capsys.readouterr()
+        assert end.value.code == code, printed.err
+        return printed.err if code else printed.out
+
+    return run
+
+
+def test_from_init_to_report(paper, tmp_path):
+    assert "Next rebalance: 2024-01-17" in paper(INIT)
+    assert paper("orders a.db") == "No orders yet.\n"
+    planned = json.loads(paper("step a.db --as-of 2024-02-22 --dry-run --json"))
+    assert json.loads(paper("status a.db --json"))["date"] is None
+    assert paper("step a.db --as-of 2024-02-22").startswith("27 new bars, to 2024-02-22.")
+    assert paper("step a.db --as-of 2024-02-22").startswith("No new bar.")
+    backtest = rt.load_strategy("s.toml").backtest(market_of(TABLE), rt.Execution(fees=0.001))
+    assert_trades_as(rt.PaperAccount("a.db"), backtest)
+    assert json.loads(paper("orders a.db --json")) == planned["orders"]
+
+    status = json.loads(paper("status a.db --json"))
+    assert status["value"] == planned["value"] == pytest.approx(backtest.value().iloc[-2])
+    assert status["positions"]["B"]["weight"] == pytest.approx(backtest.held_weights["B"].iloc[-2])
+    assert sum(status["beating_time"].values()) == status["stats"]["robust"]["Periods"] == 26
+    shown = paper("report a.db --output out.html")
+    assert all(word in shown for word in ("drift", "ETE", "wins", "Next rebalance: 2024-02-26"))
+    assert "non-robust" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+def test_tickets_as_csv_and_json(paper, tmp_path):
+    paper(f"{INIT} --whole-shares --cash 50000")
+    paper("step a.db --as-of 2024-01-17")
+    text = paper("orders a.db --csv --output tickets.csv")
+    assert (tmp_path / "tickets.csv").read_text() == text
+    tickets = pd.read_csv(io.StringIO(text))
+    assert list(tickets["symbol"]) == ["'=A1", "B", "C"]
+    assert list(tickets["reference_price"]) == list(TABLE.loc["2024-01-17"][:3])
+    assert set(tickets["side"]) == {"buy"}
+    assert 49_500 < tickets["shares"] @ tickets["reference_price"] < 50_000
+    paper("step a.db --as-of 2024-01-19")
+    paper("orders a.db --all --output tickets.json")
+    assert json.loads((tmp_path / "tickets.json").read_text())[0]["symbol"] == "=A1"
+
+
+@pytest.mark.parametrize(
+    ("reason", "code", "factor", "as_of"),
+    [
+        ("stale", 3, 1, "2024-03-15"),
+        ("missing", 4, np.nan, "2024-01-23"),
+        ("jump", 5, 0.5, "2024-01-22"),
+        ("turnover", 6, 1.3, "2024-01-23"),
+    ],
+)
+def test_each_safeguard_has_its_exit_code(paper, reason, code, factor, as_of):
+    table = TABLE.copy()
+    table.iloc[15:, 1] *= factor
+    table.to_csv("prices.csv")
+    paper(INIT + " --turnover-limit 0.01" * (reason == "turnover"))
+    assert f"--accept {reason}" in paper(f"step a.db --as-of {as_of}", code)
+    assert f"Accepted ({reason})" in paper(f"step a.db --as-of {as_of} --accept {reason}")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (INIT, "never overwritten"),
+        ("init b.db", "exactly one source"),
+        ("init b.db --tickers AAA", "index's symbol"),
+        ("status prices.csv", "not a paper account"),
+        ("step b.db", "no account"),
+        ("step a.db --accept all", "must be one of"),
+        ("step a.db --as-of 17.01.2024", "must be a date"),
+        ("orders a.db --output a.db", "another place"),
+        ("orders a.db --csv --json", "Remove one"),
+        ("report a.db", "no finished period"),
+    ],
+)
+def test_bad_input_exits_with_2(paper, command, message):
+    paper(INIT)
+    assert message in paper(command, 2)
+
+
+def loaded_by(*commands):
+    program = (
+        "import contextlib, sys\nfrom robust_tracker.cli import main\n"
+        "for command in sys.argv[1:]:\n"
+        "    with contextlib.suppress(SystemExit): main(['paper', *command.split()])\n"
+        "print(*sorted({'numba', 'vectorbt'} & set(sys.modules)))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program, *commands], capture_output=True, text=True, check=True
+    )
+    return done.stdout.splitlines()[-1].split()
+
+
+def test_heavy_libraries_load_only_when_needed(paper):
+    paper(INIT)
+    assert loaded_by("--help", "init --help", "init b.db", "step a.db --accept all", "step") == []
+    assert loaded_by("step a.db --as-of 2024-01-19", "status a.db", "orders a.db") == ["numba"]
+    assert rt.PaperAccount("a.db").status().date == "2024-01-19"
