@@ -123,12 +123,17 @@ def test_bad_arguments_are_named(call, message):
         call(scripted(INDEX, **ACTIVE))
 
 
-def test_stats_need_neither_the_test_nor_the_page():
-    script = (
-        "import sys, robust_tracker as rt; rt.compare(rt.load_sample('simulated')).stats();"
-        "print(*sys.modules)"
-    )
+def test_importing_compare_loads_neither_the_test_nor_the_page():
+    script = "import sys, robust_tracker as rt; rt.compare; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     loaded = set(run.stdout.split())
     assert "robust_tracker.analysis.comparison" in loaded
-    assert not loaded & {"arch", "robust_tracker.analysis.plots", "robust_tracker.analysis.report"}
+    assert not loaded & {"arch", "plotly", "jinja2"}
+
+
+def test_stats_do_not_weigh_the_evidence(monkeypatch):
+    monkeypatch.setitem(sys.modules, "robust_tracker.analysis.evidence", None)
+    result = scripted(INDEX, **ACTIVE)
+    assert result.stats().loc["Periods", "a"] == 4
+    with pytest.raises(ImportError):
+        result.evidence()
