@@ -1,0 +1,212 @@
+"""Backtest a grid of settings on one or more markets."""
+
+import builtins
+import contextlib
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import joblib
+
+from robust_tracker import __version__, checks, errors
+from robust_tracker.analysis.comparison import loss_of
+from robust_tracker.analysis.sweep_cells import Bench, Job, Outcome
+from robust_tracker.analysis.sweep_dask import connect, run_on_cluster
+from robust_tracker.analysis.sweep_digest import market_digest, settings_digest
+from robust_tracker.analysis.sweep_file import Header, ResultsFile, read_results
+from robust_tracker.analysis.sweep_grid import expand, same_problems
+from robust_tracker.analysis.sweep_local import Crew
+from robust_tracker.analysis.sweep_table import SweepTable, build_table
+from robust_tracker.core.losses import LOSSES
+from robust_tracker.data.market import Market
+from robust_tracker.engine.execution import Execution
+from robust_tracker.errors import ParameterError, TrackerWarning
+from robust_tracker.export import FilePath, json_ready
+from robust_tracker.strategy.base import Progress, Tracker, check_execution
+from robust_tracker.strategy.robust import RobustTracker
+
+_REDRAW = 0.5  # seconds before the count of cells first shows, and between its updates
+
+
+def sweep(
+    markets: Market | Sequence[Market] | Mapping[str, Market],
+    grid: Mapping[str, Iterable[Any]],
+    strategy: Tracker | None = None,
+    execution: Execution | None = None,
+    *,
+    loss: str | None = None,
+    results: FilePath | None = None,
+    workers: int | None = None,
+    cluster: Any = None,
+    progress: Progress | bool | None = True,
+) -> SweepTable:
+    """Backtest every combination of some settings, over one out-of-sample period a market.
+
+    Parameters
+    ----------
+    markets
+        A market, a list of them, or a mapping from names to markets.
+    grid
+        The values of each setting, such as `{"eta": [0, 0.005], "max_weight": [0.1, None]}`.
+        A key is a setting of the strategy, a field of its constraints, universe or nominal, or
+        a path such as "nominal.dof".
+    strategy
+        Gives the settings that the grid leaves out. By default `RobustTracker()`.
+    execution
+        The same for all cells.
+    loss
+        The loss on which all cells are scored. By default the one that they share, or else
+        that of `strategy`.
+    results
+        A file that receives each cell as it ends. The same call resumes from it.
+    workers
+        The number of cores to use. By default all.
+    cluster
+        A Dask `Client` or a scheduler's address, to use instead of this machine.
+    progress
+        Whether to count the cells in a terminal or notebook; or a function that is called with
+        the cells done and their total.
+
+    Returns
+    -------
+    DataFrame
+        A row for each market and cell, and the method `heatmap`. A failed cell has its reason in
+        `error`. `in_mcs` marks the cells that the 95 % model confidence set cannot tell from the
+        best. docs/sweeps.md lists the columns.
+    """
+    named, execution = _name_markets(markets), check_execution(execution)
+    strategy = RobustTracker() if strategy is None else strategy
+    if not isinstance(strategy, Tracker):
+        raise ParameterError(f"strategy must be a Tracker, as RobustTracker(); got {strategy!r}.")
+    if workers is not None and cluster is not None:
+        raise ParameterError("workers counts this machine's cores. Remove it, or the cluster.")
+    cores = joblib.cpu_count() if workers is None else checks.integer("workers", workers, minimum=1)
+    if not callable(progress):
+        progress = checks.flag("progress, unless it is a function,", progress or False)
+    labels, cells = expand(strategy, grid)
+    valid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, Tracker)}
+    if loss is None:
+        losses = set(map(loss_of, valid.values()))
+        loss = losses.pop() if len(losses) == 1 else loss_of(strategy)
+    twins = {group[0]: group for group in same_problems(cells)}
+    problems = {place: valid[place] for place in twins}
+    benches = [Bench(market, problems, execution) for market in named.values()]
+    header: Header = {
+        "version": __version__,
+        "grid": labels,
+        "loss": checks.choice("loss", loss, LOSSES),
+        "markets": [_describe(name, bench) for name, bench in zip(named, benches, strict=True)],
+    }
+    with contextlib.ExitStack() as stack:
+        client = None if cluster is None else stack.enter_context(connect(cluster))
+        file = None
+        if results is not None:
+            for entry, market in zip(header["markets"], named.values(), strict=True):
+                entry["data"] = market_digest(market)
+            digests = {"strategy": settings_digest(valid), "execution": settings_digest(execution)}
+            file = ResultsFile(results, header | digests)
+        show = progress if callable(progress) else stack.enter_context(_counter(progress))
+        tally = _Tally(twins, len(cells) * len(benches), file, show)
+        jobs = tally.open_jobs(benches, cells)
+        tally.report()
+        if jobs and client is not None:
+            run_on_cluster(client, benches, jobs, tally.record, tally.report)
+        elif jobs:
+            Crew(benches, jobs, cores, tally.record, tally.report).run()
+        tally.report()
+    _repeat_warnings(tally.outcomes)
+    return build_table(header, tally.outcomes)
+
+
+def read_sweep(path: FilePath) -> SweepTable:
+    """Return the table of the sweep that wrote this results file, finished or not.
+
+    Cells that have not run say so in `error`, and are no part of the model confidence set.
+    """
+    return build_table(*read_results(path))
+
+
+class _Tally:
+    """The outcomes so far, in memory and in the results file."""
+
+    def __init__(
+        self, twins: dict[int, list[int]], total: int, file: ResultsFile | None, show: Progress
+    ) -> None:
+        self.twins, self.total, self.file, self.show = twins, total, file, show
+        found = {} if file is None else file.found
+        # A failure may have been the machine's, so failed cells run again.
+        self.outcomes = {job: outcome for job, outcome in found.items() if outcome.error is None}
+        self.shown = -1
+
+    def open_jobs(self, benches: list[Bench], cells: list[Tracker | str]) -> list[Job]:
+        """Record the cells that cannot run, and return the backtests still to do."""
+        invalid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, str)}
+        jobs = []
+        for market, bench in enumerate(benches):
+            for cell, why in (invalid | bench.refused).items():
+                self.record((market, cell), Outcome(why))
+            for cell in bench.cells:
+                if any((market, twin) not in self.outcomes for twin in self.twins[cell]):
+                    jobs.append((market, cell))
+        return jobs
+
+    def record(self, job: Job, outcome: Outcome) -> None:
+        market, cells = job[0], self.twins.get(job[1], [job[1]])
+        if self.file is not None:
+            self.file.add(market, cells, outcome)
+        self.outcomes.update({(market, cell): outcome for cell in cells})
+
+    def report(self) -> None:
+        if len(self.outcomes) > self.shown:
+            self.shown = len(self.outcomes)
+            self.show(self.shown, self.total)
+
+
+def _name_markets(markets: Any) -> dict[str, Market]:
+    given = markets if isinstance(markets, list | tuple | Mapping) else [markets]
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    strangers = [type(each).__name__ for each in values if not isinstance(each, Market)]
+    if strangers or not values:
+        raise ParameterError(
+            "markets must be a Market, a list of them or a mapping from names to them; got "
+            f"{strangers[0] if strangers else 'none'}. Use Market(prices, index)."
+        )
+    names = list(map(str, given)) if isinstance(given, Mapping) else [x.name for x in values]
+    if len(set(names)) < len(names):
+        raise ParameterError(f"Two markets share a name among {names}. Give {{name: market}}.")
+    return dict(zip(names, values, strict=True))
+
+
+def _describe(name: str, bench: Bench) -> dict[str, Any]:
+    labels = bench.market.prices.index[bench.periods]
+    start, end = json_ready(labels[[0, -1]]) if len(labels) else (None, None)
+    return {"name": name, "start": start, "end": end, "periods": len(labels)}
+
+
+@contextlib.contextmanager
+def _counter(is_wanted: bool) -> Iterator[Progress]:
+    """One line that is rewritten in place, which terminals and notebooks both understand."""
+    is_seen = is_wanted and sys.stderr and ("ipykernel" in sys.modules or sys.stderr.isatty())
+    drawn, line = time.monotonic(), ""
+
+    def show(done: int, total: int) -> None:
+        nonlocal drawn, line
+        if is_seen and time.monotonic() - drawn >= _REDRAW:
+            drawn, line = time.monotonic(), f"Sweep: {done} of {total} cells"
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        if line:
+            print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
+
+
+def _repeat_warnings(outcomes: dict[Job, Outcome]) -> None:
+    """Give each of the cells' warnings once, wherever and whenever the cell ran."""
+    kinds = [*vars(builtins).values(), *vars(errors).values(), *TrackerWarning.__subclasses__()]
+    known = {x.__name__: x for x in kinds if isinstance(x, type) and issubclass(x, Warning)}
+    for kind, text in dict.fromkeys(x for job in sorted(outcomes) for x in outcomes[job].notices):
+        warnings.warn(text, known.get(kind, UserWarning), stacklevel=3)

@@ -1,0 +1,187 @@
+"""The results file: a line of JSON that describes the sweep, then one for each backtest.
+
+Lines are only ever added, and each carries a checksum, so a kill can spoil the last one at most.
+"""
+
+import base64
+import codecs
+import json
+import math
+import os
+import warnings
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robust_tracker.analysis.sweep_cells import Job, Outcome
+from robust_tracker.errors import DataError, DataWarning, ParameterError
+from robust_tracker.export import FilePath
+
+FORMAT = 1
+_KIND = "robust-tracker sweep"
+# What has to agree for a sweep to resume, and its name in the message when it does not.
+_MUST_AGREE = {
+    "grid": "another grid",
+    "loss": "another loss to score on",
+    "strategy": "other settings or code of the strategy",
+    "execution": "other execution settings",
+    "markets": "other market data or names",
+}
+_BACKUP = "Restore it from a backup, or run the sweep again with a new results file."
+
+Header = dict[str, Any]
+
+
+def _checksum(record: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(record).encode())
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps({**record, "check": _checksum(record)}, allow_nan=False).encode() + b"\n"
+
+
+def _parse(line: str) -> dict[str, Any]:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def _is_intact(record: dict[str, Any]) -> bool:
+    return record.get("check") == _checksum({k: x for k, x in record.items() if k != "check"})
+
+
+def _encode(market: int, cells: Sequence[int], outcome: Outcome) -> bytes:
+    record = {"market": market, "cells": cells, "error": outcome.error, "warnings": outcome.notices}
+    if outcome.active is not None and outcome.stats is not None:
+        record["stats"] = {k: x if math.isfinite(x) else str(x) for k, x in outcome.stats.items()}
+        record["active"] = base64.b64encode(outcome.active.astype("<f8").tobytes()).decode()
+    return _line(record)
+
+
+def _decode(record: dict[str, Any]) -> Outcome:
+    notices = tuple((kind, text) for kind, text in record["warnings"])
+    if record["error"] is not None:
+        return Outcome(record["error"], notices=notices)
+    active = np.frombuffer(base64.b64decode(record["active"]), "<f8")
+    return Outcome(None, active, {k: float(x) for k, x in record["stats"].items()}, notices)
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ParameterError(f'results must name a file, such as "sweep.jsonl"; got {path!r}.')
+    file = Path(path)
+    if file.exists() and not file.is_file():
+        raise ParameterError(f"{file} is not a regular file. Name one, such as sweep.jsonl.")
+    return file
+
+
+def _read(file: Path) -> bytes:
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise DataError(f"Cannot read {file}: {error.strerror}. Check its name.") from error
+
+
+def _is_utf16(data: bytes) -> bool:
+    return data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+
+
+def _contents(file: Path, data: bytes) -> tuple[Header, dict[Job, Outcome]]:
+    text = data.decode("utf-16" if _is_utf16(data) else "utf-8-sig", errors="replace")
+    first, *lines = [line for line in text.splitlines() if line.strip()] or [""]
+    header = _parse(first)
+    if header.get("kind") != _KIND and not first.startswith(f'{{"kind": "{_KIND}"'):
+        raise DataError(
+            f"{file} is not the results file of a sweep, and is left as it is. Name another file."
+        )
+    if isinstance(header.get("format"), int) and header["format"] > FORMAT:
+        raise DataError(
+            f"{file} has format {header['format']}, which is newer than this release reads "
+            f"({FORMAT}). Upgrade robust-tracker."
+        )
+    if not _is_intact(header):
+        raise DataError(f"The first line of {file} is damaged or was edited. {_BACKUP}")
+    outcomes: dict[Job, Outcome] = {}
+    damaged = 0
+    for record in map(_parse, lines):
+        if _is_intact(record) and record.get("kind") is None:
+            outcome = _decode(record)
+            outcomes |= {(record["market"], cell): outcome for cell in record["cells"]}
+        elif _is_intact(record) and record != header:
+            raise DataError(f"{file} holds more than one sweep. {_BACKUP}")
+        else:
+            damaged += record != header
+    # A torn last line is what a kill leaves; any other damage is news to the user.
+    damaged -= bool(lines) and not text.endswith("\n") and not _parse(lines[-1])
+    cells = len(header["markets"]) * math.prod(map(len, header["grid"].values()))
+    if damaged and len(outcomes) < cells:
+        warnings.warn(
+            f"Damaged lines in {file}: {damaged}. Their cells count as not run.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return header, outcomes
+
+
+def read_results(path: FilePath) -> tuple[Header, dict[Job, Outcome]]:
+    """Return what a results file says of its sweep, and the outcomes so far."""
+    file = _as_path(path)
+    return _contents(file, _read(file))
+
+
+class ResultsFile:
+    """A results file, new or of this same sweep, that is open for more outcomes.
+
+    Attributes
+    ----------
+    found
+        The outcomes that it held already.
+    """
+
+    def __init__(self, path: FilePath, header: Header) -> None:
+        self.file = _as_path(path)
+        self.found: dict[Job, Outcome] = {}
+        opening = _line({"kind": _KIND, "format": FORMAT, **header})
+        data = _read(self.file) if self.file.exists() else b""
+        if opening.startswith(data):  # new, or killed before any outcome
+            self._append(opening[len(data) :])
+            return
+        stored, self.found = _contents(self.file, data)
+        for part, difference in _MUST_AGREE.items():
+            if json.dumps(stored[part]) != json.dumps(header[part]):
+                raise ParameterError(
+                    f"{self.file} belongs to a sweep with {difference}, and is left as it is. "
+                    "Repeat that sweep exactly to resume it, or name a new results file."
+                )
+        if _is_utf16(data):
+            raise DataError(f"{self.file} was saved as UTF-16. To resume, save it as UTF-8.")
+        if not data.endswith(b"\n"):
+            self._mend_end(data)
+
+    def _mend_end(self, data: bytes) -> None:
+        whole = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        is_complete = _parse(data[whole:].decode("utf-8-sig", errors="replace"))
+        self._append(b"\n" if is_complete else b"", keep=len(data) if is_complete else whole)
+
+    def add(self, market: int, cells: Sequence[int], outcome: Outcome) -> None:
+        """Write the outcome that some cells of one market share."""
+        before = self.found.get((market, cells[0]))
+        if before is None or before.error != outcome.error:
+            self._append(_encode(market, cells, outcome))
+
+    def _append(self, data: bytes, keep: int | None = None) -> None:
+        try:
+            with self.file.open("ab") as stream:
+                if keep is not None:
+                    stream.truncate(keep)
+                stream.write(data)
+        except OSError as error:
+            raise ParameterError(
+                f"Cannot write {self.file}: {error.strerror}. Name a file in a writable folder "
+                "with free space. The results that it holds are kept."
+            ) from error

@@ -1,0 +1,224 @@
+"""One table from one core, threads, processes and a Dask cluster, whatever happens to a worker."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+import robust_tracker as rt
+from robust_tracker.analysis import sweep_dask, sweep_local
+from robust_tracker.analysis.sweep import read_sweep
+from robust_tracker.analysis.sweep_cells import Bench, Parcel
+
+# A rule from a user's file. In a worker it signs in, and at one cell it can end that worker.
+RULE = """
+import os, pathlib, time
+from dataclasses import dataclass
+import robust_tracker as rt
+
+@dataclass
+class Signing(rt.RobustTracker):
+    folder: str = ""
+    parent: int = 0
+    waits: bool = False
+    deaths: int = 0
+
+    def choose_weights(self, window):
+        folder = pathlib.Path(self.folder)
+        if not window.memory and os.getpid() != self.parent:
+            (folder / f"worker-{os.getpid()}").touch()
+            died = len(list(folder.glob("died-*")))
+            if self.eta == 0.06 and died < self.deaths:
+                (folder / f"died-{died}").touch()
+                os._exit(1)
+        deadline = time.monotonic() + 120
+        while self.waits and os.getpid() == self.parent and time.monotonic() < deadline:
+            if len(list(folder.glob("died-*"))) == self.deaths and any(folder.glob("worker-*")):
+                break
+            time.sleep(0.02)
+        return super().choose_weights(window)
+"""
+ETAS = {"eta": [k / 100 for k in range(10)]}
+MIXED = {"eta": [0, 0.01, 0.1], "window": [30, 60, 999], "max_assets": [None, 3]}
+
+
+@pytest.fixture(scope="module")
+def market():
+    sample = rt.load_sample("simulated")
+    return sample.select(sample.prices.columns[:6], end="2017")
+
+
+@pytest.fixture
+def signing(tmp_path):
+    (tmp_path / "rule.py").write_text(RULE)
+    strategy = rt.load_strategy(tmp_path / "rule.py")
+    return strategy.replace(folder=str(tmp_path), parent=os.getpid(), rebalance=4)
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Start processes however little work there is."""
+    monkeypatch.setattr(sweep_local, "_WORTH_A_PROCESS", 0)
+
+
+def assert_same(left, right):
+    pd.testing.assert_frame_equal(left, right, check_exact=True)
+
+
+def test_threads_give_the_serial_table(market, monkeypatch):
+    grid = ETAS | {"lam": [0, 0.5], "window": [30, 60]}
+    serial = rt.sweep(market, grid, workers=1)
+    threads, run, both = set(), Bench.run, threading.Barrier(2, timeout=60)
+
+    def meet(self, cell):
+        if threading.get_ident() not in threads:
+            threads.add(threading.get_ident())
+            both.wait()
+        return run(self, cell)
+
+    monkeypatch.setattr(Bench, "run", meet)
+    monkeypatch.setattr(sweep_local, "_BETTER_THAN_A_THREAD", float("inf"))
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    assert_same(rt.sweep(market, grid), serial)
+    assert len(threads) == 2
+
+
+def test_a_process_that_dies_once_loses_nothing(market, signing, eager, tmp_path):
+    serial = rt.sweep(market, ETAS, signing, workers=1)
+    assert not any(tmp_path.glob("worker-*"))
+    table = rt.sweep(market, ETAS, signing.replace(waits=True, deaths=1), workers=2)
+    assert_same(table, serial)
+    assert (tmp_path / "died-0").exists()
+    workers = [int(file.name.partition("-")[2]) for file in tmp_path.glob("worker-*")]
+    assert len(workers) >= 2
+    assert not any(map(psutil.pid_exists, workers))
+
+
+def test_a_cell_that_kills_its_process_twice_fails_alone(market, signing, eager):
+    table = rt.sweep(market, {"eta": [0, 0.06]}, signing.replace(waits=True, deaths=2), workers=2)
+    assert list(table["error"]) == [None, sweep_local.DIED]
+
+
+def test_a_strategy_that_cannot_travel_runs_here_with_a_warning(market, eager, monkeypatch):
+    tried, pack = threading.Event(), Parcel.of
+    monkeypatch.setattr(Parcel, "of", lambda bench: tried.set() or pack(bench))
+
+    class Locked(rt.EqualWeight):
+        def choose_weights(self, window):
+            tried.wait(60)
+            return super().choose_weights(window)
+
+    strategy = Locked(rebalance=13)
+    strategy._lock = threading.Lock()
+    with pytest.warns(rt.TrackerWarning, match="fewer cores"):
+        table = rt.sweep(market, {"window": [20, 30]}, strategy, workers=2)
+    assert_same(table, rt.sweep(market, {"window": [20, 30]}, rt.EqualWeight(rebalance=13)))
+
+
+SCRIPT = """
+import os, pathlib, sys, time
+import robust_tracker as rt
+from robust_tracker.analysis import sweep_local
+
+print("started", flush=True)
+sweep_local._WORTH_A_PROCESS, sweep_local._ORPHANED, PARENT = 0, 1, os.getpid()
+
+class Stuck(rt.EqualWeight):
+    def choose_weights(self, window):
+        if os.getpid() == PARENT:
+            time.sleep(120)
+        return super().choose_weights(window)
+
+market = rt.load_sample("simulated")
+rt.sweep(market, {"rebalance": [4, 13, 26]}, Stuck(), workers=2, results="sweep.jsonl")
+"""
+
+
+def test_a_script_needs_no_main_guard_and_a_kill_keeps_its_results(tmp_path):
+    (tmp_path / "study.py").write_text(SCRIPT)
+    results, deadline = tmp_path / "sweep.jsonl", time.monotonic() + 120
+    command = [sys.executable, "study.py"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as script:
+        while script.poll() is None and time.monotonic() < deadline:
+            if results.exists() and results.read_text().count("\n") == 3:
+                break
+            time.sleep(0.05)
+        script.kill()
+        # The pipe closes only when the orphaned worker has ended too.
+        assert script.communicate(timeout=60)[0] == "started\n"
+    expected = rt.sweep(rt.load_sample("simulated"), {"rebalance": [13, 26]}, rt.EqualWeight())
+    table = read_sweep(results)
+    assert table["error"][0].startswith("Not run yet")
+    assert list(table["ete"][1:]) == list(expected["ete"])
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_cluster_gives_the_serial_table_and_gets_each_market_once(market, client, monkeypatch):
+    markets = {"early": market.select(end="2016"), "whole": market}
+    sent, pack = [], Parcel.of
+    monkeypatch.setattr(Parcel, "of", lambda bench: sent.append(bench.market) or pack(bench))
+    table = rt.sweep(markets, MIXED, cluster=client)
+    assert sent == list(markets.values())
+    assert table["error"].isna().sum() == 24
+    assert_same(table, rt.sweep(markets, MIXED, workers=1))
+    assert_same(table, rt.sweep(markets, MIXED))
+    assert client.status == "running"
+
+
+def test_a_cluster_is_reached_by_address_and_resumes(market, client, tmp_path):
+    def interrupt(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    options = {"cluster": client.scheduler.address, "results": tmp_path / "sweep.jsonl"}
+    with pytest.raises(KeyboardInterrupt):
+        rt.sweep(market, ETAS, progress=interrupt, **options)
+    assert 0 < read_sweep(options["results"])["error"].isna().sum() < 10
+    assert_same(rt.sweep(market, ETAS, **options), rt.sweep(market, ETAS, workers=1))
+
+
+def test_strategies_that_a_cluster_cannot_take_are_explained(market, client, tmp_path, monkeypatch):
+    strategy = rt.EqualWeight()
+    strategy._lock = threading.Lock()
+    with pytest.raises(rt.ParameterError, match="cannot be sent"):
+        rt.sweep(market, {"window": [20]}, strategy, cluster=client)
+    Path(tmp_path, "only_here.py").write_text(RULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(rt.TrackerError, match=r"only_here.*can import"):
+        rt.sweep(market, {"window": [20]}, __import__("only_here").Signing(), cluster=client)
+
+
+def test_a_worker_lost_midway_changes_nothing(market, client, signing, tmp_path):
+    table = rt.sweep(market, ETAS, signing.replace(deaths=1), cluster=client)
+    assert (tmp_path / "died-0").exists()
+    assert len(list(tmp_path.glob("worker-*"))) >= 2
+    assert_same(table, rt.sweep(market, ETAS, signing, workers=1))
+
+
+def test_a_bad_address_and_a_missing_extra_are_explained(monkeypatch):
+    with pytest.raises(rt.ParameterError, match="Cannot reach"), sweep_dask.connect("no://port"):
+        pass
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(rt.ParameterError, match="extra 'dask'"), sweep_dask.connect("any"):
+        pass
