@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TypeVar
 
@@ -68,3 +68,17 @@ def record(name: str, value: object, kind: type[Record]) -> Record:
         if parameter.default is parameter.empty and key not in value:
             raise ParameterError(f"{name} needs the setting {key!r}.")
     return kind(**value)
+
+
+def positions_of(what: str, wanted: Sequence[Hashable], assets: Sequence[Hashable]) -> list[int]:
+    """Find assets by label. A label's text matches too, as a TOML file has only text keys."""
+    places: dict[Hashable, int] = {str(asset): i for i, asset in enumerate(assets)}
+    places.update({asset: i for i, asset in enumerate(assets)})
+    unknown = [asset for asset in wanted if asset not in places]
+    if unknown:
+        shown = ", ".join(repr(asset) for asset in list(assets)[:8])
+        raise ParameterError(
+            f"{what} names {unknown[0]!r}, which is not among the assets ({shown}, …). "
+            "Correct or remove it."
+        )
+    return [places[asset] for asset in wanted]

@@ -27,3 +27,7 @@ class TrackerWarning(UserWarning):
 
 class DataWarning(TrackerWarning):
     """The data can be used, but the result may mislead."""
+
+
+class RuinWarning(TrackerWarning):
+    """A portfolio lost all its value, so its run ends early."""

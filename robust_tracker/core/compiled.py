@@ -20,17 +20,17 @@ _OPTIONS: dict[str, Any] = {
 }
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^from robust_tracker\.core\.(\w+) import", re.MULTILINE)
+_IMPORT = re.compile(rb"^from robust_tracker\.(core|engine)\.(\w+) import", re.MULTILINE)
 
 
 @functools.cache
 def _fingerprint(path: Path) -> int:
-    """A checksum of a module and of the core modules under it.
+    """A checksum of a module and of the modules with kernels under it.
 
     numba renews a cached kernel only when its own file changes, not when a callee's file does.
     """
     source = path.read_bytes()
-    callees = [_PACKAGE / "core" / f"{name.decode()}.py" for name in _IMPORT.findall(source)]
+    callees = [_PACKAGE / f"{b'/'.join(parts).decode()}.py" for parts in _IMPORT.findall(source)]
     return zlib.crc32(source + str([_fingerprint(callee) for callee in callees]).encode())
 
 

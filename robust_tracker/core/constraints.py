@@ -108,25 +108,11 @@ def _clean_groups(groups: Any) -> dict[str, Group] | None:
     }
 
 
-def positions_of(what: str, wanted: Sequence[Hashable], assets: Sequence[Hashable]) -> list[int]:
-    """Find assets by label. A label's text matches too, as a TOML file has only text keys."""
-    places: dict[Hashable, int] = {str(asset): i for i, asset in enumerate(assets)}
-    places.update({asset: i for i, asset in enumerate(assets)})
-    unknown = [asset for asset in wanted if asset not in places]
-    if unknown:
-        shown = ", ".join(repr(asset) for asset in list(assets)[:8])
-        raise ParameterError(
-            f"{what} names {unknown[0]!r}, which is not among the assets ({shown}, …). "
-            "Correct or remove it."
-        )
-    return [places[asset] for asset in wanted]
-
-
 def per_asset(name: str, limit: Limit, assets: Sequence[Hashable], default: float) -> Floats:
     """Spread one value, a mapping or a sequence over the assets."""
     values = np.full(len(assets), default)
     if isinstance(limit, Mapping):
-        values[positions_of(name, list(limit), assets)] = list(limit.values())
+        values[checks.positions_of(name, list(limit), assets)] = list(limit.values())
     elif isinstance(limit, Sequence) and len(limit) != len(assets):
         raise ParameterError(
             f"{name} has {len(limit)} values for {len(assets)} assets. Give one for each asset, "
@@ -161,7 +147,7 @@ def build_region(
         if cap is not None:
             caps[row] = cap
     for k, (name, group) in enumerate(groups.items()):
-        members[k, positions_of(f"Group {name!r}", group.assets, assets)] = 1.0
+        members[k, checks.positions_of(f"Group {name!r}", group.assets, assets)] = 1.0
         if group.min_weight is not None:
             floors[FIRST_GROUP + k] = group.min_weight
         if group.max_weight is not None:

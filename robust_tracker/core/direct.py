@@ -1,7 +1,7 @@
 """The usual solve, plain Newton on the smooth Φ, and what all solves start and end with."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ ACCEPTED_RESIDUAL = 1e-8
 
 
 class Outcome(NamedTuple):
-    status: int
+    status: Any  # one of the numbers above, which numba must not take for a constant
     weights: Floats
     duals: Floats
     density: Floats

@@ -1,0 +1,3 @@
+from robust_tracker.cli.app import main
+
+main()

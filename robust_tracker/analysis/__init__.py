@@ -1,0 +1,1 @@
+"""Comparisons of strategies, their evidence and their presentation."""

@@ -1,0 +1,109 @@
+"""The options that say where the prices come from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from robust_tracker.cli.groups import given
+from robust_tracker.cli.terminal import progress_bar
+from robust_tracker.errors import ParameterError
+
+if TYPE_CHECKING:
+    from robust_tracker.data.market import Market
+
+
+@dataclass
+class ReaderOptions:
+    """What a file can leave open; an error message says when one is needed."""
+
+    dayfirst: Annotated[bool | None, Option(help="Whether 01/02 is in February.")] = None
+    decimal: Annotated[str | None, Option(help='The decimal mark, "." or ",".')] = None
+    price_column: Annotated[str | None, Option(help="The column that holds the price.")] = None
+    returns: Annotated[bool | None, Option("--returns", help="The files hold returns.")] = None
+    percent: Annotated[bool | None, Option("--percent", help="Those are in percent.")] = None
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1252.")] = None
+    sheet: Annotated[str | None, Option(help='A workbook\'s sheet by name, or "*".')] = None
+    membership: Annotated[Path | None, Option(help="A date × asset table of members.")] = None
+    periods_per_year: Annotated[float | None, Option(help="Bars in a year.")] = None
+
+    def reader_settings(self) -> dict[str, Any]:
+        """The keywords for `read_market` that the user set."""
+        return given(self, *ReaderOptions.__dataclass_fields__)
+
+
+@dataclass
+class _Source:
+    files: Annotated[
+        list[Path] | None, Argument(help="Files or folders of prices.", show_default=False)
+    ] = None
+    index: Annotated[str | None, Option(help="The index's column, file or Yahoo symbol.")] = None
+    tickers: Annotated[str | None, Option(help="Yahoo symbols, such as AAPL,MSFT.")] = None
+    sample: Annotated[str | None, Option(help="sp500, hang-seng, simulated, …")] = None
+    assets: Annotated[str | None, Option(help="Use only these assets: A,B,C.")] = None
+    start: Annotated[str | None, Option(help="The first date, or row number.")] = None
+    end: Annotated[str | None, Option(help="The last date, or row number.")] = None
+    frequency: Annotated[
+        str | None,
+        Option("--frequency", "--resample", help="Make weekly, monthly or quarterly bars."),
+    ] = None
+
+
+@dataclass
+class DataOptions(ReaderOptions, _Source):
+    """Files, Yahoo symbols or a sample, and the part of them to use."""
+
+    def check(self) -> None:
+        """Refuse options that contradict each other, before anything slow happens."""
+        if sum(map(bool, (self.files, self.tickers, self.sample))) != 1:
+            raise ParameterError(
+                "Give exactly one source of prices: files, --tickers or --sample. "
+                "For example: prices.csv --index SP500"
+            )
+        if self.tickers and not (self.index and self.start):
+            raise ParameterError('--tickers needs --index and --start: --index "^SP500TR".')
+        unused = [] if self.files else list(self.reader_settings())
+        unused = [name for name in unused if not (self.tickers and name == "membership")]
+        if unused or (self.sample and self.index):
+            flag = (unused or ["index"])[0].replace("_", "-")
+            raise ParameterError(f"--{flag} does not apply to this source of prices. Remove it.")
+
+    def market(self) -> "Market":
+        """Load the prices."""
+        self.check()
+        market = self._whole_market()
+        names = {str(name): name for name in market.prices.columns}
+        wanted = [name.strip() for name in (self.assets or "").split(",") if name.strip()]
+        start, end = (
+            int(x) if x and x.isdecimal() and not market.dated else x
+            for x in (self.start, self.end)
+        )
+        if wanted or start is not None or end is not None:
+            market = market.select([names.get(name, name) for name in wanted] or None, start, end)
+        if self.frequency == "daily" and market.periods_per_year >= 250:
+            return market
+        return market if self.frequency is None else market.resample(self.frequency)
+
+    def _whole_market(self) -> "Market":
+        import robust_tracker as rt
+
+        if self.sample:
+            return rt.load_sample(self.sample)
+        if self.files:
+            return rt.read_market(self.files, self.index, **self.reader_settings())
+        from robust_tracker.data.files.options import Options
+        from robust_tracker.data.files.sources import read_membership
+
+        members = None
+        if self.membership is not None:
+            members = read_membership(self.membership, Options(companion=True))
+        with progress_bar("Downloading") as progress:
+            return rt.download_market(
+                str(self.tickers),
+                str(self.index),
+                start=self.start,
+                end=self.end,
+                membership=members,
+                progress=progress,
+            )

@@ -1,0 +1,96 @@
+"""Results on standard output; progress and notices on standard error."""
+
+import contextlib
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import wrapt
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_PATIENCE = 1.0  # seconds before a progress bar is worth showing
+
+
+def _printable(text: str) -> str:
+    """Names come from users' files, and must not drive the terminal."""
+    return _CONTROL.sub("?", text)
+
+
+def say(text: str = "") -> None:
+    """Print a line of the result."""
+    print(_printable(text))
+
+
+def notify(text: str) -> None:
+    """Print a line that is no part of the result."""
+    print(_printable(text), file=sys.stderr)
+
+
+def print_json(value: Any) -> None:
+    from robust_tracker.export import json_text
+
+    print(json_text(value))
+
+
+def print_table(table: "pd.DataFrame", *, index: bool = True) -> None:
+    """Print every row and column, whatever the terminal's width."""
+    from robust_tracker.export import cell_text
+
+    rows = [["", *map(cell_text, table.columns)]]
+    rows += [[cell_text(cell) for cell in row] for row in table.itertuples(name=None)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for label, *cells in rows:
+        padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)]
+        say("  ".join([label.ljust(widths[0]), *padded] if index else padded))
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Give a callback for (done, total) that draws a bar once the work proves long."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console, started = Console(stderr=True), time.monotonic()
+    bar = Progress(console=console, transient=True, redirect_stdout=False)
+    task = bar.add_task(description)
+
+    def update(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        if console.is_terminal and time.monotonic() - started > _PATIENCE:
+            bar.start()
+
+    try:
+        yield update
+    finally:
+        if console.is_terminal:
+            bar.stop()
+
+
+@contextlib.contextmanager
+def announce_compilation() -> Iterator[None]:
+    """Say once that numba is compiling, if it does. Loading from its cache is not compiling."""
+    pending = [True]
+
+    def listen(event: Any) -> None:
+        class Notice(event.Listener):
+            def on_start(self, started: Any) -> None:
+                dispatcher = started.data["dispatcher"]
+                if pending and dispatcher.py_func.__module__.startswith("robust_tracker"):
+                    pending.clear()
+                    notify("Compiling for this machine. It takes up to a minute, and is cached.")
+
+            def on_end(self, _: Any) -> None:
+                """Nothing is said at the end."""
+
+        event.register("numba:compile", Notice())
+
+    wrapt.register_post_import_hook(listen, "numba.core.event")
+    try:
+        yield
+    finally:
+        pending.clear()

@@ -1,0 +1,137 @@
+"""The options that describe a strategy and its execution."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from robust_tracker.cli.groups import given
+from robust_tracker.errors import ParameterError
+
+if TYPE_CHECKING:
+    from robust_tracker.engine.execution import Execution
+    from robust_tracker.strategy.base import Tracker
+
+Number, Count, Text = float | None, int | None, str | None
+
+
+def scalar(text: str) -> int | float | str:
+    """Read a number if the text is one."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text.strip()
+
+
+def _per_asset(name: str, text: str) -> Any:
+    """Read 0.1, or AAPL=0.1,MSFT=0.2. A symbol may itself hold an equals sign."""
+    if "=" not in text:
+        return scalar(text)
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    values = {asset.strip(): scalar(value) for asset, _, value in pairs}
+    if "" in values or len(values) < len(pairs):
+        raise ParameterError(
+            f"--{name.replace('_', '-')} must be a number, or name each asset once, as in "
+            f"AAPL=0.1,MSFT=0.2; got {text!r}."
+        )
+    return values
+
+
+def _group(text: str) -> tuple[str, dict[str, Any]]:
+    name, _, rest = text.partition("=")
+    parts = rest.rsplit(":", 2)
+    if len(parts) != 3:
+        raise ParameterError(f"--group must look like banks=JPM,BAC:0.05:0.2; got {text!r}.")
+    limits = zip(("min_weight", "max_weight"), parts[1:], strict=True)
+    assets = [asset.strip() for asset in parts[0].split(",")]
+    return name, {"assets": assets, **{key: scalar(x) for key, x in limits if x.strip()}}
+
+
+@dataclass
+class StrategyOptions:
+    """A strategy file, or the paper's settings, with any changes."""
+
+    strategy: Annotated[Path | None, Option(help="A .toml or .py file; options change it.")] = None
+    window: Annotated[Count, Option(help="Returns that a decision sees. Default 104.")] = None
+    rebalance: Annotated[Text, Option(help="Bars, weekly, monthly or quarterly. Default 1.")] = None
+    lam: Annotated[Number, Option(help="λ; 0 is Kullback-Leibler. Default 0.2.")] = None
+    eta: Annotated[Text, Option(help="η: a number, 95% or auto. Default 0.005.")] = None
+    loss: Annotated[Text, Option(help="quadratic (default), downside or shortfall.")] = None
+    eps: Annotated[Number, Option(help="Smoothing of the last two. Default 0.01.")] = None
+    nominal: Annotated[Text, Option(help="empirical (default), factor, normal, student-t.")] = None
+    half_life: Annotated[Number, Option(help="The nominal's half-life, in bars.")] = None
+    max_assets: Annotated[Count, Option(help="Hold at most this many assets.")] = None
+    reselect: Annotated[Count, Option(help="Bars between selections. Default 26.")] = None
+    selection: Annotated[Text, Option(help="swaps (default) or stepwise.")] = None
+    swap_threshold: Annotated[Number, Option(help="The least gain of a swap: 0.02.")] = None
+    long_only: Annotated[bool | None, Option("--long-only/--allow-shorts", help="Shorts.")] = None
+    max_weight: Annotated[Text, Option(help="0.1, or AAPL=0.1,MSFT=0.2.")] = None
+    min_weight: Annotated[Text, Option(help="As --max-weight.")] = None
+    group: Annotated[
+        list[str] | None, Option(help="NAME=A,B:MIN:MAX, with a limit or both. Repeatable.")
+    ] = None
+    max_gross: Annotated[Number, Option(help="A cap on the sum of absolute weights.")] = None
+    max_turnover: Annotated[Number, Option(help="A cap on a rebalance's buys plus sales.")] = None
+    turnover_penalty: Annotated[Number, Option(help="Loss added per unit of turnover.")] = None
+    delist_after: Annotated[Count, Option(help="Bars without a price before closing.")] = None
+    haircut: Annotated[Number, Option(help="The share lost in a delisting. Default 0.")] = None
+    max_missing: Annotated[Number, Option(help="Gaps allowed in a window. Default 0.1.")] = None
+
+    def build(self) -> "Tracker":
+        """Return the strategy."""
+        import robust_tracker as rt
+
+        base = rt.RobustTracker() if self.strategy is None else rt.load_strategy(self.strategy)
+        changes = given(self, "window", "lam", "loss", "eps", "nominal", "max_assets", "reselect")
+        changes |= given(self, "selection", "swap_threshold")
+        changes |= {name: scalar(x) for name, x in given(self, "eta", "rebalance").items()}
+        if universe := given(self, "delist_after", "haircut", "max_missing"):
+            changes["universe"] = dataclasses.replace(base.universe, **universe)
+        if rules := self._constraints():
+            current = getattr(base, "constraints", rt.Constraints())
+            if self.group:
+                rules["groups"] = {**(current.groups or {}), **rules["groups"]}
+            changes["constraints"] = dataclasses.replace(current, **rules)
+        if self.half_life is not None:
+            from robust_tracker.nominal.named import resolve_nominal
+
+            nominal = resolve_nominal(self.nominal or getattr(base, "nominal", "empirical"))
+            if not isinstance(nominal, rt.Empirical):
+                raise ParameterError("--half-life applies to the empirical nominal. Remove it.")
+            changes["nominal"] = rt.Empirical(self.half_life)
+        return base.replace(**changes)
+
+    def _constraints(self) -> dict[str, Any]:
+        rules = given(self, "long_only", "max_gross", "max_turnover", "turnover_penalty")
+        rules |= {k: _per_asset(k, x) for k, x in given(self, "max_weight", "min_weight").items()}
+        if self.group:
+            rules["groups"] = dict(map(_group, self.group))
+            if len(rules["groups"]) < len(self.group):
+                raise ParameterError("Two --group options share a name. Rename one.")
+        return rules
+
+
+@dataclass
+class ExecutionOptions:
+    """Costs and frictions; none by default."""
+
+    fees: Annotated[Text, Option(help='0.001 is 10 bp; per asset: "AAPL=0.002,*=0.001".')] = None
+    slippage: Annotated[Text, Option(help="As --fees.")] = None
+    fixed_fees: Annotated[Text, Option(help="Cash for each order.")] = None
+    borrow_fee: Annotated[Text, Option(help="A yearly rate on shorts.")] = None
+    cash: Annotated[Number, Option(help="The starting cash. Default 1000000.")] = None
+    whole_shares: Annotated[bool | None, Option("--whole-shares", help="No fractions.")] = None
+    band: Annotated[Number, Option(help="Leave weights this close to their target.")] = None
+    delay: Annotated[Count, Option(help="Bars from a decision to its fill. Default 0.")] = None
+
+    def build(self) -> "Execution":
+        """Return the execution settings."""
+        from robust_tracker.engine.execution import Execution
+
+        costs = given(self, "fees", "slippage", "fixed_fees", "borrow_fee")
+        rates = {name: _per_asset(name, text) for name, text in costs.items()}
+        return Execution(**rates, **given(self, "cash", "whole_shares", "band", "delay"))

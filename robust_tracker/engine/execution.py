@@ -1,0 +1,90 @@
+"""How target weights are traded, and what that costs."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robust_tracker import checks
+from robust_tracker.arrays import Floats
+from robust_tracker.errors import ParameterError
+
+Rate = float | Mapping[Hashable, float]
+
+# A rate this high is a percentage given by mistake, and the costs of a rebalance would not settle.
+_LIMITS = {"fees": 0.2, "slippage": 0.2, "fixed_fees": np.inf, "borrow_fee": np.inf}
+OTHERS = "*"
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Costs and frictions. By default there are none.
+
+    Each of the four costs is one number, or a mapping from asset to number in which the key "*"
+    stands for all assets not named.
+
+    Parameters
+    ----------
+    fees
+        A share of each order's value: 0.001 is 10 basis points.
+    slippage
+        The share by which a fill is worse than the close.
+    fixed_fees
+        An amount of cash for each order.
+    borrow_fee
+        A yearly rate on the value of short positions.
+    cash
+        The starting cash.
+    whole_shares
+        Hold whole numbers of shares; the remainder stays in cash.
+    band
+        Leave a position alone if its weight is this close to its target.
+    delay
+        The number of bars from a decision to its fill, at that later bar's close.
+    """
+
+    fees: Rate = 0.0
+    slippage: Rate = 0.0
+    fixed_fees: Rate = 0.0
+    borrow_fee: Rate = 0.0
+    cash: float = 1_000_000.0
+    whole_shares: bool = False
+    band: float = 0.0
+    delay: int = 0
+
+    def __post_init__(self) -> None:
+        cleaned: dict[str, Any] = {name: _clean(name, getattr(self, name)) for name in _LIMITS}
+        cleaned["cash"] = checks.number("cash", self.cash, above=0)
+        cleaned["whole_shares"] = checks.flag("whole_shares", self.whole_shares)
+        cleaned["band"] = checks.number("band", self.band, minimum=0, below=1)
+        cleaned["delay"] = checks.integer("delay", self.delay, minimum=0)
+        for name, value in cleaned.items():
+            object.__setattr__(self, name, value)
+
+
+def _clean(name: str, rate: Any) -> Rate:
+    if hasattr(rate, "items"):
+        return {asset: _rate(name, f" of {asset!r}", x) for asset, x in rate.items()}
+    return _rate(name, "", rate)
+
+
+def _rate(name: str, owner: str, value: Any) -> float:
+    unit = "" if name == "fixed_fees" else " (a fraction: 0.001 is 0.1 %)"
+    return checks.number(f"{name}{owner}{unit}", value, minimum=0, maximum=_LIMITS[name])
+
+
+def rates_of(execution: Execution, name: str, assets: Sequence[Hashable]) -> Floats:
+    """Return one of the costs for each asset."""
+    rate = getattr(execution, name)
+    if not isinstance(rate, Mapping):
+        return np.full(len(assets), rate)
+    named = {asset: value for asset, value in rate.items() if asset != OTHERS}
+    rates = np.full(len(assets), rate.get(OTHERS, np.nan))
+    rates[checks.positions_of(name, list(named), assets)] = list(named.values())
+    if np.isnan(rates).any():
+        raise ParameterError(
+            f"{name} has no value for {assets[int(np.isnan(rates).argmax())]!r}. Add it, or give "
+            f'the value for all other assets under the key "{OTHERS}".'
+        )
+    return rates

@@ -1,0 +1,183 @@
+"""The orders of one rebalance, sized so that the weights are on target after their own costs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robust_tracker.arrays import Flags, Floats
+from robust_tracker.core.compiled import entry_point, kernel
+
+Reasons = NDArray[np.int8]
+
+# Why an order was not placed, or a position was closed without one.
+TRADED, NO_PRICE, IN_BAND, BELOW_FEE, BELOW_ONE_SHARE, DELISTED = range(6)
+REASONS = (
+    "",
+    "not traded: no price",
+    "not traded: within the band",
+    "not traded: smaller than its fee",
+    "not traded: less than one share",
+    "closed as delisted",
+)
+
+_DUST = 1e-13  # a share of the portfolio's value that is only rounding
+
+
+class Costs(NamedTuple):
+    """`Execution`, with one value for each asset. The borrow fee is for one bar."""
+
+    fees: Floats
+    slippage: Floats
+    fixed_fees: Floats
+    borrow_fee: Floats
+    band: float
+    whole_shares: bool
+
+
+class Ticket(NamedTuple):
+    """One rebalance: what is held and wanted, and the orders being worked out."""
+
+    shares: Floats
+    prices: Floats
+    targets: Floats
+    orders: Floats
+    reasons: Reasons
+
+
+@kernel
+def order_cost(costs: Costs, asset: int, order: float, price: float) -> float:
+    """Slippage and fees, as vectorbt charges them."""
+    if order == 0.0:
+        return 0.0
+    slipped = math.copysign(costs.slippage[asset], order)
+    rate = costs.slippage[asset] + (1.0 + slipped) * costs.fees[asset]
+    return abs(order) * price * rate + costs.fixed_fees[asset]
+
+
+@kernel
+def _stretch(ticket: Ticket, value: float) -> float:
+    """The share of its size by which each traded position makes up for the untraded ones."""
+    missing = gross = 0.0
+    for i in range(ticket.shares.size):
+        if ticket.reasons[i] == TRADED:
+            gross += abs(ticket.targets[i])
+        else:
+            missing += ticket.targets[i]
+            if ticket.shares[i] != 0.0:
+                missing -= ticket.shares[i] * ticket.prices[i] / value
+    return max(missing / gross, -1.0) if gross > 0.0 else 0.0
+
+
+@kernel
+def _apply_band(ticket: Ticket, band: float, value: float) -> None:
+    """Leave positions in the band alone, unless making up for them would push another out."""
+    shares, prices, targets, _, reasons = ticket
+    for i in range(shares.size):
+        may_rest = reasons[i] == TRADED and targets[i] != 0.0
+        if may_rest and abs(targets[i] - shares[i] * prices[i] / value) <= band:
+            reasons[i] = IN_BAND
+    while True:
+        imbalance = largest = gross = 0.0
+        for i in range(shares.size):
+            if reasons[i] == IN_BAND:
+                imbalance += targets[i] - shares[i] * prices[i] / value
+            elif reasons[i] == TRADED:
+                largest, gross = max(largest, abs(targets[i])), gross + abs(targets[i])
+        # With nothing else to trade, the imbalance is cash.
+        if abs(imbalance) * (largest / gross if gross > 0.0 else 1.0) <= band:
+            return
+        chosen, furthest = -1, 0.0
+        for i in range(shares.size):
+            if reasons[i] == IN_BAND:
+                gap = (targets[i] - shares[i] * prices[i] / value) * imbalance
+                if gap > furthest:
+                    chosen, furthest = i, gap
+        if chosen < 0:
+            return
+        reasons[chosen] = TRADED
+
+
+@kernel
+def _size_orders(ticket: Ticket, costs: Costs, value: float) -> float:
+    """Iterate V′ = V − costs(orders at V′). Return V′, or NaN if costs would take everything."""
+    shares, prices, targets, orders, reasons = ticket
+    after = value
+    for _ in range(500):
+        stretch, total = _stretch(ticket, after), 0.0
+        for i in range(shares.size):
+            orders[i] = 0.0
+            if reasons[i] == TRADED and (targets[i] != 0.0 or shares[i] != 0.0):
+                weight = targets[i] + stretch * abs(targets[i])
+                orders[i] = weight * after / prices[i] - shares[i]
+                if weight != 0.0 and abs(orders[i]) * prices[i] <= _DUST * value:
+                    orders[i] = 0.0
+                total += order_cost(costs, i, orders[i], prices[i])
+        if abs(value - total - after) <= 1e-15 * value:
+            break
+        after = value - total
+        if after <= 0.0:
+            return math.nan
+    return after
+
+
+@kernel
+def _round_orders(ticket: Ticket, costs: Costs) -> None:
+    """Round to the nearest share, then round down until no more cash is spent than before."""
+    shares, prices, targets, orders, reasons = ticket
+    spare = 0.0
+    for i in range(shares.size):
+        if orders[i] != 0.0:
+            rounded = np.rint(shares[i] + orders[i]) - shares[i]
+            spare += (orders[i] - rounded) * prices[i] + order_cost(costs, i, orders[i], prices[i])
+            spare -= order_cost(costs, i, rounded, prices[i])
+            # The targets are no longer needed, so they keep each order's rounding.
+            targets[i], orders[i], reasons[i] = rounded - orders[i], rounded, BELOW_ONE_SHARE
+        else:
+            targets[i] = 0.0
+    while spare < -1e-9:
+        chosen = 0
+        for i in range(shares.size):
+            if targets[i] > targets[chosen]:
+                chosen = i
+        if targets[chosen] <= 0.0:
+            break
+        price = prices[chosen]
+        spare += price + order_cost(costs, chosen, orders[chosen], price)
+        orders[chosen] -= 1.0
+        targets[chosen] -= 1.0
+        spare -= order_cost(costs, chosen, orders[chosen], price)
+    for i in range(shares.size):
+        if orders[i] != 0.0:
+            reasons[i] = TRADED
+
+
+@kernel
+def _drop_uneconomic(ticket: Ticket, costs: Costs, all_costs_too_high: bool) -> bool:
+    """Drop the orders that are worth less than their costs. Return whether there was one."""
+    dropped = False
+    for i in range(ticket.shares.size):
+        order, price = ticket.orders[i], ticket.prices[i]
+        if order != 0.0 and (
+            all_costs_too_high or abs(order) * price <= order_cost(costs, i, order, price)
+        ):
+            ticket.orders[i], ticket.reasons[i], dropped = 0.0, BELOW_FEE, True
+    return dropped
+
+
+@entry_point
+def plan_orders(ticket: Ticket, quoted: Flags, value: float, costs: Costs) -> None:
+    """Fill in the ticket's orders and reasons; its targets are overwritten."""
+    shares, _, targets, _, reasons = ticket
+    is_invested = False
+    for i in range(shares.size):
+        reasons[i] = TRADED if quoted[i] or (targets[i] == 0.0 and shares[i] == 0.0) else NO_PRICE
+        is_invested |= shares[i] != 0.0
+    if costs.band > 0.0 and is_invested:
+        _apply_band(ticket, costs.band, value)
+    while _drop_uneconomic(ticket, costs, math.isnan(_size_orders(ticket, costs, value))):
+        pass
+    if costs.whole_shares:
+        _round_orders(ticket, costs)
+        _drop_uneconomic(ticket, costs, value < 0.0)

@@ -1,0 +1,85 @@
+"""Tables and text on their way out: CSV that a spreadsheet cannot run, strict JSON, whole files."""
+
+import datetime as dt
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.errors import ParameterError
+
+FilePath = str | os.PathLike[str]
+
+
+def write_text(path: FilePath, text: str) -> None:
+    """Write UTF-8. An existing file is replaced only by a complete one."""
+    file = Path(os.path.realpath(path))
+    draft = file.with_name(f".{file.name}.{os.getpid()}")
+    try:
+        if file.exists() and not file.is_file():  # a pipe or a device, or else an error
+            file.write_bytes(text.encode())
+            return
+        try:
+            draft.write_bytes(text.encode())
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise ParameterError(
+            f"Cannot write {path}: {error.strerror}. Name a file in a writable folder."
+        ) from error
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe makes a spreadsheet show a cell instead of running it."""
+    is_formula = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{cell}" if is_formula else cell
+
+
+def csv_text(table: pd.DataFrame, *, index: bool = True) -> str:
+    """Return `table` as CSV in which no label or cell is a formula."""
+    safe = table.rename(index=_as_text, columns=_as_text)
+    for axis in ("index", "columns"):
+        labels = getattr(safe, axis)
+        setattr(safe, axis, labels.set_names([_as_text(name) for name in labels.names]))
+    for place, dtype in enumerate(safe.dtypes):
+        if dtype.kind not in "biufcmM":
+            safe.isetitem(place, safe.iloc[:, place].astype(object).map(_as_text))
+    return safe.to_csv(index=index, lineterminator="\n")
+
+
+def json_ready(value: Any) -> Any:
+    """Return plain values: dates as text, None for what is not finite, a table by column."""
+    if isinstance(value, pd.DataFrame | pd.Series | Mapping):
+        return {str(json_ready(key)): json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray | pd.Index):
+        return [json_ready(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is pd.NaT or value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
+        return None
+    if isinstance(value, dt.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def json_text(value: Any) -> str:
+    """Return `value` as JSON that every parser accepts."""
+    return json.dumps(json_ready(value), indent=2, allow_nan=False)
+
+
+def cell_text(value: Any) -> str:
+    """Write a value for people: whole numbers whole, small ones with an exponent."""
+    value = json_ready(value)
+    if value is None:
+        return "–"
+    if not isinstance(value, float):
+        return str(value)
+    if value.is_integer() or abs(value) >= 1e4:
+        return f"{value + 0.0:,.0f}"
+    return f"{value:.3e}" if abs(value) < 0.005 else f"{value:,.3f}"

@@ -1,0 +1,116 @@
+"""Statistics of a portfolio's returns against the index's, as labelled in every table."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from robust_tracker.arrays import Floats
+from robust_tracker.core.losses import unsmoothed_loss
+
+ETE = "ETE (mean squared active return)"
+EEI = "EEI (mean active return)"
+TRACKING_ERROR = "Annual Tracking Error [%]"
+TRACKING_DIFFERENCE = "Annual Tracking Difference [%]"
+INFORMATION_RATIO = "Information Ratio"
+BETA = "Beta"
+MEAN_SHORTFALL = "Mean Shortfall [%]"
+WORST_PERIOD = "Worst Active Return [%]"
+TURNOVER = "Annual Turnover [%]"
+
+# Active returns that differ by less than this differ only by rounding.
+_ROUNDING = 1e-12
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom > _ROUNDING else math.nan
+
+
+def _deviation(values: Floats) -> float:
+    return float(values.std(ddof=1)) if values.size > 1 else math.nan
+
+
+def annual_return(returns: Floats, periods_per_year: float) -> float:
+    """The compound yearly rate; −1 after ruin."""
+    growth = np.maximum(1.0 + returns, 0.0).prod()
+    with np.errstate(over="ignore"):
+        return float(growth ** (periods_per_year / returns.size) - 1.0)
+
+
+def tracking_stats(
+    returns: Floats, index: Floats, turnover: Floats, periods_per_year: float
+) -> dict[str, float]:
+    """How closely `returns` follow `index`. `turnover` is that of each bar after the entry."""
+    active, root = returns - index, math.sqrt(periods_per_year)
+    centred = index - index.mean()
+    lead = annual_return(returns, periods_per_year) - annual_return(index, periods_per_year)
+    return {
+        ETE: float(np.mean(active**2)),
+        EEI: float(active.mean()),
+        TRACKING_ERROR: 100 * root * _deviation(active),
+        TRACKING_DIFFERENCE: 100 * lead,
+        INFORMATION_RATIO: root * _ratio(active.mean(), _deviation(active)),
+        BETA: float(centred @ returns / (centred @ centred)) if centred.any() else math.nan,
+        MEAN_SHORTFALL: float(100 * np.maximum(-active, 0.0).mean()),
+        WORST_PERIOD: float(100 * active.min()),
+        TURNOVER: float(100 * periods_per_year * turnover.sum() / returns.size),
+    }
+
+
+def performance_stats(returns: Floats, index: Floats, periods_per_year: float) -> dict[str, float]:
+    """The standard statistics, by vectorbt's definitions, with a risk-free rate of zero."""
+    root, yearly = math.sqrt(periods_per_year), annual_return(returns, periods_per_year)
+    value = np.append(1.0, np.cumprod(1.0 + returns))
+    drawdown = float((1.0 - value / np.maximum.accumulate(value)).max())
+    downside = math.sqrt(np.mean(np.minimum(returns, 0.0) ** 2))
+    return {
+        "Total Return [%]": float(100 * (value[-1] - 1.0)),
+        "Benchmark Return [%]": float(100 * (np.prod(1.0 + index) - 1.0)),
+        "Annual Return [%]": 100 * yearly,
+        "Annual Volatility [%]": 100 * root * _deviation(returns),
+        "Max Drawdown [%]": 100 * drawdown,
+        "Sharpe Ratio": root * _ratio(returns.mean(), _deviation(returns)),
+        "Sortino Ratio": root * _ratio(returns.mean(), downside),
+        "Calmar Ratio": _ratio(yearly, drawdown),
+    }
+
+
+def period_losses(active: Floats, loss: str) -> Floats:
+    """The unsmoothed loss of each period's active return."""
+    return unsmoothed_loss(loss, -active)
+
+
+@dataclass(frozen=True)
+class BeatingTime:
+    """The periods in which one strategy's loss is lower than, equal to or above another's."""
+
+    wins: int
+    ties: int
+    losses: int
+
+    @classmethod
+    def of(cls, active: Floats, other: Floats, loss: str) -> "BeatingTime":
+        """Count from the two strategies' active returns."""
+        # Every loss rises with this size, in whose units rounding is easy to tell.
+        own, rival = (
+            np.abs(x) if loss == "quadratic" else np.maximum(-x, 0.0) for x in (active, other)
+        )
+        wins, losses = int((own < rival - _ROUNDING).sum()), int((own > rival + _ROUNDING).sum())
+        return cls(wins, active.size - wins - losses, losses)
+
+    @property
+    def periods(self) -> int:
+        return self.wins + self.ties + self.losses
+
+    @property
+    def share(self) -> float:
+        """The paper's BT: wins and ties, as a share of all periods."""
+        return (self.wins + self.ties) / self.periods if self.periods else math.nan
+
+    @property
+    def share_without_ties(self) -> float:
+        """Wins as a share of wins and losses; NaN if every period is a tie."""
+        return self.wins / (self.wins + self.losses) if self.wins + self.losses else math.nan
+
+    def __str__(self) -> str:
+        return f"{self.share:.1%} ({self.wins} wins, {self.ties} ties, {self.losses} losses)"

@@ -1,0 +1,34 @@
+"""The built-in nominals by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from robust_tracker import checks
+from robust_tracker.errors import ParameterError
+from robust_tracker.nominal.base import Nominal
+from robust_tracker.nominal.empirical import Empirical
+from robust_tracker.nominal.factor import Factor
+from robust_tracker.nominal.parametric import Normal, StudentT
+
+NOMINALS: dict[str, Any] = {
+    "empirical": Empirical,
+    "factor": Factor,
+    "normal": Normal,
+    "student-t": StudentT,
+}
+
+
+def resolve_nominal(nominal: object) -> Nominal:
+    """Return the nominal that a name, a mapping with a "name", or an object stands for."""
+    if isinstance(nominal, str):
+        nominal = {"name": nominal}
+    if isinstance(nominal, Mapping):
+        settings = dict(nominal)
+        kind = NOMINALS[checks.choice("nominal", settings.pop("name", None), NOMINALS)]
+        return checks.record("nominal", settings, kind)
+    if isinstance(nominal, Nominal) and not isinstance(nominal, type):
+        return nominal
+    raise ParameterError(
+        f"nominal must be one of {', '.join(map(repr, NOMINALS))}, or an object with a method "
+        f"scenarios(asset_returns, index_returns); got {nominal!r}."
+    )
