@@ -46,6 +46,16 @@ assert round(100 * rules.evidence("eta=95%").relative_difference) == 3
 assert abs(rules.evidence("eta=auto").relative_difference) < 0.01
 assert (rules.portfolios["eta=auto"].diagnostics["eta"] == 0).mean() > 0.5
 """,
+    "4_long_only_fund": """
+assert -0.6 < result.evidence().relative_difference < -0.4
+turnover = result.stats().loc["Annual Turnover [%]"]
+assert turnover["fund"] < turnover["look-back"] / 2
+assert not result.evidence(against="non-robust").significant
+error, difference, _ = table["with costs"] - table["without costs"]
+assert abs(error) < 0.05 and round(difference, 1) == -0.2
+assert (latest > 0).sum() <= 25 and latest.between(0, 0.1 + 1e-9).all()
+assert rt.load_strategy("my_fund.toml") == fund
+""",
 }
 
 
