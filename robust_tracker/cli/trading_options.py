@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from robust_tracker.engine.execution import Execution
     from robust_tracker.strategy.base import Tracker
 
-Number, Count, Text = float | None, int | None, str | None
+Number = float | None
+Count = int | None
+Text = str | None
 
 
 def scalar(text: str) -> int | float | str:

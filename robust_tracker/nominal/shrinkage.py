@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Floats
+from robust_tracker.nominal.empirical import decay_weights
 
 _EDGE = 3.0  # a component keeps half its variance at this multiple of a pure-noise eigenvalue
 _MARKET_KEPT = 0.9  # of the differences between betas
 _POOLING = 0.2  # of each log volatility, towards the mean
 _LEAST_VOLATILITY = 0.4  # relative to the median: a stale price is no evidence of low risk
-_OWN_CLIP, _COMMON_CLIP = 6.0, 30.0
-_CALM = 0.5
-_VHL = 4.0
+# Limits on a return, in an asset's own and in the median asset's mean absolute returns.
+_OWN_CLIP, _COMMON_CLIP = 7.5, 30.0
 
 
 class Forecast(NamedTuple):
@@ -41,8 +41,8 @@ def forecast(returns: Floats, weights: Floats, residual: Floats) -> Forecast:
 
     floor = 1e-9 * np.abs(own).max() + 1e-150
     standard = own / np.maximum(np.sqrt(np.mean(own**2, axis=0)), floor)
-    recency = 0.5 ** (_VHL * np.arange(periods)[::-1] / periods)
-    volatility = np.sqrt(recency @ own**2 / recency.sum())
+    recency = decay_weights(periods, half_life=periods / 2)
+    volatility = np.sqrt(recency @ own**2)
     volatility = np.maximum(volatility, _LEAST_VOLATILITY * np.median(volatility) + floor)
     volatility = volatility ** (1 - _POOLING) * np.exp(_POOLING * np.log(volatility).mean())
 
@@ -66,8 +66,8 @@ def _tame(relative: Floats) -> tuple[Floats, Floats]:
     relative = relative - relative.mean(axis=0)
     sizes = np.abs(relative).mean(axis=0) + 1e-150
     turbulence = (np.abs(relative) / sizes).mean(axis=1) + 0.01
-    calm = (turbulence / turbulence.mean()) ** _CALM
-    limits = 1.25 * _OWN_CLIP * sizes
+    calm = np.sqrt(turbulence / turbulence.mean())
+    limits = _OWN_CLIP * sizes
     return (relative / calm[:, None]).clip(-limits, limits), calm
 
 

@@ -72,7 +72,7 @@ class Tracker:
         )
 
     def target_weights(self, market: Market, *, progress: Progress | None = None) -> pd.DataFrame:
-        """Return a row of weights for each decision bar, the market's last bar included.
+        """Return a row of weights for each decision bar, the market's last too if one is due.
 
         `progress` is called with the number of decisions made and their total.
         """

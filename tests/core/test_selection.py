@@ -1,0 +1,75 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import robust_tracker as rt
+from robust_tracker.core.constraints import build_region
+from robust_tracker.core.selection import Search
+from robust_tracker.core.stepwise import forward_stepwise
+from robust_tracker.core.subsets import Moments
+from robust_tracker.core.swaps import SwapTable
+
+
+def random_moments(seed, assets=10):
+    rng = np.random.default_rng(seed)
+    common = rng.standard_normal((assets, 6))
+    return Moments(common, rng.uniform(0.5, 3, assets), rng.dirichlet(np.ones(assets)))
+
+
+def as_gaps(moments):
+    """Equally likely scenarios with these second moments, as (scenarios, assets)."""
+    noise = np.sqrt(moments.noise)[:, None] * (moments.index_weights[:, None] - np.eye(10))
+    rows = np.vstack([moments.common.T, noise])
+    return rows * np.sqrt(len(rows))
+
+
+def least_error(moments, members, rules):
+    pinned = {i: 0.0 for i in range(10) if i not in members}
+    caps = dict.fromkeys(members, rules.max_weight) if rules.max_weight else {}
+    subset = rt.Constraints(rules.long_only, caps | pinned, pinned, rules.groups)
+    try:
+        return rt.solve(-as_gaps(moments), np.zeros(16), eta=0, constraints=subset).worst_case_loss
+    except rt.InfeasibleError:
+        return np.inf
+
+
+def test_rank_one_updates_equal_fresh_solves():
+    moments, free = random_moments(0), rt.Constraints()
+    table = SwapTable(moments)
+    for asset in (1, 4, 7, 2):
+        table.add(asset)
+    table.remove(1)
+    precision, _ = table.swaps()
+    for place, asset in itertools.product(range(3), (0, 3, 4, 9)):
+        members = {1, 7, 2, asset} - {[1, 7, 2][place]}
+        assert 1 / precision[place, asset] == pytest.approx(least_error(moments, members, free))
+    gain = 1 / least_error(moments, [1, 7, 2, 5], free) - 1 / least_error(moments, [1, 7, 2], free)
+    assert abs(table.entries()[5]) == pytest.approx(gain)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        rt.Constraints(),
+        rt.Constraints(long_only=True),
+        rt.Constraints(long_only=True, max_weight=0.35),
+        rt.Constraints(long_only=True, groups={"g": rt.Group([0, 1], 0.5)}),
+    ],
+)
+def test_the_search_comes_close_to_trying_every_set(rules):
+    ratios = []
+    for seed in range(12):
+        moments = random_moments(seed)
+        search = Search(moments, build_region(rules, range(10)), np.zeros(10, bool), 3, rules)
+        best = min(least_error(moments, s, rules) for s in itertools.combinations(range(10), 3))
+        ratios.append(least_error(moments, search.best(np.empty(0, int)).tolist(), rules) / best)
+    assert np.median(ratios) == pytest.approx(1)
+    assert np.mean(ratios) < 1.1
+
+
+def test_stepwise_enters_the_papers_stocks_in_order(load_real):
+    market = load_real("hang-seng")
+    returns, index = (x.pct_change().to_numpy()[1:105] for x in (market.prices, market.index))
+    order = forward_stepwise(returns, index, 12, np.empty(0, int)) + 1
+    assert order.tolist() == [13, 21, 22, 15, 18, 12, 11, 27, 26, 4, 25, 23]
