@@ -42,21 +42,22 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 DIED = "The worker that ran this cell died, and again when it was retried. It may lack memory."
 
-_received: list[Parcel] = []
+_received: list[Bench] = []
 
 
-def _receive(parcels: list[Parcel]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
-    _received[:] = parcels
-
-
-def _prepare(kernels: frozenset[Any]) -> int:
+def _receive(parcels: list[Parcel], kernels: frozenset[Any]) -> None:
+    _received[:] = [parcel.bench for parcel in parcels]
     warm_up(kernels)
-    return sum(len(parcel.bench.cells) for parcel in _received)
 
 
-def _run_received(jobs: list[Job]) -> list[Outcome]:
-    return [_received[market].bench.run(cell) for market, cell in jobs]
+def _run_received(jobs: list[Job]) -> list[Outcome] | None:
+    """None comes from a new process, with which loky replaces one that idled or grew."""
+    return [_received[market].run(cell) for market, cell in jobs] if _received else None
+
+
+def _run_afresh(parcels: list[Parcel], jobs: list[Job]) -> list[Outcome] | None:
+    _receive(parcels, frozenset())
+    return _run_received(jobs)
 
 
 @functools.lru_cache(maxsize=1)
@@ -112,7 +113,7 @@ class Crew:
         if self.obstacles:
             warnings.warn(
                 f"A worker process could not start, so fewer cores were used: {self.obstacles[0]}. "
-                "The strategy must be one that can be pickled. workers=1 starts no process.",
+                "Check that the strategy can be pickled, or pass workers=1.",
                 TrackerWarning,
                 stacklevel=3,
             )
@@ -174,7 +175,8 @@ class Crew:
         with contextlib.ExitStack() as stack:
             try:
                 process = self._start_process(stack)
-                self._await(process.submit(_prepare, self.kernels), self.drained.is_set)
+                ready = process.submit(_receive, self._parcels, self.kernels)
+                self._await(ready, self.drained.is_set)
             except _AbandonedError:
                 raise
             except Exception as error:
@@ -201,8 +203,13 @@ class Crew:
 
     def _start_process(self, stack: contextlib.ExitStack) -> ProcessPoolExecutor:
         # Unlike multiprocessing, loky does not run the user's script again in the child.
+        # The markets follow as a task: large initargs block for ever if the child dies early.
         process = ProcessPoolExecutor(
-            1, timeout=_ORPHANED, initializer=_receive, initargs=(self._parcels,), env=_ONE_THREAD
+            1,
+            timeout=_ORPHANED,
+            initializer=signal.signal,  # The parent answers Ctrl-C.
+            initargs=(signal.SIGINT, signal.SIG_IGN),
+            env=_ONE_THREAD,
         )
         stack.callback(process.shutdown, kill_workers=True)
         return process
@@ -210,11 +217,16 @@ class Crew:
     def _send(self, process: ProcessPoolExecutor, jobs: list[Job]) -> bool:
         """Whether the process lived to answer."""
         try:
-            outcomes = self._await(process.submit(_run_received, jobs), lambda: self.stopped)
+            outcomes = self._call(process, _run_received, jobs)
+            if outcomes is None:
+                outcomes = self._call(process, _run_afresh, self._parcels, jobs)
         except BrokenProcessPool:
             return False
         self._finish(jobs, outcomes)
         return True
+
+    def _call(self, process: ProcessPoolExecutor, *task: Any) -> Any:
+        return self._await(process.submit(*task), lambda: self.stopped)
 
     @staticmethod
     def _await(future: futures.Future[Any], is_over: Callable[[], bool]) -> Any:

@@ -122,6 +122,19 @@ def test_a_strategy_that_cannot_travel_runs_here_with_a_warning(market, eager, m
     assert_same(table, rt.sweep(market, {"window": [20, 30]}, rt.EqualWeight(rebalance=13)))
 
 
+def test_a_process_that_dies_at_its_start_blocks_nothing(eager, monkeypatch):
+    noticed, reason = threading.Event(), sweep_local.reason
+    monkeypatch.setattr(sweep_local, "reason", lambda error: noticed.set() or reason(error))
+    monkeypatch.setattr(sweep_local, "_ONE_THREAD", {"PYTHONHASHSEED": "Python refuses this"})
+    run = Bench.run
+    monkeypatch.setattr(Bench, "run", lambda self, cell: noticed.wait(60) and run(self, cell))
+    # Larger than a pipe's buffer.
+    market = rt.load_sample("simulated")
+    with pytest.warns(rt.TrackerWarning, match="fewer cores"):
+        table = rt.sweep(market, {"rebalance": [13, 26]}, rt.EqualWeight(), workers=2)
+    assert table["error"].isna().all()
+
+
 SCRIPT = """
 import os, pathlib, sys, time
 import robust_tracker as rt
