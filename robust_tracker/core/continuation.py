@@ -47,7 +47,8 @@ from robust_tracker.core.objective import (
 )
 from robust_tracker.core.region import Region
 
-_STAGES = 10
+_LAST_LEVEL = 3e-10
+_RETREATS = 3
 _PROXIMAL_ROUNDS = 30
 
 
@@ -105,6 +106,12 @@ def _take_last_step(problem: Problem, settings: Settings, smoothing: Smoothing) 
     return saturated
 
 
+@kernel
+def _widened(problem: Problem, settings: Settings, level: float) -> Settings:
+    width = 0.0 if settings.loss == QUADRATIC else 0.1 * problem.gap_scale * level
+    return Settings(settings.loss, max(settings.eps, width), settings.lam, settings.eta)
+
+
 @entry_point
 def solve_by_continuation(
     gaps: Floats, probabilities: Floats, region: Region, settings: Settings, feasible: Floats
@@ -120,36 +127,37 @@ def solve_by_continuation(
     robust = settings.eta > 0.0
     barriers = np.empty(scenarios if robust else 0)
     smoothing = Smoothing(barriers, 0.0)
-    level, width = 1.0, math.nan
-    for stage in range(_STAGES):
-        eps = settings.eps
-        if settings.loss != QUADRATIC:
-            eps = max(eps, 0.1 * problem.gap_scale * level)
-        staged = Settings(settings.loss, eps, settings.lam, settings.eta)
-        if stage == 0:
-            guess_multipliers(problem, staged)
-        mean, _, largest, _ = loss_summary(objective, staged)
+    guess_multipliers(problem, _widened(problem, settings, 1.0))
+    level, shrink, width, retreats = 1.0, 0.1, math.nan, 0
+    while level > _LAST_LEVEL:
+        staged = _widened(problem, settings, level)
+        eps = staged.eps
+        mean, _, _, largest, _ = loss_summary(objective, staged)
         if largest <= problem.zero_loss:
             return outcome(problem, conclude(problem, settings, EXACT))
         barrier = max(level / scenarios, 1e-12) * (largest if robust else mean)
         if eps != width and duals[ALPHA] < barrier:  # Φ is finite only for β above all losses.
             duals[BETA] = largest + barrier * scenarios
         for t in range(barriers.size):
-            barriers[t] = barrier / probabilities[t]
+            barriers[t] = barrier / max(probabilities[t], 1e-9 / scenarios)
         # The last stage's Hessian predicts the next solution better than a new one.
         solved = newton(problem, staged, smoothing, 0.05 * barrier, 200, robust and eps == width)
-        level, width = 0.1 * level, eps if solved else math.nan
+        width = eps if solved else math.nan
+        if solved or retreats == _RETREATS or level < 1e-6:
+            level *= shrink
+        else:  # The iterates are stuck at the barrier: go back, and shrink it more gently.
+            level, shrink, retreats = 3.0 * level, 0.3, retreats + 1
     if not robust:
         solved = newton(problem, settings, smoothing, 0.0, 200, False)
         return outcome(problem, conclude(problem, settings, OPTIMAL if solved else NOT_CONVERGED))
-    status, enough = NOT_CONVERGED, 3e-19
+    status, enough, scale = NOT_CONVERGED, 3e-19, duals[VALUE]
     for attempt in range(_PROXIMAL_ROUNDS):
         # A weaker pull converges in fewer rounds, but lets more rounding into the density.
-        pull = max(1e-7 * 0.5**attempt, 1e-11) * duals[VALUE]
+        pull = max(1e-7 * 0.5**attempt, 1e-11) * scale
         for t in range(scenarios):
             barriers[t] = pull * max(objective.density[t], 1e-30)
         smoothing = Smoothing(barriers, pull)
-        if not newton(problem, settings, smoothing, enough * duals[VALUE], 50, False):
+        if not newton(problem, settings, smoothing, enough * scale, 50, False):
             status, enough = NOT_CONVERGED, 30.0 * enough  # Rounding hides steps this small.
             continue
         status = SATURATED if _take_last_step(problem, settings, smoothing) else OPTIMAL

@@ -67,13 +67,17 @@ def new_problem(
 
 @kernel
 def guess_multipliers(problem: Problem, settings: Settings) -> float:
-    """Set α and β to their small-η limit, kept clear of overflow. Return the largest loss."""
-    mean, deviation, largest, chance = loss_summary(problem.objective, settings)
+    """Set α and β by their series in a small η, kept clear of overflow. Return the largest loss."""
+    mean, deviation, skew, largest, chance = loss_summary(problem.objective, settings)
     problem.duals[BETA], problem.duals[ALPHA], problem.duals[VALUE] = mean, math.inf, mean
     if settings.eta > 0.0 and largest > 0.0:
         room = settings.eta / chance
         top_score = score_of(math.log1p(math.sqrt(2.0 * room) + room), settings.lam)
-        spread = deviation / math.sqrt(2.0 * settings.eta * (1.0 + settings.lam))
+        tilt, bend = math.sqrt(2.0 * settings.eta / (1.0 + settings.lam)), 1.0 - settings.lam
+        if abs(bend * tilt) * (1.0 + abs(skew)) < 1.0:
+            tilt /= 1.0 + bend * skew * tilt / 3.0
+            problem.duals[BETA] += 0.5 * bend * tilt * deviation
+        spread = deviation / (tilt * (1.0 + settings.lam))
         problem.duals[ALPHA] = max(spread, (largest - mean) / top_score)
     return largest
 
@@ -83,7 +87,7 @@ def conclude(problem: Problem, settings: Settings, status: int) -> int:
     """Recognise a loss of zero, and refuse any result whose residual is too large."""
     duals, region = problem.duals, problem.region
     if status == EXACT or (0.0 <= duals[VALUE] <= problem.zero_loss and region.penalty == 0.0):
-        mean = loss_summary(problem.objective, settings)[0]
+        mean = loss_summary(problem.objective, settings).mean
         fill(problem.objective.density, 1.0)
         fill(problem.qp.multipliers, 0.0)
         duals[ALPHA], duals[BETA], duals[VALUE], duals[RESIDUAL] = 0.0, mean, mean, 0.0

@@ -13,6 +13,27 @@ LOSSES = {"quadratic": QUADRATIC, "downside": DOWNSIDE, "shortfall": SHORTFALL}
 _NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)
 
+# exp(z²/2) and (Φ(z) − ½) / (z·φ(z)) in powers of z², exact to rounding within the range.
+_TERMS, _SERIES_RANGE = 19, 1.5
+_GROWTH_SERIES = 1.0 / np.cumprod([1.0, *range(2, 2 * _TERMS, 2)])
+_AREA_SERIES = 1.0 / np.cumprod(np.arange(1.0, 2 * _TERMS, 2))
+
+
+@kernel
+def _normal_curve(z: Floats, height: Floats, below: Floats) -> None:
+    """Write φ(z) and Φ(z). Near zero, two series vectorise where exp and erfc do not."""
+    for t in range(z.size):
+        square, growth, area = z[t] * z[t], 0.0, 0.0
+        for k in range(_TERMS - 1, -1, -1):
+            growth = growth * square + _GROWTH_SERIES[k]
+            area = area * square + _AREA_SERIES[k]
+        height[t] = _NORMAL_PEAK / growth
+        below[t] = 0.5 + height[t] * z[t] * area
+    for t in range(z.size):
+        if abs(z[t]) > _SERIES_RANGE:
+            height[t] = _NORMAL_PEAK * math.exp(-0.5 * z[t] * z[t])
+            below[t] = 0.5 * math.erfc(-z[t] * _ROOT_HALF)
+
 
 @kernel
 def evaluate_loss(
@@ -26,9 +47,11 @@ def evaluate_loss(
             curvature[t] = 2.0
     elif kind == DOWNSIDE:
         for t in range(shortfall.size):
-            z = shortfall[t] / eps
-            below = 0.5 * math.erfc(-z * _ROOT_HALF)
-            excess = z * below + _NORMAL_PEAK * math.exp(-0.5 * z * z)
+            value[t] = shortfall[t] / eps
+        _normal_curve(value[: shortfall.size], slope, curvature)
+        for t in range(shortfall.size):
+            z, below = value[t], curvature[t]
+            excess = z * below + slope[t]
             value[t] = eps * eps * max(z * excess + below, 0.0)
             slope[t] = 2.0 * eps * excess
             curvature[t] = 2.0 * below

@@ -7,6 +7,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.core.active_set import NO_ROW, Programme, minimise
 from robust_tracker.core.compiled import kernel
 from robust_tracker.core.linalg import add_scaled, combine, copy, dot
+from robust_tracker.core.losses import QUADRATIC
 from robust_tracker.core.objective import Objective, Settings, Smoothing, evaluate
 from robust_tracker.core.region import Region, added_turnover, stationarity_error
 
@@ -108,7 +109,7 @@ def newton(
     value, steepness = evaluate(
         objective, settings, smoothing, 0.0, duals[BETA], duals[ALPHA], not keep_hessian
     )
-    error = 1.0
+    error, can_bend = 1.0, robust or settings.loss != QUADRATIC
     for iteration in range(iterations):
         duals[VALUE] = value
         if not math.isfinite(value):
@@ -133,8 +134,8 @@ def newton(
         if enough > 0.0 and -slope <= enough and not (keep_hessian and iteration == 0):
             return True
 
-        # Close to the solution the old Hessian serves as well as a new one.
-        renew = not exact or error > 1e-4 or iteration % 4 == 3
+        # After a small step the old Hessian serves as well as a new one.
+        renew = not exact or iteration % 4 == 3 or (can_bend and -slope > 1e-7 * value)
         length, noise = 1.0, 1e-14 * (abs(value) + region.penalty)
         while True:
             beta = duals[BETA] + length * duals[BETA_STEP]

@@ -51,6 +51,14 @@ class Objective(NamedTuple):
     scratch: Floats
 
 
+class LossSummary(NamedTuple):
+    mean: float
+    deviation: float
+    skew: float  # NaN if there is no deviation
+    largest: float
+    chance: float  # of the largest
+
+
 @allocating
 def new_objective(gaps: Floats, probabilities: Floats) -> Objective:
     assets, scenarios = gaps.shape
@@ -189,9 +197,8 @@ def evaluate(
 
 
 @kernel
-def loss_summary(objective: Objective, settings: Settings) -> tuple[float, float, float, float]:
-    """The loss's mean, standard deviation and maximum, and the probability of that maximum."""
-    mean = square = largest = chance = 0.0
+def loss_summary(objective: Objective, settings: Settings) -> LossSummary:
+    mean = square = cube = largest = chance = 0.0
     centre = math.nan
     for start in range(0, objective.shortfall.size, BLOCK):
         count = load_losses(objective, settings, start, 0.0)
@@ -201,9 +208,13 @@ def loss_summary(objective: Objective, settings: Settings) -> tuple[float, float
         for t in range(count):
             mean += probability[t] * (loss[t] - centre)
             square += probability[t] * (loss[t] - centre) ** 2
+            cube += probability[t] * (loss[t] - centre) ** 3
+        for t in range(count):
             if loss[t] > largest:
                 largest, chance = loss[t], probability[t]
-    return centre + mean, math.sqrt(max(square - mean * mean, 0.0)), largest, chance
+    deviation = math.sqrt(max(square - mean * mean, 0.0))
+    skew = (cube - 3.0 * mean * square + 2.0 * mean**3) / deviation**3
+    return LossSummary(centre + mean, deviation, skew, largest, chance)
 
 
 @kernel

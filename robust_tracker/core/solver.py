@@ -120,6 +120,10 @@ def solve_gaps(
     result = solve_directly(gaps, probabilities, region, settings, first, start is not None)
     if result.status == NOT_CONVERGED:
         result = solve_by_continuation(gaps, probabilities, region, settings, result.weights)
+    if result.status == NOT_CONVERGED and settings.eta > 0:  # Newton left it in a bad corner.
+        plain = settings._replace(eta=0.0)
+        calm = solve_directly(gaps, probabilities, region, plain, first, False).weights
+        result = solve_by_continuation(gaps, probabilities, region, settings, calm)
     if result.status > EXACT:
         raise _failure(result.status, constraints, region, result.multipliers)
     if result.status == EXACT and assets > scenarios:

@@ -97,7 +97,7 @@ class TrackerPortfolio(vbt.Portfolio):
     def costs(self) -> pd.DataFrame:
         """Each bar's fees and slippage ("trading") and borrow fees ("borrow"), in cash."""
         ledger = self._ledger
-        shorts = np.maximum(-self.assets().to_numpy()[:-1], 0.0)
+        shorts = np.maximum(-ledger.entries.orders.cumsum(axis=0)[:-1], 0.0)
         borrow = np.nansum(shorts * ledger.prices[:-1] * ledger.costs.borrow_fee, axis=1)
         table = {"trading": ledger.entries.cost, "borrow": np.append(0.0, borrow)}
         return pd.DataFrame(table, self.wrapper.index)

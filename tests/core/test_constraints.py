@@ -20,7 +20,7 @@ def test_no_worse_than_cvxpy():
 
 
 def test_no_constraint_is_violated():
-    for seed in range(600):
+    for seed in [*range(600), 2213, 7703, 8893]:  # The last three defeat a single attempt.
         problem = constrained_problem(seed)
         solution = rt.solve(**problem)
         assert reference.violation(problem, solution.weights) <= 1e-9, seed
