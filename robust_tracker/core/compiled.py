@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,8 +45,41 @@ def entry_point(function: Function) -> Function:
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
+class _LinkedOnly(JITCodeLibrary):
+    """Code that is optimised and turned into machine code only as part of an entry point.
+
+    Left alone, numba does both again at each level of calls. That is slow, and the compiling
+    process then runs other machine code than the cached one, which rounds differently.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self.linkable = _with_linkage(self._final_module.clone(), "linkonce_odr")
+        _with_linkage(self._final_module, "available_externally")
+
+    def _get_module_for_linking(self) -> Any:
+        self._ensure_finalized()
+        return self.linkable
+
+
+def _with_linkage(module: Any, linkage: str) -> Any:
+    for function in module.functions:
+        if not function.is_declaration:
+            function.linkage = linkage
+    return module
+
+
+class _LinkedOnlyCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        # The two hooks are private. A numba without them compiles in its usual, slower way.
+        if {"_optimize_final_module", "_get_module_for_linking"} <= set(dir(JITCodeLibrary)):
+            self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "kernel")
+        return super().define_pipelines()
+
+
 def _internal(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(
+        no_cpython_wrapper=True, pipeline_class=_LinkedOnlyCompiler, **_OPTIONS, **options
+    )(function)
     resolve = dispatcher.get_call_template
     # Left alone, numba compiles the function again for each constant that a caller passes.
     dispatcher.get_call_template = lambda args, kws: resolve([*map(unliteral, args)], kws)
