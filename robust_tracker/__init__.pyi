@@ -1,7 +1,8 @@
 from . import theory as theory
 from .analysis.comparison import Comparison as Comparison
 from .analysis.comparison import compare as compare
-from .analysis.sweep import sweep as sweep
+from .analysis.sweeps.run import read_sweep as read_sweep
+from .analysis.sweeps.run import sweep as sweep
 from .core.constraints import Constraints as Constraints
 from .core.constraints import Group as Group
 from .core.solver import Solution as Solution

@@ -35,7 +35,7 @@ def write_text(path: FilePath, text: str) -> None:
         ) from error
 
 
-def _as_text(cell: Any) -> Any:
+def spreadsheet_text(cell: Any) -> Any:
     """A leading apostrophe makes a spreadsheet show a cell instead of running it."""
     is_formula = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{cell}" if is_formula else cell
@@ -43,13 +43,13 @@ def _as_text(cell: Any) -> Any:
 
 def csv_text(table: pd.DataFrame, *, index: bool = True) -> str:
     """Return `table` as CSV in which no label or cell is a formula."""
-    safe = table.rename(index=_as_text, columns=_as_text)
+    safe = table.rename(index=spreadsheet_text, columns=spreadsheet_text)
     for axis in ("index", "columns"):
         labels = getattr(safe, axis)
-        setattr(safe, axis, labels.set_names([_as_text(name) for name in labels.names]))
+        setattr(safe, axis, labels.set_names([spreadsheet_text(name) for name in labels.names]))
     for place, dtype in enumerate(safe.dtypes):
         if dtype.kind not in "biufcmM":
-            safe.isetitem(place, safe.iloc[:, place].astype(object).map(_as_text))
+            safe.isetitem(place, safe.iloc[:, place].astype(object).map(spreadsheet_text))
     return safe.to_csv(index=index, lineterminator="\n")
 
 
@@ -80,6 +80,6 @@ def cell_text(value: Any) -> str:
         return "–"
     if not isinstance(value, float):
         return str(value)
-    if value.is_integer() or abs(value) >= 1e4:
+    if value.is_integer() or abs(value) >= 1e3:
         return f"{value + 0.0:,.0f}"
     return f"{value:.3e}" if abs(value) < 0.005 else f"{value:,.3f}"

@@ -80,6 +80,15 @@ def period_losses(active: Floats, loss: str) -> Floats:
     return unsmoothed_loss(loss, -active)
 
 
+def loss_signs(active: Floats, other: Floats, loss: str) -> Floats:
+    """−1, 0 or 1 for each period: the loss of `active` is below, equal to or above `other`'s."""
+    # Every loss rises with this size, in whose units rounding is easy to tell.
+    own, rival = (
+        np.abs(x) if loss == "quadratic" else np.maximum(-x, 0.0) for x in (active, other)
+    )
+    return np.sign(own - rival) * (np.abs(own - rival) > _ROUNDING)
+
+
 @dataclass(frozen=True)
 class BeatingTime:
     """The periods in which one strategy's loss is lower than, equal to or above another's."""
@@ -91,11 +100,8 @@ class BeatingTime:
     @classmethod
     def of(cls, active: Floats, other: Floats, loss: str) -> "BeatingTime":
         """Count from the two strategies' active returns."""
-        # Every loss rises with this size, in whose units rounding is easy to tell.
-        own, rival = (
-            np.abs(x) if loss == "quadratic" else np.maximum(-x, 0.0) for x in (active, other)
-        )
-        wins, losses = int((own < rival - _ROUNDING).sum()), int((own > rival + _ROUNDING).sum())
+        signs = loss_signs(active, other, loss)
+        wins, losses = int((signs < 0).sum()), int((signs > 0).sum())
         return cls(wins, active.size - wins - losses, losses)
 
     @property

@@ -1,10 +1,9 @@
-import functools
 import os
 from pathlib import Path
 
 import pytest
 
-import robust_tracker as rt
+from benchmarks import markets
 
 
 @pytest.fixture(scope="session")
@@ -22,18 +21,10 @@ def data_dir():
 @pytest.fixture(scope="session")
 def load_real(data_dir):
     """Load a sample or one of the two daily panels, once for all tests."""
-    daily = data_dir / "daily"
-    panels = {
-        "ftse100-daily": (daily / "ftse100_2004_2015.csv", "^FTSE"),
-        "ftsemib-daily": (daily / "ftsemib_prices.csv", daily / "ftsemib_index.csv"),
-    }
-    return functools.cache(
-        lambda name: rt.read_market(*panels[name]) if name in panels else rt.load_sample(name)
-    )
+    return markets.load
 
 
 @pytest.fixture(scope="session")
 def paper_market(load_real):
     """The 12 stocks and 157 weeks of the paper's section 5.3."""
-    stocks = [f"S{i}" for i in (4, 11, 12, 13, 15, 18, 21, 22, 23, 25, 26, 27)]
-    return load_real("hang-seng").select(stocks, end=156)
+    return load_real("hang-seng").select(markets.PAPER_STOCKS, end=156)

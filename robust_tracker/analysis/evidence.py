@@ -24,9 +24,6 @@ LOSS_NAMES = {
 }
 NO_PERIODS = "No out-of-sample period has ended yet, so there is nothing to compare."
 
-# Losses that stem from active returns this close differ only by rounding, as for BT's ties.
-_ROUNDING = 1e-12
-
 
 @dataclass(frozen=True)
 class Evidence:
@@ -78,11 +75,7 @@ def loss_differences(result: "Comparison", name: str, against: str) -> Floats:
     """Each period's loss of `name` minus that of `against`; exactly zero for a tie."""
     own, other = (result.active_returns[key].to_numpy() for key in (name, against))
     gap = metrics.period_losses(own, result.loss) - metrics.period_losses(other, result.loss)
-    return np.where(np.abs(_size(own, result.loss) - _size(other, result.loss)) > _ROUNDING, gap, 0)
-
-
-def _size(active: Floats, loss: str) -> Floats:
-    return np.abs(active) if loss == "quadratic" else np.maximum(-active, 0.0)
+    return np.where(metrics.loss_signs(own, other, result.loss), gap, 0)
 
 
 def weigh(result: "Comparison", name: str, against: str, confidence: float) -> Evidence:
@@ -91,7 +84,7 @@ def weigh(result: "Comparison", name: str, against: str, confidence: float) -> E
     other = result.active_returns[against].to_numpy()
     difference = float(gaps.mean()) if gaps.size else math.nan
     relative = math.nan
-    if (_size(other, result.loss) > _ROUNDING).any():
+    if metrics.loss_signs(other, np.zeros_like(other), result.loss).any():
         relative = difference / float(metrics.period_losses(other, result.loss).mean())
     interval, p_value = mean_test(gaps, confidence)
     significant = p_value < 1 - confidence

@@ -83,7 +83,7 @@ def download_market(
     DataWarning
         If currencies are mixed, or the index is known to leave out dividends.
     """
-    symbols, index = _symbols(tickers), clean_ticker(index)
+    symbols, index = clean_tickers(tickers), clean_ticker(index)
     checks.choice("frequency", frequency, ("daily", *RESAMPLED))
     wanted = list(dict.fromkeys([index, *symbols]))
     histories: dict[str, History] = {}
@@ -104,14 +104,14 @@ def download_market(
     closes = {symbol: history.bars["Adj Close"] for symbol, history in histories.items()}
     prices = pd.DataFrame({symbol: closes[symbol] for symbol in symbols})
     market = Market(prices, closes[index].rename(index), membership=membership)
-    caveats = list(_caveats(histories, index))
+    caveats = list(find_caveats(histories, index))
     for caveat in caveats:
         warnings.warn(caveat.detail, DataWarning, stacklevel=2)
     market = with_findings(market, caveats)
     return market if frequency == "daily" else market.resample(frequency)
 
 
-def _symbols(tickers: str | Iterable[str]) -> list[str]:
+def clean_tickers(tickers: str | Iterable[str]) -> list[str]:
     if isinstance(tickers, str):
         tickers = tickers.replace(",", " ").split()
     symbols = [clean_ticker(t) for t in tickers] if isinstance(tickers, Iterable) else []
@@ -122,7 +122,7 @@ def _symbols(tickers: str | Iterable[str]) -> list[str]:
     return symbols
 
 
-def _caveats(histories: dict[str, History], index: str) -> Iterator[Finding]:
+def find_caveats(histories: dict[str, History], index: str) -> Iterator[Finding]:
     examples: dict[str, str] = {}
     for symbol, history in histories.items():
         if history.currency:

@@ -76,7 +76,7 @@ def fetch_history(
     symbol = clean_ticker(ticker)
     first = date_argument("start", start)
     last = None if end is None else date_argument("end", end, last=True)
-    if first > (_now().tz_localize(None) if last is None else last):
+    if first > (current_time().tz_localize(None) if last is None else last):
         raise ParameterError(f"start must be in the past and not after end; got {start!r}.")
     checks.integer("retries", retries, minimum=0)
     history = _load(symbol, first, last) if checks.flag("cache", cache) else None
@@ -103,7 +103,7 @@ def clean_ticker(ticker: object) -> str:
     return ticker.strip().upper()
 
 
-def _now() -> pd.Timestamp:
+def current_time() -> pd.Timestamp:
     return pd.Timestamp.now("UTC")
 
 
@@ -151,7 +151,7 @@ def _raising_yfinance() -> Iterator[Any]:
 
 def _download(symbol: str, first: pd.Timestamp, session: Any) -> tuple[History, pd.Timestamp]:
     """Return the bars from `first` until now, and the time at which they may be out of date."""
-    now = _now()
+    now = current_time()
     with _raising_yfinance() as yfinance:
         source = yfinance.Ticker(symbol, session=session)
         # Local midnight does not exist everywhere on the day the clocks change.
@@ -191,7 +191,7 @@ def _load(symbol: str, first: pd.Timestamp, last: pd.Timestamp | None) -> Histor
             return None
         bars = _table(entry["dates"], entry["values"])
         reaches_end = last is not None and last <= bars.index[-1]
-        if reaches_end or _now() < pd.Timestamp(entry["expires"]):
+        if reaches_end or current_time() < pd.Timestamp(entry["expires"]):
             return History(symbol, bars, entry["currency"])
     except (OSError, ValueError, LookupError, TypeError):
         pass  # A missing or damaged entry is downloaded again.

@@ -66,7 +66,7 @@ def describe_source(
     if tickers is not None:
         if index is None:
             raise ParameterError('Tickers need the index\'s symbol, such as "^SP500TR". Add it.')
-        symbols, index = yahoo._symbols(tickers), yahoo.clean_ticker(index)
+        symbols, index = yahoo.clean_tickers(tickers), yahoo.clean_ticker(index)
         if index in symbols:
             raise ParameterError(f"{index} is the index. Remove it from the tickers.")
         if unused := [*reader, *(["assets"] if assets is not None else [])]:

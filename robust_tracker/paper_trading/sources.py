@@ -131,7 +131,7 @@ def _download(
     members = None if membership is None else read_membership(membership, Options(companion=True))
     market = Market(pd.DataFrame(closes).sort_index(), levels, membership=members)
     actions.sort(key=lambda action: (action.ex_date, action.kind != SPLIT))
-    return market, actions, [caveat.detail for caveat in yahoo._caveats(histories, index)]
+    return market, actions, [caveat.detail for caveat in yahoo.find_caveats(histories, index)]
 
 
 def _actions(

@@ -58,7 +58,7 @@ class StepResult:
 def resolve_date(as_of: Any) -> str:
     """Return the given date, or the local date today."""
     if as_of is None:
-        return label_text(yahoo_history._now().to_pydatetime().astimezone())
+        return label_text(yahoo_history.current_time().to_pydatetime().astimezone())
     return label_text(date_argument("as_of", as_of, last=True))
 
 

@@ -40,7 +40,7 @@ def scripted(index, *, dated=True, loss=None, **active):
     return rt.compare(rt.Market(prices, levels(index)), strategies, loss=loss)
 
 
-def random_market(names, bars, seed=0):
+def named_market(names, bars, seed=0):
     """Weekly prices, and an index that also holds assets that are not on offer."""
     rng = np.random.default_rng(seed)
     shocks = 0.03 * rng.standard_normal((bars, 1)) + 0.02 * rng.standard_t(
@@ -56,7 +56,7 @@ def hostile_comparison():
     """Every chart has something to draw, and every name looks like code."""
     strategy = rt.RobustTracker(window=30, eta=0.05)
     named = {"<u>mine</u>": strategy, "=twin()": strategy.non_robust()}
-    return rt.compare(random_market(HOSTILE, 140), named, rt.Execution(fees=0.001), baselines=True)
+    return rt.compare(named_market(HOSTILE, 140), named, rt.Execution(fees=0.001), baselines=True)
 
 
 def cut_short(result, periods):

@@ -8,7 +8,7 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker import metrics
-from tests.analysis.markets import random_market, scripted
+from tests.analysis.markets import named_market, scripted
 
 INDEX = [0.10, -0.20, 0.05, 0.00]
 ACTIVE = {"a": [0.01, -0.02, 0.03, -0.01], "b": [0.02, 0.01, -0.03, -0.04]}
@@ -66,18 +66,18 @@ def test_beating_time_is_mirrored_for_the_rival(loss, counts):
 @pytest.mark.parametrize(
     ("loss", "counts"), [("quadratic", (28, 0, 24)), ("downside", (13, 29, 10))]
 )
-def test_hang_seng_beating_time(hang_seng, loss, counts):
-    bt = rt.compare(hang_seng, rt.RobustTracker(loss=loss)).beating_time()
+def test_hang_seng_beating_time(paper_market, loss, counts):
+    bt = rt.compare(paper_market, rt.RobustTracker(loss=loss)).beating_time()
     assert (bt.wins, bt.ties, bt.losses) == counts
 
 
-def test_hang_seng_ete(hang_seng):
-    ete = rt.compare(hang_seng).stats().loc[metrics.ETE]
+def test_hang_seng_ete(paper_market):
+    ete = rt.compare(paper_market).stats().loc[metrics.ETE]
     assert ete.to_list() == pytest.approx([2.886304e-5, 2.908797e-5], rel=1e-6)
 
 
 def test_named_strategies_share_the_period_of_the_longest_window():
-    market = random_market(list("ABCD"), 90)
+    market = named_market(list("ABCD"), 90)
     named = {"short": rt.RobustTracker(window=20), "long": rt.RobustTracker(window=50)}
     result = rt.compare(market, named)
     assert result.active_returns.index.equals(market.prices.index[51:])
@@ -87,7 +87,7 @@ def test_named_strategies_share_the_period_of_the_longest_window():
 
 
 def test_baselines_are_the_mean_return_and_the_first_portfolio_left_alone():
-    market, strategy = random_market(list("ABCD"), 70), rt.RobustTracker(window=30)
+    market, strategy = named_market(list("ABCD"), 70), rt.RobustTracker(window=30)
     result, prices = rt.compare(market, strategy, baselines=True), market.prices.iloc[30:]
     assert list(result.stats()) == ["robust", "non-robust", "equal weight", "buy and hold"]
     mean = prices.pct_change().mean(axis=1).iloc[1:]

@@ -75,8 +75,8 @@ def test_interval_and_p_value_agree_at_any_scale_and_sign(seed):
     assert mirrored.interval == pytest.approx((-1e-12 * high, -1e-12 * low), rel=1e-9, abs=0)
 
 
-def test_hang_seng_difference_is_not_significant(hang_seng):
-    evidence = rt.compare(hang_seng).evidence()
+def test_hang_seng_difference_is_not_significant(paper_market):
+    evidence = rt.compare(paper_market).evidence()
     assert evidence.difference == pytest.approx(2.886304e-5 - 2.908797e-5, rel=1e-4)
     assert not evidence.significant
     assert evidence.interval[0] < 0 < evidence.interval[1]

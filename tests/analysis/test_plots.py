@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robust_tracker as rt
-from tests.analysis.markets import HOSTILE, random_market, scripted
+from tests.analysis.markets import HOSTILE, named_market, scripted
 
 MINE, TWIN = "<u>mine</u>", "=twin()"
 
@@ -66,7 +66,7 @@ def test_emphasis_needs_a_worst_case(hostile):
 
 
 def test_500_assets_over_30_years_are_thinned_and_say_so():
-    market = random_market([f"T{number}" for number in range(500)], 30 * 52)
+    market = named_market([f"T{number}" for number in range(500)], 30 * 52)
     named = {
         "monthly": rt.EqualWeight(4, rebalance="monthly"),
         "rare": rt.EqualWeight(4, rebalance=520),

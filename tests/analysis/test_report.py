@@ -14,7 +14,7 @@ from robust_tracker.analysis.plots import CHARTS
 from robust_tracker.analysis.summary import TABLES, fingerprint
 from robust_tracker.cli.results import show_comparison
 from robust_tracker.strategy.files import from_settings
-from tests.analysis.markets import HOSTILE, cut_short, random_market
+from tests.analysis.markets import HOSTILE, cut_short, named_market
 
 
 def test_the_pages_settings_repeat_the_run(hostile):
@@ -31,13 +31,13 @@ def test_a_class_that_cannot_be_saved_is_described():
     class Local(rt.EqualWeight):
         pass
 
-    result = rt.compare(random_market(list("ABC"), 50), Local(10))
+    result = rt.compare(named_market(list("ABC"), 50), Local(10))
     assert "Local cannot be found again" in result.to_html()
     assert "window=10" in json.loads(result.to_json())["strategies"]["Local"]["repr"]
 
 
 def test_fingerprint_follows_the_data():
-    market = random_market(list("ABC"), 20)
+    market = named_market(list("ABC"), 20)
     changed = market.prices.copy()
     assert fingerprint(rt.Market(changed, market.index)) == fingerprint(market)
     changed.iloc[5, 1] += 0.01

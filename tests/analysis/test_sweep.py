@@ -14,8 +14,8 @@ from arch.bootstrap import MCS
 import robust_tracker as rt
 from robust_tracker import metrics
 from robust_tracker.analysis import sweep as sweep_module
-from robust_tracker.analysis import sweep_cells
-from robust_tracker.analysis.sweep_confidence import mcs_p_values
+from robust_tracker.analysis.sweeps import cells as sweep_cells
+from robust_tracker.analysis.sweeps.confidence import mcs_p_values
 
 
 @pytest.fixture(scope="module")

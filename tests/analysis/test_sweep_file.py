@@ -11,9 +11,8 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.analysis.sweep import read_sweep
-from robust_tracker.analysis.sweep_cells import Bench
-from robust_tracker.analysis.sweep_digest import settings_digest
+from robust_tracker.analysis.sweeps.cells import Bench
+from robust_tracker.analysis.sweeps.digest import settings_digest
 
 FIRST_FORMAT = Path(__file__).with_name("test_sweep_format1.jsonl")
 GRID = {"eta": [0, 0.1, -1], "lam": [0, 0.5]}
@@ -59,13 +58,13 @@ def test_an_interrupted_sweep_does_only_the_rest(path, backtests):
 
     with pytest.raises(KeyboardInterrupt):
         run(path, progress=interrupt)
-    assert read_sweep(path)["error"][3].startswith("Not run yet")
+    assert rt.read_sweep(path)["error"][3].startswith("Not run yet")
     resumed = run(path)
     finished = path.read_bytes()
     assert_same(run(path), resumed)
     assert backtests == [0, 2, 3]
     assert path.read_bytes() == finished
-    assert_same(read_sweep(path), resumed)
+    assert_same(rt.read_sweep(path), resumed)
     assert_same(run(None), resumed)
 
 
@@ -84,7 +83,7 @@ def test_a_changed_digit_is_noticed_and_its_cell_redone(path, backtests):
     with pytest.warns(rt.DataWarning, match="Damaged lines"):
         assert_same(run(path), expected)
     assert backtests == [0, 2, 3, 2]
-    assert_same(read_sweep(path), expected)
+    assert_same(rt.read_sweep(path), expected)
 
 
 def test_a_failed_cell_is_tried_again(path):
@@ -99,7 +98,7 @@ def test_a_failed_cell_is_tried_again(path):
     arguments = {"grid": {"window": [10]}, "strategy": Flaky()}
     assert run(path, **arguments)["error"][0] == "MemoryError: full"
     assert run(path, **arguments)["error"][0] is None
-    assert read_sweep(path)["error"][0] is None
+    assert rt.read_sweep(path)["error"][0] is None
 
 
 @pytest.mark.parametrize(
@@ -158,7 +157,7 @@ def test_the_checksum_follows_users_code_and_values():
 )
 def test_other_files_are_left_alone(path, content):
     path.write_bytes(content)
-    for action in (run, read_sweep):
+    for action in (run, rt.read_sweep):
         with pytest.raises(rt.DataError, match="not the results file"):
             action(path)
     assert path.read_bytes() == content
@@ -166,7 +165,7 @@ def test_other_files_are_left_alone(path, content):
 
 def test_unusable_files_are_explained(path, tmp_path, backtests):
     with pytest.raises(rt.DataError, match="Cannot read"):
-        read_sweep(path)
+        rt.read_sweep(path)
     with pytest.raises(rt.ParameterError, match="not a regular file"):
         run(tmp_path)
     with pytest.raises(rt.ParameterError, match="Cannot write"):
@@ -181,13 +180,13 @@ def test_unusable_files_are_explained(path, tmp_path, backtests):
     ]:
         path.write_text(content)
         with pytest.raises(rt.DataError, match=message):
-            read_sweep(path)
+            rt.read_sweep(path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_still_opens(path, encoding):
     path.write_text(FIRST_FORMAT.read_text(), encoding, newline="\r\n")
-    assert_same(read_sweep(path), read_sweep(FIRST_FORMAT))
+    assert_same(rt.read_sweep(path), rt.read_sweep(FIRST_FORMAT))
 
 
 def test_warnings_are_given_again_on_resuming(path):
@@ -208,5 +207,5 @@ def test_format_1_opens_and_resumes(path, backtests):
     path.write_text("".join(lines[:-1]))
     resumed = run(path)
     assert backtests == [3]
-    for table in (resumed, read_sweep(FIRST_FORMAT)):
+    for table in (resumed, rt.read_sweep(FIRST_FORMAT)):
         pd.testing.assert_frame_equal(table, run(None), rtol=1e-6, atol=0)

@@ -13,9 +13,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import robust_tracker as rt
-from robust_tracker.analysis import sweep_dask, sweep_local
-from robust_tracker.analysis.sweep import read_sweep
-from robust_tracker.analysis.sweep_cells import Bench, Parcel
+from robust_tracker.analysis.sweeps import cluster, local
+from robust_tracker.analysis.sweeps.cells import Bench, Parcel
 
 # A rule from a user's file. In a worker it signs in, and at one cell it can end that worker.
 RULE = """
@@ -65,7 +64,7 @@ def signing(tmp_path):
 @pytest.fixture
 def eager(monkeypatch):
     """Start processes however little work there is."""
-    monkeypatch.setattr(sweep_local, "_WORTH_A_PROCESS", 0)
+    monkeypatch.setattr(local, "_WORTH_A_PROCESS", 0)
 
 
 def assert_same(left, right):
@@ -84,7 +83,7 @@ def test_threads_give_the_serial_table(market, monkeypatch):
         return run(self, cell)
 
     monkeypatch.setattr(Bench, "run", meet)
-    monkeypatch.setattr(sweep_local, "_BETTER_THAN_A_THREAD", float("inf"))
+    monkeypatch.setattr(local, "_BETTER_THAN_A_THREAD", float("inf"))
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     assert_same(rt.sweep(market, grid), serial)
     assert len(threads) == 2
@@ -103,7 +102,7 @@ def test_a_process_that_dies_once_loses_nothing(market, signing, eager, tmp_path
 
 def test_a_cell_that_kills_its_process_twice_fails_alone(market, signing, eager):
     table = rt.sweep(market, {"eta": [0, 0.06]}, signing.replace(waits=True, deaths=2), workers=2)
-    assert list(table["error"]) == [None, sweep_local.DIED]
+    assert list(table["error"]) == [None, local.DIED]
 
 
 def test_a_strategy_that_cannot_travel_runs_here_with_a_warning(market, eager, monkeypatch):
@@ -123,9 +122,9 @@ def test_a_strategy_that_cannot_travel_runs_here_with_a_warning(market, eager, m
 
 
 def test_a_process_that_dies_at_its_start_blocks_nothing(eager, monkeypatch):
-    noticed, reason = threading.Event(), sweep_local.reason
-    monkeypatch.setattr(sweep_local, "reason", lambda error: noticed.set() or reason(error))
-    monkeypatch.setattr(sweep_local, "_ONE_THREAD", {"PYTHONHASHSEED": "Python refuses this"})
+    noticed, reason = threading.Event(), local.reason
+    monkeypatch.setattr(local, "reason", lambda error: noticed.set() or reason(error))
+    monkeypatch.setattr(local, "_ONE_THREAD", {"PYTHONHASHSEED": "Python refuses this"})
     run = Bench.run
     monkeypatch.setattr(Bench, "run", lambda self, cell: noticed.wait(60) and run(self, cell))
     # Larger than a pipe's buffer.
@@ -138,10 +137,10 @@ def test_a_process_that_dies_at_its_start_blocks_nothing(eager, monkeypatch):
 SCRIPT = """
 import os, pathlib, sys, time
 import robust_tracker as rt
-from robust_tracker.analysis import sweep_local
+from robust_tracker.analysis.sweeps import local
 
 print("started", flush=True)
-sweep_local._WORTH_A_PROCESS, sweep_local._ORPHANED, PARENT = 0, 1, os.getpid()
+local._WORTH_A_PROCESS, local._ORPHANED, PARENT = 0, 1, os.getpid()
 
 class Stuck(rt.EqualWeight):
     def choose_weights(self, window):
@@ -167,7 +166,7 @@ def test_a_script_needs_no_main_guard_and_a_kill_keeps_its_results(tmp_path):
         # The pipe closes only when the orphaned worker has ended too.
         assert script.communicate(timeout=60)[0] == "started\n"
     expected = rt.sweep(rt.load_sample("simulated"), {"rebalance": [13, 26]}, rt.EqualWeight())
-    table = read_sweep(results)
+    table = rt.read_sweep(results)
     assert table["error"][0].startswith("Not run yet")
     assert list(table["ete"][1:]) == list(expected["ete"])
 
@@ -207,7 +206,7 @@ def test_a_cluster_is_reached_by_address_and_resumes(market, client, tmp_path):
     options = {"cluster": client.scheduler.address, "results": tmp_path / "sweep.jsonl"}
     with pytest.raises(KeyboardInterrupt):
         rt.sweep(market, ETAS, progress=interrupt, **options)
-    assert 0 < read_sweep(options["results"])["error"].isna().sum() < 10
+    assert 0 < rt.read_sweep(options["results"])["error"].isna().sum() < 10
     assert_same(rt.sweep(market, ETAS, **options), rt.sweep(market, ETAS, workers=1))
 
 
@@ -230,8 +229,8 @@ def test_a_worker_lost_midway_changes_nothing(market, client, signing, tmp_path)
 
 
 def test_a_bad_address_and_a_missing_extra_are_explained(monkeypatch):
-    with pytest.raises(rt.ParameterError, match="Cannot reach"), sweep_dask.connect("no://port"):
+    with pytest.raises(rt.ParameterError, match="Cannot reach"), cluster.connect("no://port"):
         pass
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(rt.ParameterError, match="extra 'dask'"), sweep_dask.connect("any"):
+    with pytest.raises(rt.ParameterError, match="extra 'dask'"), cluster.connect("any"):
         pass

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.cli import main
+from tests.cli.running import run
 from tests.paper_trading.helpers import assert_trades_as, market_of, simulated
 
 INIT = "init a.db prices.csv --index IDX --strategy s.toml --fees 0.001 --as-of 2024-01-17"
@@ -24,14 +24,11 @@ def paper(tmp_path, monkeypatch, capsys):
     TABLE.to_csv("prices.csv")
     (tmp_path / "s.toml").write_text("window = 12\nrebalance = 2\n")
 
-    def run(command, code=0):
-        with pytest.raises(SystemExit) as end:
-            main(["paper", *command.split()])
-        printed = capsys.readouterr()
-        assert end.value.code == code, printed.err
+    def run_paper(command, code=0):
+        printed = run(capsys, "paper", *command.split(), code=code)
         return printed.err if code else printed.out
 
-    return run
+    return run_paper
 
 
 def test_from_init_to_report(paper, tmp_path):

@@ -1,28 +1,18 @@
 import json
-import subprocess
-import sys
 
 import pytest
 
-from robust_tracker.cli import main
-from tests.analysis.markets import HOSTILE, random_market
+from tests.analysis.markets import HOSTILE, named_market
+from tests.cli.running import run
 
 PAPER = ["--sample", "hang-seng", "--end", "156"]
 PAPER += ["--assets", "S4,S11,S12,S13,S15,S18,S21,S22,S23,S25,S26,S27"]
 
 
-def run(capsys, *arguments, code=0):
-    with pytest.raises(SystemExit) as stop:
-        main([str(argument) for argument in arguments])
-    printed = capsys.readouterr()
-    assert stop.value.code == code, printed.err
-    return printed
-
-
 @pytest.fixture
 def prices(tmp_path):
     """A file in which one asset's prices end early."""
-    market = random_market(HOSTILE, 90)
+    market = named_market(HOSTILE, 90)
     table = market.prices.assign(IDX=market.index).rename_axis("Date")
     table.iloc[60:, 1] = None
     table.to_csv(tmp_path / "prices.csv")
@@ -79,16 +69,3 @@ def test_the_report_never_replaces_an_input(capsys, prices, tmp_path):
         printed = run(capsys, "backtest", *prices, "--strategy", strategy, "--report", file, code=2)
         assert "is one of the inputs" in printed.err
         assert file.read_bytes() == before
-
-
-@pytest.mark.parametrize(
-    ("arguments", "words"),
-    [(["backtest", "--help"], "--report"), (["demo", "--report", "no/such.html"], "Cannot write")],
-)
-def test_help_and_a_bad_destination_load_nothing_heavy(arguments, words, tmp_path):
-    command = [sys.executable, "-X", "importtime", "-m", "robust_tracker", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
-    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert words in done.stdout + done.stderr
-    assert "typer" in loaded
-    assert not loaded & {"vectorbt", "numba", "arch", "plotly", "jinja2"}

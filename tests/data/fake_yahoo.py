@@ -201,7 +201,7 @@ def serving(monkeypatch, folder, *, any_ticker=False):
     fake = FakeYahoo(any_ticker)
     block_network(monkeypatch)
     monkeypatch.setenv("ROBUST_TRACKER_CACHE", str(folder / "cache"))
-    monkeypatch.setattr(yahoo_history, "_now", lambda: fake.now)
+    monkeypatch.setattr(yahoo_history, "current_time", lambda: fake.now)
     monkeypatch.setattr(yahoo_history, "sleep", fake.waits.append)
     monkeypatch.setattr(YfData(), "_session", fake)
     yfinance.set_tz_cache_location(str(folder / "yfinance"))

@@ -72,6 +72,10 @@ CASES = {
         rt.RobustTracker(WINDOW, eta="auto", constraints=rt.Constraints(max_turnover=0.1)),
         COSTS,
     ),
+    "factor": (
+        rt.RobustTracker(WINDOW, nominal="factor", constraints=rt.Constraints(long_only=True)),
+        COSTS,
+    ),
     "buy and hold": (rt.BuyAndHold(WINDOW), COSTS),
 }
 

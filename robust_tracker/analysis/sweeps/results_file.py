@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from robust_tracker.analysis.sweep_cells import Job, Outcome
+from robust_tracker.analysis.sweeps.cells import Job, Outcome
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.export import FilePath
 

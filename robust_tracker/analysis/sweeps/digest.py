@@ -14,7 +14,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from robust_tracker.analysis.sweep_grid import chosen_fields
+from robust_tracker.analysis.sweeps.grid import chosen_fields
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import day_numbers
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from robust_tracker import metrics
 from robust_tracker.analysis.significance import FEWEST_PERIODS
-from robust_tracker.analysis.sweep_grid import is_built_in, nominal_class, reason
+from robust_tracker.analysis.sweeps.grid import is_built_in, nominal_class, reason
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.market import Market
 from robust_tracker.data.samples import load_sample

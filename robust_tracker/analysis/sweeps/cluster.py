@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from robust_tracker.analysis.sweep_cells import (
+from robust_tracker.analysis.sweeps.cells import (
     Bench,
     Job,
     Outcome,
@@ -16,8 +16,8 @@ from robust_tracker.analysis.sweep_cells import (
     kernels_of,
     warm_up,
 )
-from robust_tracker.analysis.sweep_grid import reason
-from robust_tracker.analysis.sweep_local import DIED
+from robust_tracker.analysis.sweeps.grid import reason
+from robust_tracker.analysis.sweeps.local import DIED
 from robust_tracker.errors import ParameterError, TrackerError
 
 # A compiled cell takes little longer than the scheduler needs for a task.

@@ -20,7 +20,7 @@ from typing import Any
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from threadpoolctl import ThreadpoolController
 
-from robust_tracker.analysis.sweep_cells import (
+from robust_tracker.analysis.sweeps.cells import (
     Bench,
     Job,
     Outcome,
@@ -29,7 +29,7 @@ from robust_tracker.analysis.sweep_cells import (
     kernels_of,
     warm_up,
 )
-from robust_tracker.analysis.sweep_grid import reason
+from robust_tracker.analysis.sweeps.grid import reason
 from robust_tracker.errors import TrackerWarning
 
 # Seconds of work left at which a process pays: instead of nothing, and instead of a thread.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robust_tracker.analysis.sweep_cells import STATISTICS, Job, Outcome
-from robust_tracker.analysis.sweep_confidence import LEVEL, mcs_p_values
-from robust_tracker.analysis.sweep_file import Header
-from robust_tracker.export import _as_text
+from robust_tracker.analysis.sweeps.cells import STATISTICS, Job, Outcome
+from robust_tracker.analysis.sweeps.confidence import LEVEL, mcs_p_values
+from robust_tracker.analysis.sweeps.results_file import Header
+from robust_tracker.export import spreadsheet_text
 from robust_tracker.metrics import period_losses
 
 _PERIOD = ("start", "end", "periods")
@@ -41,7 +41,7 @@ class SweepTable(pd.DataFrame):
         value
             Any column of numbers.
         """
-        from robust_tracker.analysis.sweep_heatmap import heatmap
+        from robust_tracker.analysis.sweeps.heatmap import heatmap
 
         return heatmap(self, x, y, value)
 
@@ -55,10 +55,12 @@ class SweepTable(pd.DataFrame):
 
 
 def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
-    safe = pd.DataFrame(table).rename(index=_as_text, columns=_as_text)
+    safe = pd.DataFrame(table).rename(index=spreadsheet_text, columns=spreadsheet_text)
     for place, dtype in enumerate(safe.dtypes):
         if dtype.kind == "O":
-            safe.isetitem(place, _column([_as_text(cell) for cell in safe.iloc[:, place]]).array)
+            safe.isetitem(
+                place, _column([spreadsheet_text(cell) for cell in safe.iloc[:, place]]).array
+            )
     return safe
 
 

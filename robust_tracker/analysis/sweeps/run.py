@@ -12,13 +12,13 @@ import joblib
 
 from robust_tracker import __version__, checks, errors
 from robust_tracker.analysis.comparison import loss_of
-from robust_tracker.analysis.sweep_cells import Bench, Job, Outcome
-from robust_tracker.analysis.sweep_dask import connect, run_on_cluster
-from robust_tracker.analysis.sweep_digest import market_digest, settings_digest
-from robust_tracker.analysis.sweep_file import Header, ResultsFile, read_results
-from robust_tracker.analysis.sweep_grid import expand, same_problems
-from robust_tracker.analysis.sweep_local import Crew
-from robust_tracker.analysis.sweep_table import SweepTable, build_table
+from robust_tracker.analysis.sweeps.cells import Bench, Job, Outcome
+from robust_tracker.analysis.sweeps.cluster import connect, run_on_cluster
+from robust_tracker.analysis.sweeps.digest import market_digest, settings_digest
+from robust_tracker.analysis.sweeps.grid import expand, same_problems
+from robust_tracker.analysis.sweeps.local import Crew
+from robust_tracker.analysis.sweeps.results_file import Header, ResultsFile, read_results
+from robust_tracker.analysis.sweeps.table import SweepTable, build_table
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.market import Market
 from robust_tracker.engine.execution import Execution

@@ -1,0 +1,1 @@
+"""Grids of backtests: their cells, workers, results file and table."""
