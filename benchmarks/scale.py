@@ -75,9 +75,8 @@ def _russell_table() -> str:
     market, strategy = load("russell3000"), protocol(50, nominal="factor")
     strategy.target_weights(market.select(end=105))
     with cProfile.Profile() as profile:
-        strategy.target_weights(market)
+        total, _ = _time_and_memory(lambda: strategy.target_weights(market))
     functions = pstats.Stats(profile).get_stats_profile().func_profiles
-    total = functions["target_weights"].cumtime
     parts = {stage: functions[name].cumtime for stage, name in STAGES.items()}
     parts |= {"the rest": total - sum(parts.values()), "all 187 decisions": total}
     rows = [[stage, duration(x), f"{100 * x / total:.0f} %"] for stage, x in parts.items()]

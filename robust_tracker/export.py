@@ -35,22 +35,28 @@ def write_text(path: FilePath, text: str) -> None:
         ) from error
 
 
-def spreadsheet_text(cell: Any) -> Any:
+def _as_text(cell: Any) -> Any:
     """A leading apostrophe makes a spreadsheet show a cell instead of running it."""
     is_formula = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{cell}" if is_formula else cell
 
 
-def csv_text(table: pd.DataFrame, *, index: bool = True) -> str:
-    """Return `table` as CSV in which no label or cell is a formula."""
-    safe = table.rename(index=spreadsheet_text, columns=spreadsheet_text)
+def without_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a plain copy of `table` in which no label or cell is a formula."""
+    safe = pd.DataFrame(table).rename(index=_as_text, columns=_as_text)
     for axis in ("index", "columns"):
         labels = getattr(safe, axis)
-        setattr(safe, axis, labels.set_names([spreadsheet_text(name) for name in labels.names]))
+        setattr(safe, axis, labels.set_names([_as_text(name) for name in labels.names]))
     for place, dtype in enumerate(safe.dtypes):
         if dtype.kind not in "biufcmM":
-            safe.isetitem(place, safe.iloc[:, place].astype(object).map(spreadsheet_text))
-    return safe.to_csv(index=index, lineterminator="\n")
+            cells = [_as_text(cell) for cell in safe.iloc[:, place]]
+            safe.isetitem(place, pd.Series(cells, dtype=object).array)
+    return safe
+
+
+def csv_text(table: pd.DataFrame, *, index: bool = True) -> str:
+    """Return `table` as CSV that is safe to open in a spreadsheet."""
+    return without_formulas(table).to_csv(index=index, lineterminator="\n")
 
 
 def json_ready(value: Any) -> Any:

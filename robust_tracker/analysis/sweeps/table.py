@@ -9,7 +9,7 @@ import pandas as pd
 from robust_tracker.analysis.sweeps.cells import STATISTICS, Job, Outcome
 from robust_tracker.analysis.sweeps.confidence import LEVEL, mcs_p_values
 from robust_tracker.analysis.sweeps.results_file import Header
-from robust_tracker.export import spreadsheet_text
+from robust_tracker.export import without_formulas
 from robust_tracker.metrics import period_losses
 
 _PERIOD = ("start", "end", "periods")
@@ -47,21 +47,11 @@ class SweepTable(pd.DataFrame):
 
     def to_csv(self, *args: Any, **kwargs: Any) -> Any:
         """As `DataFrame.to_csv`, but no name or message can run as a formula."""
-        return _without_formulas(self).to_csv(*args, **kwargs)
+        return without_formulas(self).to_csv(*args, **kwargs)
 
     def to_excel(self, *args: Any, **kwargs: Any) -> Any:
         """As `DataFrame.to_excel`, but no name or message can run as a formula."""
-        return _without_formulas(self).to_excel(*args, **kwargs)
-
-
-def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
-    safe = pd.DataFrame(table).rename(index=spreadsheet_text, columns=spreadsheet_text)
-    for place, dtype in enumerate(safe.dtypes):
-        if dtype.kind == "O":
-            safe.isetitem(
-                place, _column([spreadsheet_text(cell) for cell in safe.iloc[:, place]]).array
-            )
-    return safe
+        return without_formulas(self).to_excel(*args, **kwargs)
 
 
 def _column(values: list[Any]) -> pd.Series:

@@ -1,0 +1,97 @@
+"""Run the snippets of the README and the docs, and follow their links."""
+
+import re
+import runpy
+import shlex
+import shutil
+import warnings
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+
+import robust_tracker as rt
+from tests.cli.running import run
+from tests.data.fake_yahoo import serving
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# CI runs the make targets itself, and the cluster is started below.
+OTHER_PROGRAMS = {"make", "pip", "python", "dask"}
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return list(filter(None, (shlex.split(line, comments=True) for line in lines)))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working folder with the shipped strategies, and prices as a reader would have them."""
+    shutil.copytree(ROOT / "strategies", tmp_path / "strategies")
+    monkeypatch.chdir(tmp_path)
+    market = rt.load_sample("simulated")
+    market.prices.assign(SP500=market.index).to_csv("prices.csv")
+    return tmp_path
+
+
+@pytest.fixture
+def yahoo(folder, monkeypatch):
+    with serving(monkeypatch, folder, any_ticker=True):
+        yield
+
+
+@pages_with("python")
+def test_python_snippets(page, yahoo):
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+@pages_with("toml")
+def test_strategy_files(page, folder):
+    for block in blocks(page, "toml"):
+        (folder / "snippet.toml").write_text(block, encoding="utf-8")
+        assert len(rt.load_strategy("snippet.toml").target_weights(rt.load_sample("simulated")))
+
+
+@pages_with("sh")
+def test_commands(page, yahoo, capsys):
+    for program, *arguments in commands(page):
+        assert program in {"robust-tracker", *OTHER_PROGRAMS}
+        if program == "robust-tracker" and "--cluster" not in arguments:
+            with warnings.catch_warnings(action="default", category=rt.TrackerWarning):
+                assert run(capsys, *arguments).out
+
+
+def test_the_command_for_a_cluster(folder, capsys):
+    (command,) = [x for x in commands(ROOT / "docs" / "sweeps.md") if "--cluster" in x]
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **options) as cluster:
+        assert "max_assets" in run(capsys, *command[1:-1], cluster.scheduler_address).out
+
+
+def test_the_yahoo_example(yahoo, capsys):
+    runpy.run_path(str(ROOT / "examples" / "yahoo_finance.py"), run_name="__main__")
+    assert "Annual Tracking Error" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)(\S+?)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles]
