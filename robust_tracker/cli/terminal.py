@@ -82,7 +82,7 @@ def announce_compilation() -> Iterator[None]:
                 dispatcher = started.data["dispatcher"]
                 if pending and dispatcher.py_func.__module__.startswith("robust_tracker"):
                     pending.clear()
-                    notify("Compiling for this machine. It takes up to a minute, and is cached.")
+                    notify("Compiling for this machine. It takes about a minute, and is cached.")
 
             def on_end(self, _: Any) -> None:
                 """Nothing is said at the end."""
