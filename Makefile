@@ -25,4 +25,4 @@ benchmarks: .venv/has-dev
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv. The first time takes a few minutes."
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	@touch $@
+	@touch .venv/has-demo $@

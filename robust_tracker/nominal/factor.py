@@ -15,6 +15,7 @@ from robust_tracker.errors import DataError
 from robust_tracker.nominal.base import Scenarios
 from robust_tracker.nominal.composition import estimate_composition
 from robust_tracker.nominal.shrinkage import forecast
+from robust_tracker.threads import one_blas_thread
 
 _SHORTEST_WINDOW = 10
 _LEAST_DRAWS = 800
@@ -41,6 +42,7 @@ class Factor:
         checks.flag("carry", self.carry)
         checks.integer("seed", self.seed, minimum=0)
 
+    @one_blas_thread()
     def scenarios(self, asset_returns: Floats, index_returns: Floats) -> Scenarios:
         """Return scenarios from this one window."""
         returns, index, _ = check_scenarios(asset_returns, index_returns, None)
@@ -128,6 +130,7 @@ class FactorRun:
         self.bar, self.history = 0, 0
         self.weights: Floats | None = None
 
+    @one_blas_thread()
     def model(self, bar: int, universe: Ints) -> FactorModel:
         """Return the model of a decision that comes after the last one."""
         panel, rows = self.panel, self.panel.rows(bar)

@@ -13,8 +13,8 @@ from arch.bootstrap import MCS
 
 import robust_tracker as rt
 from robust_tracker import metrics
-from robust_tracker.analysis import sweep as sweep_module
 from robust_tracker.analysis.sweeps import cells as sweep_cells
+from robust_tracker.analysis.sweeps import run as sweep_module
 from robust_tracker.analysis.sweeps.confidence import mcs_p_values
 
 

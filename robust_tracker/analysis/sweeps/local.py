@@ -8,7 +8,6 @@ repay that.
 import contextlib
 import functools
 import signal
-import sys
 import threading
 import time
 import warnings
@@ -18,7 +17,6 @@ from concurrent import futures
 from typing import Any
 
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
-from threadpoolctl import ThreadpoolController
 
 from robust_tracker.analysis.sweeps.cells import (
     Bench,
@@ -31,6 +29,7 @@ from robust_tracker.analysis.sweeps.cells import (
 )
 from robust_tracker.analysis.sweeps.grid import reason
 from robust_tracker.errors import TrackerWarning
+from robust_tracker.threads import one_blas_thread
 
 # Seconds of work left at which a process pays: instead of nothing, and instead of a thread.
 _WORTH_A_PROCESS, _BETTER_THAN_A_THREAD = 1.5, 10.0
@@ -58,12 +57,6 @@ def _run_received(jobs: list[Job]) -> list[Outcome] | None:
 def _run_afresh(parcels: list[Parcel], jobs: list[Job]) -> list[Outcome] | None:
     _receive(parcels, frozenset())
     return _run_received(jobs)
-
-
-@functools.lru_cache(maxsize=1)
-def _thread_pools(_modules: int) -> ThreadpoolController:
-    """The search for BLAS libraries is slow, and only an import can bring a new one."""
-    return ThreadpoolController()
 
 
 class _AbandonedError(Exception):
@@ -97,8 +90,7 @@ class Crew:
             warm_up(self.kernels)
         self.began = time.monotonic()
         # One BLAS thread everywhere: no worker crowds another, and all round alike.
-        limit = _thread_pools(len(sys.modules)).limit(limits=1)
-        with limit, futures.ThreadPoolExecutor(len(self.queues)) as threads:
+        with one_blas_thread(), futures.ThreadPoolExecutor(len(self.queues)) as threads:
             try:
                 helpers = {threads.submit(self._help, lane) for lane in lanes}
                 while not self.stopped and self._work_here(0):
