@@ -94,7 +94,9 @@ def _long_history(bars: int) -> tuple[float, int, int]:
 
 
 def _history_table() -> tuple[str, bool]:
-    short, long = _alone(_long_history, DAYS), _alone(_long_history, 10 * DAYS)
+    # A machine's speed drifts, so the short history is run before and after the long one.
+    runs = [_alone(_long_history, times * DAYS) for times in (1, 1, 10, 1, 1)]
+    long, short = runs.pop(2), np.mean(runs, axis=0)
     rows = [
         [f"{bars:,}", duration(seconds), f"{size / 1e6:,.0f} MB", f"{extra / 1e6:,.0f} MB"]
         for bars, (seconds, extra, size) in ((DAYS, short), (10 * DAYS, long))
