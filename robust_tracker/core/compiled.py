@@ -1,7 +1,12 @@
 """The numba settings that all kernels share."""
 
+import atexit
 import functools
+import os
 import re
+import shutil
+import tempfile
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +16,8 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.types import unliteral
+
+from robust_tracker.errors import TrackerWarning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,10 +46,25 @@ def _fingerprint(path: Path) -> int:
 def entry_point(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk."""
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
+    compile_lazily = numba.njit(cache=True, nogil=True, **_OPTIONS)
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, compile_lazily(function))
+    except RuntimeError:
+        _use_temporary_cache()
+        return cast(Function, compile_lazily(function))
+
+
+def _use_temporary_cache() -> None:
+    """Without a writable cache, vectorbt cannot even be imported."""
+    folder = os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(prefix="robust-tracker-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    numba.core.config.reload_config()
+    warnings.warn(
+        "Neither the package's folder nor your cache folder is writable, so every run compiles "
+        "again. Set NUMBA_CACHE_DIR to a writable folder.",
+        TrackerWarning,
+        stacklevel=3,
+    )
 
 
 class _LinkedOnly(JITCodeLibrary):
