@@ -44,7 +44,7 @@ def _compare(
 
 @with_groups
 def demo(output: OutputOptions) -> None:
-    """Compare the robust and the non-robust tracker on weekly S&P 500 prices."""
+    """Compare robust and non-robust tracking of the S&P 500."""
     check_destination(output.report)
     if importlib.util.find_spec("skfolio") is None:
         notify(
