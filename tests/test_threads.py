@@ -13,11 +13,12 @@ def blas_threads():
 def test_the_last_to_leave_lifts_the_limit():
     first, second = one_blas_thread(), one_blas_thread()
     with threadpool_limits(2):
+        before = blas_threads()  # A BLAS built without threads stays at one.
         first.__enter__()
         with second:
             first.__exit__(None, None, None)
             assert blas_threads() == {1}
-        assert blas_threads() == {2}
+        assert blas_threads() == before != {1}
 
 
 def test_the_factor_nominal_is_fitted_on_one_thread(monkeypatch):
