@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread.
+"""Keep BLAS, and any OpenMP library that a user's rule calls, to one thread.
 
 numpy and scipy each bring a pool of threads. On small matrices the two wait for each other, which
 takes several times as long as the arithmetic.
@@ -29,7 +29,7 @@ def one_blas_thread() -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(_thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
+            _limit.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
         _holders += 1
     try:
         yield
