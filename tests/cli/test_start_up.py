@@ -39,7 +39,7 @@ def test_help_and_argument_errors_load_nothing_heavy(tmp_path, command, words):
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert words in done.stdout + done.stderr
     assert "typer" in loaded
-    assert not loaded & {"vectorbt", "numba", "pandas", "arch", "plotly"}
+    assert not loaded & {"vectorbt", "numba", "pandas", "arch", "plotly", "jinja2"}
 
 
 @pytest.fixture
