@@ -25,6 +25,11 @@ class Race(NamedTuple):
     peer: float
     difference: float
     required: float
+    tolerance: float = AGREEMENT
+
+    @property
+    def agrees(self) -> bool:
+        return self.difference == 0 or self.difference < self.tolerance
 
 
 def _race(
@@ -81,9 +86,8 @@ def _sweep_race(market: rt.Market) -> Race:
     def run(cores: int) -> Any:
         return rt.sweep(market, grid, workers=cores, progress=False)["ete"].to_numpy()
 
-    return _race(
-        "a 200-cell sweep, 31 stocks, two cores against one", 1.6, lambda: run(2), lambda: run(1)
-    )
+    work = "a 200-cell sweep, 31 stocks, two cores against one"
+    return _race(work, 1.6, lambda: run(2), lambda: run(1))._replace(tolerance=0.0)
 
 
 def main() -> None:
@@ -92,14 +96,14 @@ def main() -> None:
     with threadpool_limits(1):
         races = [*_solver_races(market), _sweep_race(market)]
     rows = []
-    for work, ours, peer, difference, required in races:
+    for work, ours, peer, difference, required, _ in races:
         ratio = f"{peer / ours:,.{0 if peer / ours > 10 else 2}f}×"
         rows.append(
             [work, duration(ours), duration(peer), ratio, f"{required:g}×", f"{difference:.0e}"]
         )
     print(table(["work", "ours", "peer", "ratio", "required", "largest difference"], rows))
     print("\n" + machine("numba", "cvxpy", "clarabel", "scipy", "skfolio", "vectorbt"))
-    failed = [r.work for r in races if r.peer < r.required * r.ours or not r.difference < AGREEMENT]
+    failed = [r.work for r in races if r.peer < r.required * r.ours or not r.agrees]
     if failed:
         sys.exit(f"Too slow, or not the same answer: {'; '.join(failed)}")
 
