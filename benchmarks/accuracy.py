@@ -83,7 +83,7 @@ def _measure(case: Case) -> list[dict[str, Any]]:
         weights = run(strategy, nominal, loss, eta)
         wants_peer = nominal in MAIN_NOMINALS and (loss, eta) == ("quadratic", 0)
         if wants_peer and case in SPARSE_INDEX_TRACKING:
-            chosen = (weights > 0).groupby(np.arange(len(weights)) // 26).transform("any")
+            chosen = (weights > 0).groupby(np.arange(len(weights)) // 26).cummax()
             run(SkfolioOnSameStocks(chosen=chosen), f"skfolio, {nominal}'s stocks", loss, 0)
     return rows
 
