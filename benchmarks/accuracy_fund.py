@@ -22,7 +22,7 @@ DAILY_HELD_OUT = ("eurostoxx50-daily", "ftsemib-daily")
 START_WEEKS = (0, 9, 17)  # spread over the 26 between two selections
 PUBLISHED_TUNING = ("hang-seng", "dax")
 PUBLISHED_HELD_OUT = ("ftse", "sp100", "nikkei", "sp500-orlib")
-SEEDS = range(3)
+SEEDS = range(20)
 FUND_TUNING = ("hang-seng", "dax", "sp100", "dowjones-daily", "ftse100-daily")
 FUND_HELD_OUT = ("ftse", "nikkei", "sp500-orlib", *DAILY_HELD_OUT)
 FEES = 0.001
@@ -77,8 +77,14 @@ def _with_daily_rows(name: str, stocks: int, start: int) -> dict[str, float]:
 
 
 def daily_section() -> dict[str, Any]:
-    errors = _measured(_with_daily_rows, product(DAILY_PANELS, (10, 20), START_WEEKS))
-    return {"errors": _pairs(errors, DAILY_HELD_OUT), "starts": START_WEEKS}
+    errors = _measured(_with_daily_rows, product(DAILY_PANELS, (10, 20), range(26)))
+    by_start = (errors["with daily rows"] / errors["plain"]).groupby(level=2).agg(gmean)
+    return {
+        "errors": _pairs(errors[errors.index.isin(START_WEEKS, level=2)], DAILY_HELD_OUT),
+        "starts": START_WEEKS,
+        "all_starts": _pairs(errors, DAILY_HELD_OUT),
+        "spread": by_start.std(),
+    }
 
 
 def _with_published_weights(name: str, stocks: int, seed: int) -> dict[str, float]:
@@ -93,7 +99,13 @@ def published_section() -> dict[str, Any]:
     tuning = product(PUBLISHED_TUNING, (10, 25), SEEDS)
     held_out = product(PUBLISHED_HELD_OUT, (10, 25, 50), SEEDS)
     errors = _measured(_with_published_weights, [*tuning, *held_out])
-    return {"errors": _pairs(errors, PUBLISHED_HELD_OUT), "seeds": len(SEEDS)}
+    logs = np.log(errors["published"] / errors["estimated"]).loc[list(PUBLISHED_HELD_OUT)]
+    return {
+        "errors": _pairs(errors, PUBLISHED_HELD_OUT),
+        "seeds": len(SEEDS),
+        "standard_error": logs.groupby(level=2).mean().sem(),
+        "by_stocks": np.exp(logs.groupby(level=1).mean()).to_dict(),
+    }
 
 
 def _fund_on(market: rt.Market, **settings: Any) -> rt.TrackerPortfolio:

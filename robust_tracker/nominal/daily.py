@@ -6,7 +6,6 @@ more faults, so each step bounds what one price or one day can do.
 
 import functools
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,38 +16,26 @@ from robust_tracker.core.linalg import add_scaled, copy, dot, fill
 from robust_tracker.core.statistics import mean, mean_size, median
 from robust_tracker.data.market import source_rows
 from robust_tracker.data.universe import Panel
+from robust_tracker.nominal.clusters import ClusteredModel, cluster_loadings
 from robust_tracker.nominal.empirical import decay_weights
-from robust_tracker.nominal.factor_model import FactorModel
+from robust_tracker.nominal.shrinkage import Moves, assemble, split_off_market
 
-# "Tuned" is on the Dow Jones and FTSE 100 panels, and on no other market.
+# "Tuned" is on the Dow Jones and FTSE 100 panels and on indexes built from their prices.
 # Returns overlap and span this many rows, as closes differ in time. Tuned: 1 to 3 did alike.
 _SPAN = 2
-_SHARED = 0.5  # of each correlation is kept. Tuned among 0.35, 0.5, 0.65 and 0.7.
-_RESIDUAL_SHARED = 0.3  # likewise, for what the assets miss of the index. Tuned from 0.2 to 1.
-_MARKET_KEPT = 0.8  # of the differences between betas. Tuned: 0.6 to 0.9 did alike.
+# A pair's correlation is these shares of its own and of its clusters'. Tuned from 0.2 to 0.6 each.
+_SHARED, _POOLED = 0.4, 0.45
+_RESIDUAL_SHARED = 0.8  # likewise, for what the assets miss of the index. Tuned from 0.4 to 2.5.
 # Half-lives, as shares of the window. Tuned among 1/16 to 1/4, and among 1/5 and 1/2.
 _VOLATILITY_HALF_LIFE, _CORRELATION_HALF_LIFE = 1 / 8, 1 / 2
+# A stock that fell behind over the last quarter of the window becomes more volatile: its volatility
+# is multiplied by its relative growth to the power of minus this. Tuned: 0.25 and 0.5 did alike.
+_LEVERAGE, _MOST_GROWTH = 0.4, 0.7  # the limit is on the logarithm, and was not tuned
 _OWN_CLIP = 5.0  # in an asset's mean absolute moves. Tuned among 3, 5 and 7.5.
 _JUMPS_KEPT = 0.5  # of the clipped variance, as own noise: jumps recur. Tuned among 0, 0.5 and 1.
 _COMMON_CLIP = 30.0  # in the usual median move. Not tuned: as for bars.
-_LEAST_VOLATILITY = 0.4  # relative to the median. Not tuned: as for bars.
 _WILDEST_DAY = 3.0  # in usual days; a wilder one is scaled down. Not tuned.
 _FAULT = 1.8  # A move by this factor is taken for a wrong unit or split. Set just below 2-for-1.
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DailyModel(FactorModel):
-    """A `FactorModel` with several columns in each period, which end before `period_ends`."""
-
-    period_ends: Ints
-
-    def density_by_period(self, density: Floats) -> Floats:
-        """Return the mean density of each period's columns. A period without any gets one."""
-        columns = density.reshape(-1, self.common.shape[1]).mean(axis=0)
-        totals = np.diff(np.append(0.0, columns.cumsum())[self.period_ends], prepend=0.0)
-        counts = np.diff(self.period_ends, prepend=0)
-        means = np.where(counts > 0, totals / np.maximum(counts, 1), 1.0)
-        return means / means.mean()
 
 
 class Rows(NamedTuple):
@@ -62,7 +49,7 @@ class Rows(NamedTuple):
 
 def daily_model(
     panel: Panel, bar: int, assets: Ints, weights: Floats, seed: int
-) -> DailyModel | None:
+) -> ClusteredModel | None:
     """Model the window that ends at `bar`, or return None if it has under two rows a bar.
 
     `weights`, of the `assets`, stand for the index.
@@ -75,25 +62,32 @@ def daily_model(
         return None
     first, stop = int(ends[0]) + _SPAN, int(ends[-1]) + 1
     count, weights = stop - first, weights / weights.sum()
-    common, noise = np.empty((assets.size, count)), np.empty(assets.size)
+    moves = Moves(
+        np.empty((assets.size, count)), *np.empty((2, count)), *np.empty((2, assets.size))
+    )
     # A column's weight is in its size, which also turns a span's variance into a bar's.
     per_bar = (ends[-1] - ends[0]) / (panel.window * _SPAN)
     slow, fast = _recency(count)
-    sizes, index = np.sqrt(per_bar * count * slow), rows.market[first:stop]
-    unexplained = _fit(
-        rows.relative,
-        first,
-        assets,
-        weights,
-        index,
-        rows.spread[first:stop],
-        sizes,
-        fast,
-        common,
-        noise,
+    index, spread = rows.market[first:stop], rows.spread[first:stop]
+    sizes = np.sqrt(per_bar * count * slow)
+    jumps, growth = _split(
+        rows.relative, first, assets, weights, index, spread, sizes, fast, *moves
     )
-    return DailyModel(
-        common, noise, weights, unexplained, seed, period_ends=np.maximum(ends[1:] + 1 - first, 0)
+    lead = (growth - np.median(growth)).clip(-_MOST_GROWTH, _MOST_GROWTH)
+    moves = moves._replace(volatility=moves.volatility * np.exp(-_LEVERAGE * lead))
+    own_residual = moves.residual - moves.market * (moves.market @ moves.residual)
+    shared = math.sqrt(_SHARED) * moves.standard, math.sqrt(_RESIDUAL_SHARED) * own_residual
+    common, noise, unexplained = assemble(moves, weights, *shared)
+    loadings = cluster_loadings(moves.standard, weights)
+    loadings *= math.sqrt(_POOLED) * moves.volatility[:, None]
+    return ClusteredModel(
+        common,
+        noise - (loadings**2).sum(axis=1) + _JUMPS_KEPT * jumps,
+        weights,
+        unexplained,
+        seed,
+        clusters=weights @ loadings - loadings,
+        period_ends=np.maximum(ends[1:] + 1 - first, 0),
     )
 
 
@@ -120,7 +114,7 @@ def _rows_of(panel: Panel) -> Rows:
 
 
 @entry_point
-def _fit(
+def _split(
     relative: Floats,
     first: int,
     assets: Ints,
@@ -129,57 +123,43 @@ def _fit(
     spread: Floats,
     sizes: Floats,
     recency: Floats,
-    common: Floats,
-    noise: Floats,
-) -> float:
-    """Fill `common` and `noise`, and return the unexplained variance."""
+    standard: Floats,
+    residual: Floats,
+    market: Floats,
+    betas: Floats,
+    volatility: Floats,
+) -> tuple[Floats, Floats]:
+    """Make `Moves` of the last five arrays. Return the variance clipped, and the recent growth."""
     count = index.size
-    market, residual, scales = np.empty(count), np.empty(count), np.empty(count)
+    scales, jumps, growth = np.empty(count), np.empty(assets.size), np.empty(assets.size)
     usual = max(median(spread, scales) or mean(spread), 1e-9)
     for t in range(count):
         scales[t] = _WILDEST_DAY * usual / max(spread[t], _WILDEST_DAY * usual)
-    _moves(relative, first, assets, weights, _COMMON_CLIP * usual, common, residual, market)
+    _moves(relative, first, assets, weights, _COMMON_CLIP * usual, standard, residual, market)
     _tame(residual, scales, sizes)
+    # The market is the mean asset: with the index's weights, it would hold the largest's own moves.
     fill(market, 0.0)
-    jumps = np.empty(assets.size)
     for i in range(assets.size):
-        jumps[i] = _tame(common[i], scales, sizes)
-        add_scaled(market, weights[i], common[i])
+        growth[i] = _log_growth(standard[i][count - count // 4 :])
+        jumps[i] = _tame(standard[i], scales, sizes)
+        add_scaled(market, 1.0 / assets.size, standard[i])
     for i in range(assets.size):
-        add_scaled(common[i], -1.0, market)
+        add_scaled(standard[i], -1.0, market)
     of_index = np.empty(count)
     copy(of_index, index)
     _tame(of_index, scales, sizes)
     add_scaled(market, 1.0, of_index)
-    length = max(dot(market, market), 1e-300)
+    split_off_market(recency, standard, market, betas, volatility)
+    return jumps, growth
 
-    betas, spreads = np.empty(assets.size), np.empty(assets.size)
-    for i in range(assets.size):
-        row, recent = common[i], 0.0
-        betas[i] = dot(row, market) / length
-        add_scaled(row, -betas[i], market)
-        for t in range(count):
-            recent += row[t] * row[t] * recency[t]
-        spreads[i], noise[i] = dot(row, row) / count, recent
-    least = _LEAST_VOLATILITY**2 * median(noise, np.empty(assets.size)) + (1e-12 * usual) ** 2
 
-    beta = dot(residual, market) / length
-    add_scaled(residual, -beta, market)
-    fill(of_index, 0.0)
-    add_scaled(of_index, math.sqrt(_RESIDUAL_SHARED), residual)
-    add_scaled(of_index, _MARKET_KEPT * beta, market)
-    for i in range(assets.size):
-        row, variance, beta = common[i], max(noise[i], least), _MARKET_KEPT * betas[i]
-        scale = math.sqrt(_SHARED * variance / max(spreads[i], 1e-6 * least))
-        noise[i] = variance - scale * scale * spreads[i] + _JUMPS_KEPT * jumps[i]
-        for t in range(count):
-            row[t] = scale * row[t] + beta * market[t]
-        add_scaled(of_index, weights[i], row)
-    for i in range(assets.size):
-        row = common[i]
-        for t in range(count):
-            row[t] = of_index[t] - row[t]
-    return (1.0 - _RESIDUAL_SHARED) * dot(residual, residual) / count
+@kernel
+def _log_growth(moves: Floats) -> float:
+    """From the overlapping moves, not from two prices, either of which may be wrong."""
+    total = 0.0
+    for t in range(moves.size):
+        total += 2.0 * moves[t] / (2.0 + moves[t])  # log(1 + move), which a reversal also cancels
+    return total / _SPAN
 
 
 @kernel

@@ -89,13 +89,19 @@ class FactorModel:
     def gaps(self, assets: Ints) -> tuple[Floats, Floats]:
         """Return each common gap plus and minus draws of noise, and their probabilities."""
         common, spread = self.common.take(assets, axis=0), np.sqrt(self.noise[assets])
-        repeats = -(-max(_LEAST_DRAWS, assets.size + 1) // common.shape[1])
-        draws = _white_noise(self.seed, assets.size + 1, repeats * common.shape[1])
-        # Matching by rank makes the result independent of the columns' order.
-        ranks, outside = spread.argsort().argsort(), math.sqrt(self._outside_variance(assets))
+        (draws, ranks), outside = self._draws(spread), math.sqrt(self._outside_variance(assets))
         gaps = np.empty((assets.size, 2 * draws.shape[1]))
         _add_noise(common, spread, self.index_weights[assets], outside, draws, ranks, gaps)
         return gaps, np.full(gaps.shape[1], 1.0 / gaps.shape[1])
+
+    def _draws(self, spread: Floats) -> tuple[Floats, Ints]:
+        """A row of draws for each asset and one more, and the assets' ranks by their noise.
+
+        Matching by rank makes the result independent of the columns' order.
+        """
+        rows, columns = spread.size + 1, self.common.shape[1]
+        draws = _white_noise(self.seed, rows, -(-max(_LEAST_DRAWS, rows) // columns) * columns)
+        return draws, spread.argsort().argsort()
 
     def density_by_period(self, density: Floats) -> Floats | None:
         """Return a density over those scenarios as one over the window's periods, if they are."""

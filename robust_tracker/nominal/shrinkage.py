@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.compiled import entry_point, kernel
+from robust_tracker.core.compiled import allocating, entry_point, kernel
 from robust_tracker.core.linalg import add_scaled, combine, dot, fill
 from robust_tracker.core.matrix_function import sine_and_cosine
 from robust_tracker.core.statistics import mean, mean_size, median, ranked
@@ -19,6 +19,16 @@ _POOLING = 0.2  # of each log volatility, towards the mean
 _LEAST_VOLATILITY = 0.4  # relative to the median: a stale price is no evidence of low risk
 # Limits on a return, in an asset's own and in the median asset's mean absolute returns.
 _OWN_CLIP, _COMMON_CLIP = 7.5, 30.0
+
+
+class Moves(NamedTuple):
+    """A window's returns, split into the market's move and each asset's own."""
+
+    standard: Floats  # (assets, periods): the own moves, with a mean square of one
+    residual: Floats  # the part of the index's return that its modelled weights do not explain
+    market: Floats  # with a length of one
+    betas: Floats
+    volatility: Floats  # of the own moves, as it is expected to be
 
 
 class Forecast(NamedTuple):
@@ -33,20 +43,24 @@ class Forecast(NamedTuple):
 
 
 def forecast(returns: Floats, weights: Floats, residual: Floats) -> Forecast:
-    """Shrink a window of `returns` around the portfolio `weights` that stands for the index.
-
-    `residual` is the part of each period's index return that those weights do not explain.
-    """
+    """Shrink a window of `returns` around the portfolio `weights` that stands for the index."""
     periods, assets = returns.shape
-    standard, residual = np.array(returns.T, order="C"), np.array(residual)
-    weights, market = np.ascontiguousarray(weights), np.empty(periods)
-    betas, volatility = np.empty(assets), np.empty(assets)
-    _standardise(standard, weights, _recency(periods), residual, market, betas, volatility)
-    common, explained = _shrink_components(standard, residual)
+    standard = np.array(returns.T, order="C")
+    moves = Moves(standard, np.array(residual), np.empty(periods), *np.empty((2, assets)))
+    _standardise(np.ascontiguousarray(weights), _recency(periods), *moves)
+    return assemble(moves, weights, *_shrink_components(standard, moves.residual))
+
+
+def assemble(moves: Moves, weights: Floats, shared: Floats, explained: Floats) -> Forecast:
+    """Keep the `shared` part of the own moves, and the `explained` part of the residual.
+
+    Both arrays are overwritten. The rest of each becomes noise.
+    """
+    _, residual, market, betas, volatility = moves
     explained += market * (_MARKET_KEPT * (market @ residual))
-    noise = _assemble(common, weights, market, betas, volatility, explained)
-    unexplained = max(float(residual @ residual - explained @ explained) / periods, 0.0)
-    return Forecast(common, noise, unexplained)
+    noise = _assemble(shared, np.ascontiguousarray(weights), market, betas, volatility, explained)
+    unexplained = max(float(residual @ residual - explained @ explained) / residual.size, 0.0)
+    return Forecast(shared, noise, unexplained)
 
 
 @functools.lru_cache(maxsize=4)
@@ -85,26 +99,37 @@ def _tame(returns: Floats, market: Floats, damping: Floats, sizes: Floats, room:
 
 @entry_point
 def _standardise(
-    returns: Floats,
     weights: Floats,
     recency: Floats,
+    returns: Floats,
     residual: Floats,
     market: Floats,
     betas: Floats,
     volatility: Floats,
 ) -> None:
-    """Turn each row of `returns` into the asset's own part, with a mean square of one.
-
-    Damp `residual` alike, and fill the last three arrays. `market` gets a length of one.
-    """
-    assets, periods = returns.shape
-    damping, spreads = np.empty(periods), np.empty(assets)
+    """Make `Moves` of the last five arrays, of which `returns` and `residual` are given."""
+    damping = np.empty(market.size)
     combine(market, weights, returns)
-    _tame(returns, market, damping, spreads, betas)
-    for t in range(periods):
+    _tame(returns, market, damping, volatility, betas)
+    for t in range(market.size):
         market[t] *= damping[t]
         residual[t] *= damping[t]
-    length, peaks = math.sqrt(dot(market, market)) or 1.0, damping
+    split_off_market(recency, returns, market, betas, volatility)
+    for i in range(volatility.size):
+        volatility[i] = math.log(volatility[i])
+    pooled = _POOLING * mean(volatility)
+    for i in range(volatility.size):
+        volatility[i] = math.exp((1.0 - _POOLING) * volatility[i] + pooled)
+
+
+@allocating
+def split_off_market(
+    recency: Floats, returns: Floats, market: Floats, betas: Floats, volatility: Floats
+) -> None:
+    """Bring `returns` and `market` to their form in `Moves`, and fill the last two arrays."""
+    assets, periods = returns.shape
+    peaks, spreads = np.empty(periods), np.empty(assets)
+    length = math.sqrt(dot(market, market)) or 1.0
     for t in range(periods):
         market[t], peaks[t] = market[t] / length, 0.0
     for i in range(assets):
@@ -123,10 +148,7 @@ def _standardise(
             row[t] *= scale
     least = _LEAST_VOLATILITY * median(volatility, spreads) + floor
     for i in range(assets):
-        volatility[i] = math.log(max(volatility[i], least))
-    pooled = _POOLING * mean(volatility)
-    for i in range(assets):
-        volatility[i] = math.exp((1.0 - _POOLING) * volatility[i] + pooled)
+        volatility[i] = max(volatility[i], least)
 
 
 def _shrink_components(standard: Floats, residual: Floats) -> tuple[Floats, Floats]:

@@ -46,7 +46,8 @@ def excess_risk(moments, truth):
     return found @ truth @ found / (best @ truth @ best) - 1
 
 
-def test_it_finds_a_weeks_variances_more_precisely_than_weekly_bars_do():
+def test_it_finds_a_weeks_variances_more_precisely_than_weekly_bars_do(monkeypatch):
+    monkeypatch.setattr("robust_tracker.nominal.daily._LEVERAGE", 0.0)  # The simulation has none.
     misses = {DAILY: [], rt.Factor(): []}
     for seed in range(5):
         prices, _ = simulated_days(seed)
@@ -55,6 +56,14 @@ def test_it_finds_a_weeks_variances_more_precisely_than_weekly_bars_do():
             found.append(np.log(modelled.diagonal() / true_moments(prices).diagonal()))
     assert abs(np.mean(misses[DAILY])) < 0.1
     assert np.std(misses[DAILY]) < 0.75 * np.std(misses[rt.Factor()])
+
+
+def test_a_stock_that_fell_behind_is_expected_to_be_more_volatile():
+    prices, _ = simulated_days()
+    fallen = prices.copy()
+    fallen.iloc[-120:, 19] *= np.exp(np.linspace(0, -0.25, 120))
+    usual, raised = (second_moments(x, x.sum(axis=1))[19, 19] for x in (prices, fallen))
+    assert raised / usual == pytest.approx(np.exp(2 * 0.4 * 0.25), rel=0.06)
 
 
 def with_faults(name, prices, index):
