@@ -2,6 +2,7 @@
 
 import warnings
 
+import pandas as pd
 import pytest
 
 import robust_tracker as rt
@@ -47,6 +48,12 @@ def test_account_trades_on_as_the_release_did(name, tmp_path):
 
 def test_sweep_opens_whole():
     assert_kept(stored.sweep_record(rt.read_sweep(STORED / "sweep.jsonl")), RELEASED["sweep"])
+
+
+def test_a_pickled_sweep_table_opens_whole():
+    table = pd.read_pickle(STORED / "sweep.pickle")
+    assert type(table) is type(rt.read_sweep(STORED / "sweep.jsonl"))
+    assert_kept(stored.sweep_record(table), RELEASED["sweep"])
 
 
 @pytest.mark.parametrize("lost", [0, 3])

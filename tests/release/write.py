@@ -94,7 +94,10 @@ def write_accounts(folder):
 
 
 def write_sweep():
-    yield "sweep", stored.sweep_record(stored.run_sweep(STORED / "sweep.jsonl"))
+    table = stored.run_sweep(STORED / "sweep.jsonl")
+    with pd.option_context("mode.string_storage", "python"):  # So it opens without pyarrow.
+        rt.read_sweep(STORED / "sweep.jsonl").to_pickle(STORED / "sweep.pickle")
+    yield "sweep", stored.sweep_record(table)
 
 
 def main():
