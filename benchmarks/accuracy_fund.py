@@ -6,6 +6,7 @@ Which markets are for tuning and which are held out was fixed before any of this
 from collections.abc import Callable, Iterable
 from itertools import product
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -88,20 +89,24 @@ def daily_section() -> dict[str, Any]:
 
 
 def _with_published_weights(name: str, stocks: int, seed: int) -> dict[str, float]:
-    strategy = protocol(stocks, nominal="factor")
-    return {
-        label: protocol_error(strategy.backtest(markets.capitalisation_weighted(name, seed, every)))
-        for label, every in (("estimated", None), ("published", 13))
-    }
+    def error(snapshot_every: int | None) -> float:
+        market = markets.capitalisation_weighted(name, seed, snapshot_every)
+        return protocol_error(protocol(stocks, nominal="factor").backtest(market))
+
+    errors = {"estimated": error(None), "published": error(13)}
+    with mock.patch("robust_tracker.nominal.factor._POOLED", 0.0):
+        return errors | {"without clusters": error(13)}
 
 
 def published_section() -> dict[str, Any]:
     tuning = product(PUBLISHED_TUNING, (10, 25), SEEDS)
     held_out = product(PUBLISHED_HELD_OUT, (10, 25, 50), SEEDS)
     errors = _measured(_with_published_weights, [*tuning, *held_out])
-    logs = np.log(errors["published"] / errors["estimated"]).loc[list(PUBLISHED_HELD_OUT)]
+    logs = np.log(errors.div(errors["estimated"], axis=0)).loc[list(PUBLISHED_HELD_OUT)]
+    alone, logs = np.exp(logs["without clusters"].mean()), logs["published"]
     return {
-        "errors": _pairs(errors, PUBLISHED_HELD_OUT),
+        "errors": _pairs(errors[["estimated", "published"]], PUBLISHED_HELD_OUT),
+        "weights_alone": alone,
         "seeds": len(SEEDS),
         "standard_error": logs.groupby(level=2).mean().sem(),
         "by_stocks": np.exp(logs.groupby(level=1).mean()).to_dict(),
@@ -119,15 +124,22 @@ def _fund_variant(variant: str, name: str) -> dict[str, float]:
 
 
 def _fund_by_bars(name: str) -> list[str]:
-    on_weeks, on_days = protocol_error(_fund_on(weekly(name))), _fund_on(markets.load(name))
-    index = on_days.market.index.pct_change().loc[on_days.active_returns.index]
-    growth = pd.DataFrame({"fund": 1 + index + on_days.active_returns, "index": 1 + index})
-    weeks = growth.resample("W").prod()
-    by_week = 100 * np.sqrt(52 * ((weeks["fund"] - weeks["index"]) ** 2).mean())
-    shown = [
-        f"{x:.2f} ({100 * (x / on_weeks - 1):+.0f} %)" for x in (by_week, protocol_error(on_days))
+    days, weeks = markets.load(name), weekly(name)
+    on_weeks, on_days = _fund_on(weeks), _fund_on(days)
+
+    def error(value: pd.Series, periods_per_year: float) -> float:
+        active = value.pct_change() - days.index[value.index].pct_change()
+        return float(100 * np.sqrt(periods_per_year * (active**2).mean()))
+
+    # The weekly run's shares and cash, valued on each day.
+    held = on_weeks.assets().reindex(days.prices.index, method="ffill").dropna()
+    value = (held * days.prices.ffill()).sum(axis=1)[held.index] + on_weeks.cash().asof(held.index)
+    pairs = [
+        (protocol_error(on_weeks), error(on_days.value().reindex(weeks.prices.index).dropna(), 52)),
+        (error(value, days.periods_per_year), protocol_error(on_days)),
     ]
-    return [_marked(name, FUND_HELD_OUT), f"{on_weeks:.2f}", *shown]
+    shown = [[f"{old:.2f}", f"{new:.2f} ({100 * (new / old - 1):+.0f} %)"] for old, new in pairs]
+    return [_marked(name, FUND_HELD_OUT), *shown[0], *shown[1]]
 
 
 def fund_section() -> dict[str, Any]:
@@ -141,7 +153,7 @@ def fund_section() -> dict[str, Any]:
         lines.append(line)
     header = ["set-up", "tuning: error", "turnover", "net", "held out: error", "turnover", "net"]
     legend = f"Tuning: {', '.join(FUND_TUNING)}.\nHeld out: {', '.join(FUND_HELD_OUT)}."
-    bars = ["market", "weekly bars", "daily bars, scored by week", "daily bars, scored by day"]
+    bars = ["market", "by week: weekly bars", "daily bars", "by day: weekly bars", "daily bars"]
     return {
         "trading": f"{table(header, lines)}\n\n{legend}",
         "bars": table(bars, map(_fund_by_bars, DAILY_PANELS)),

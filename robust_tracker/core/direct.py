@@ -164,7 +164,7 @@ def _solve_or_roll(
     probabilities: Floats,
     region: Region,
     settings: Settings,
-    vector: Floats,
+    start_or_emphasis: Floats,
     is_warm: bool,
     prices: Floats,
     bars: Ints,
@@ -174,9 +174,9 @@ def _solve_or_roll(
     """Each entry point gets its own machine code for the whole solver, so the two share one."""
     if bars.size:
         return None, _roll(
-            gaps, prices, bars, probabilities, region, settings, weights, duals, vector
+            gaps, prices, bars, probabilities, region, settings, weights, duals, start_or_emphasis
         )
-    return _solve_once(gaps, probabilities, region, settings, vector, is_warm), 0
+    return _solve_once(gaps, probabilities, region, settings, start_or_emphasis, is_warm), 0
 
 
 def solve_directly(

@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import linkage
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.subsets import Moments
 from robust_tracker.nominal.factor_model import FactorModel
+from robust_tracker.nominal.shrinkage import Forecast, Moves
 
 # Bounds the time. On weekly bars of 450 stocks, the largest 256 gave most of the gain.
 _MOST_CLUSTERED = 512
@@ -75,3 +76,20 @@ class ClusteredModel(FactorModel):
         counts = np.diff(self.period_ends, prepend=0)
         means = np.where(counts > 0, totals / np.maximum(counts, 1), 1.0)
         return means / means.mean()
+
+
+def clustered_model(
+    moves: Moves, forecast: Forecast, share: float, weights: Floats, seed: int, period_ends: Ints
+) -> ClusteredModel:
+    """Add a `share` of each pooled correlation to a forecast, which left that much as noise."""
+    loadings = cluster_loadings(moves.standard, weights)
+    loadings *= share**0.5 * moves.volatility[:, None]
+    return ClusteredModel(
+        forecast.common,
+        np.maximum(forecast.noise - (loadings**2).sum(axis=1), 1e-6 * forecast.noise),
+        weights,
+        forecast.unexplained,
+        seed,
+        clusters=weights @ loadings - loadings,
+        period_ends=period_ends,
+    )

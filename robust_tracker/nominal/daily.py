@@ -1,4 +1,4 @@
-"""Second moments from the daily rows behind resampled bars.
+"""The composition and second moments from the daily rows behind resampled bars.
 
 Five times the rows measure volatilities and correlations better, and more recently. They also hold
 more faults, so each step bounds what one price or one day can do.
@@ -16,7 +16,8 @@ from robust_tracker.core.linalg import add_scaled, copy, dot, fill
 from robust_tracker.core.statistics import mean, mean_size, median
 from robust_tracker.data.market import source_rows
 from robust_tracker.data.universe import Panel
-from robust_tracker.nominal.clusters import ClusteredModel, cluster_loadings
+from robust_tracker.nominal.clusters import ClusteredModel, clustered_model
+from robust_tracker.nominal.composition import estimate_composition
 from robust_tracker.nominal.empirical import decay_weights
 from robust_tracker.nominal.shrinkage import Moves, assemble, split_off_market
 
@@ -47,19 +48,33 @@ class Rows(NamedTuple):
     spread: Floats  # the median size of the assets' moves against the index, over that span
 
 
-def daily_model(
-    panel: Panel, bar: int, assets: Ints, weights: Floats, seed: int
-) -> ClusteredModel | None:
-    """Model the window that ends at `bar`, or return None if it has under two rows a bar.
-
-    `weights`, of the `assets`, stand for the index.
-    """
+def row_ends(panel: Panel, bar: int) -> Ints | None:
+    """The source row of each bar in the window, or None if it has under two rows a bar."""
     if len(source_rows(panel.market).levels) == len(panel.market):
         return None
+    ends = _rows_of(panel).of_bars[bar - panel.window : bar + 1]
+    return ends if ends[-1] - ends[0] >= 2 * panel.window else None
+
+
+def daily_composition(panel: Panel, ends: Ints, assets: Ints, estimated: Floats) -> Floats:
+    """The mean of the bars' `estimated` weights and those of the window's later half of rows.
+
+    Rows show sooner that members have changed. Tuned: a quarter of them, or all, did alike, and
+    their estimate alone did worse.
+    """
+    relative = _rows_of(panel).relative[assets, (ends[0] + ends[-1]) // 2 : ends[-1] + 1].T
+    before, after, estimated = relative[:-1], relative[1:], estimated / estimated.sum()
+    is_real = (after < _FAULT * before) & (before < _FAULT * after)
+    gaps = np.divide(after - before, before, out=np.zeros_like(before), where=is_real)
+    drift = np.divide(before, after[-1], out=np.ones_like(before), where=is_real)
+    return (estimated + estimate_composition(gaps, drift, len(gaps) // 2, estimated, 1)) / 2
+
+
+def daily_model(
+    panel: Panel, ends: Ints, assets: Ints, weights: Floats, seed: int
+) -> ClusteredModel:
+    """Model the window whose bars have these `row_ends`. `weights` stand for the index."""
     rows = _rows_of(panel)
-    ends = rows.of_bars[bar - panel.window : bar + 1]
-    if ends[-1] - ends[0] < 2 * panel.window:
-        return None
     first, stop = int(ends[0]) + _SPAN, int(ends[-1]) + 1
     count, weights = stop - first, weights / weights.sum()
     moves = Moves(
@@ -77,18 +92,10 @@ def daily_model(
     moves = moves._replace(volatility=moves.volatility * np.exp(-_LEVERAGE * lead))
     own_residual = moves.residual - moves.market * (moves.market @ moves.residual)
     shared = math.sqrt(_SHARED) * moves.standard, math.sqrt(_RESIDUAL_SHARED) * own_residual
-    common, noise, unexplained = assemble(moves, weights, *shared)
-    loadings = cluster_loadings(moves.standard, weights)
-    loadings *= math.sqrt(_POOLED) * moves.volatility[:, None]
-    return ClusteredModel(
-        common,
-        noise - (loadings**2).sum(axis=1) + _JUMPS_KEPT * jumps,
-        weights,
-        unexplained,
-        seed,
-        clusters=weights @ loadings - loadings,
-        period_ends=np.maximum(ends[1:] + 1 - first, 0),
-    )
+    forecast = assemble(moves, weights, *shared)
+    forecast = forecast._replace(noise=forecast.noise + _JUMPS_KEPT * jumps)
+    period_ends = np.maximum(ends[1:] + 1 - first, 0)
+    return clustered_model(moves, forecast, _POOLED, weights, seed, period_ends)
 
 
 @functools.lru_cache(maxsize=32)

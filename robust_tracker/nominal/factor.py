@@ -11,17 +11,21 @@ from robust_tracker.core.solver import check_scenarios
 from robust_tracker.data.window import Window
 from robust_tracker.errors import DataError
 from robust_tracker.nominal.base import Scenarios
+from robust_tracker.nominal.clusters import clustered_model
 from robust_tracker.nominal.composition import estimate_composition
-from robust_tracker.nominal.daily import daily_model
+from robust_tracker.nominal.daily import daily_composition, daily_model, row_ends
 from robust_tracker.nominal.factor_model import FactorModel
 from robust_tracker.nominal.history import gaps_and_drift, residual_of
-from robust_tracker.nominal.index_weights import estimate
+from robust_tracker.nominal.index_weights import estimate, latest_snapshot
 from robust_tracker.nominal.models import Model, overrides, scenario_model
 from robust_tracker.nominal.published import best_known_weights
-from robust_tracker.nominal.shrinkage import forecast
+from robust_tracker.nominal.shrinkage import assemble, moves_of, shrink_components
 from robust_tracker.threads import one_blas_thread
 
 SHORTEST_WINDOW = 10
+# The clusters' share in each correlation of bars. From 0.2 to 0.45 did alike on indexes built from
+# DAX, FTSE 100 (2004–2015) and Russell 2000 prices.
+_POOLED = 0.4
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,8 @@ class Factor:
     """Scenarios for the index as it is today, not as it was on average over the window.
 
     Today's composition is estimated from returns. Where the market has `index_weights`, the latest
-    ones are used, and the estimate only fills what they leave open.
+    ones are used, and the estimate only fills what they leave open. With those or with daily rows,
+    correlations are also pooled within clusters of assets that move alike.
 
     Parameters
     ----------
@@ -40,8 +45,8 @@ class Factor:
         Of the fixed draws that stand for each asset's own noise. The second moments, and so the
         non-robust quadratic weights, do not depend on it.
     daily
-        Measure volatilities and correlations on the daily rows from which the market's bars were
-        resampled. Without at least two such rows a bar, this changes nothing.
+        Learn the composition, volatilities and correlations from the daily rows behind resampled
+        bars too. Without at least two such rows a bar, this changes nothing.
 
     Examples
     --------
@@ -92,17 +97,31 @@ class Factor:
         panel, bar, universe = window._panel, window._bar, window._columns
         _check_window(panel.window)
         state = self._next_state(window, state)
-        weights = best_known_weights(panel, bar, universe, state["weights"][universe])
-        if self.daily and (model := daily_model(panel, bar, universe, weights, self.seed)):
-            return model, state
+        weights, snapshot = state["weights"][universe], latest_snapshot(panel, bar)
+        ends = row_ends(panel, bar) if self.daily else None
+        if ends is not None:
+            weights = daily_composition(panel, ends, universe, weights)
+        if snapshot is not None:
+            weights = best_known_weights(snapshot, panel, bar, universe, weights)
+        if ends is not None:
+            return daily_model(panel, ends, universe, weights, self.seed), state
         gaps, drift = gaps_and_drift(panel, window._rows, universe)
-        return self._model(gaps, panel.index_returns[window._rows], drift, weights), state
+        # Bars alone get no clusters, as they must keep the numbers of 0.1.0.
+        pooled = 0.0 if snapshot is None else _POOLED
+        return self._model(gaps, panel.index_returns[window._rows], drift, weights, pooled), state
 
-    def _model(self, gaps: Floats, index: Floats, drift: Floats, weights: Floats) -> FactorModel:
+    def _model(
+        self, gaps: Floats, index: Floats, drift: Floats, weights: Floats, pooled: float = 0.0
+    ) -> FactorModel:
         weights = weights / weights.sum()
-        residual = residual_of(gaps, drift, weights)
-        common, noise, unexplained = forecast(gaps + index[:, None], weights, residual)
-        return FactorModel(common, noise, weights, unexplained, self.seed, are_periods=True)
+        moves = moves_of(gaps + index[:, None], weights, residual_of(gaps, drift, weights))
+        shared, explained = shrink_components(moves.standard, moves.residual)
+        if not pooled:
+            common, noise, unexplained = assemble(moves, weights, shared, explained)
+            return FactorModel(common, noise, weights, unexplained, self.seed, are_periods=True)
+        forecast = assemble(moves, weights, (1.0 - pooled) ** 0.5 * shared, explained)
+        period_ends = np.arange(index.size) + 1
+        return clustered_model(moves, forecast, pooled, weights, self.seed, period_ends)
 
 
 def _check_window(window: int) -> None:

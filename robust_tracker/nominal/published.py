@@ -5,23 +5,22 @@ import numpy as np
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.data.universe import Panel
 from robust_tracker.nominal.history import gaps_and_drift, residual_of
-from robust_tracker.nominal.index_weights import latest_snapshot
+from robust_tracker.nominal.index_weights import Snapshot
 
 # The age, in years, at which the estimate can replace half of a snapshot. It beat one year on
 # indexes built from the Hang Seng and DAX sets, with changing members and with equal weights.
 _HALF_TRUSTED = 0.25
 
 
-def best_known_weights(panel: Panel, bar: int, assets: Ints, estimated: Floats) -> Floats:
+def best_known_weights(
+    snapshot: Snapshot, panel: Panel, bar: int, assets: Ints, estimated: Floats
+) -> Floats:
     """Return weights of `assets` that stand for the index, from their `estimated` ones.
 
-    The share of the members that are not among `assets` goes where the estimate exceeds the latest
+    The share of the members that are not among `assets` goes where the estimate exceeds the
     snapshot. The result then moves towards the estimate as far as that explains the index's
     returns since the snapshot, and its age allows. A snapshot that explains them stays as it is.
     """
-    snapshot = latest_snapshot(panel, bar)
-    if snapshot is None:
-        return estimated
     published, estimated = snapshot.weights[assets], estimated / estimated.sum()
     excess = np.maximum(estimated - published, 0.0)
     weights = published + excess * (max(1.0 - published.sum(), 0.0) / (excess.sum() or 1.0))

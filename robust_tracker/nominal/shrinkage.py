@@ -42,13 +42,13 @@ class Forecast(NamedTuple):
     unexplained: float  # a variance
 
 
-def forecast(returns: Floats, weights: Floats, residual: Floats) -> Forecast:
-    """Shrink a window of `returns` around the portfolio `weights` that stands for the index."""
+def moves_of(returns: Floats, weights: Floats, residual: Floats) -> Moves:
+    """Split `returns` around the portfolio `weights`. Outliers and turbulent periods are damped."""
     periods, assets = returns.shape
     standard = np.array(returns.T, order="C")
     moves = Moves(standard, np.array(residual), np.empty(periods), *np.empty((2, assets)))
     _standardise(np.ascontiguousarray(weights), _recency(periods), *moves)
-    return assemble(moves, weights, *_shrink_components(standard, moves.residual))
+    return moves
 
 
 def assemble(moves: Moves, weights: Floats, shared: Floats, explained: Floats) -> Forecast:
@@ -151,7 +151,7 @@ def split_off_market(
         volatility[i] = max(volatility[i], least)
 
 
-def _shrink_components(standard: Floats, residual: Floats) -> tuple[Floats, Floats]:
+def shrink_components(standard: Floats, residual: Floats) -> tuple[Floats, Floats]:
     """Scale each principal component of strength s by s / √(s² + edge²), in both arguments.
 
     That is a function of the smaller of the two Gram matrices, and needs no eigenvectors.

@@ -47,8 +47,12 @@ def test_only_the_largest_assets_are_clustered(monkeypatch):
 
 
 @pytest.mark.parametrize("assets", [[3], [0, 4, 5, 9], list(range(12))])
-def test_the_scenarios_have_the_moments_that_selection_sees(assets):
+@pytest.mark.parametrize("given", ["daily rows", "published weights"])
+def test_the_scenarios_have_the_moments_that_selection_sees(given, assets):
     market = random_market(bars=200, assets=12, freq="B").resample("weekly")
+    if given == "published weights":
+        even = pd.DataFrame(1 / 12, market.prices.index[-1:], market.prices.columns)
+        market = rt.Market(market.prices, market.index, index_weights=even)
     model, assets = last_model(market, 30), np.array(assets)
     assert model.clusters.any()
     (gaps, probabilities), moments = model.gaps(assets), model.moments(assets)

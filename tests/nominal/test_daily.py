@@ -66,6 +66,17 @@ def test_a_stock_that_fell_behind_is_expected_to_be_more_volatile():
     assert raised / usual == pytest.approx(np.exp(2 * 0.4 * 0.25), rel=0.06)
 
 
+def test_the_rows_show_a_change_of_members_sooner():
+    prices, _ = simulated_days()
+    shares = pd.DataFrame(1.0, prices.index, prices.columns)
+    shares.iloc[-150:, 10:15] = 0.0
+    returns = (shares * prices.diff()).sum(axis=1) / (shares * prices.shift()).sum(axis=1)
+    market = rt.Market(prices, (1 + returns.fillna(0)).cumprod()).resample("weekly")
+    window = Window(Panel(market, 104, rt.Universe()), len(market) - 1)
+    daily, usual = (x.fit_window(window, None)[0].index_weights for x in (DAILY, rt.Factor()))
+    assert daily[10:15].sum() < 0.8 * usual[10:15].sum()
+
+
 def with_faults(name, prices, index):
     prices, index, rng = prices.copy(), index.copy(), np.random.default_rng(1)
     if name == "pence for pounds":

@@ -10,7 +10,7 @@ from robust_tracker.data.universe import Panel
 from robust_tracker.errors import SolverError
 from robust_tracker.nominal.composition import estimate_composition
 from robust_tracker.nominal.history import gaps_and_drift, residual_of
-from robust_tracker.nominal.shrinkage import forecast
+from robust_tracker.nominal.shrinkage import assemble, moves_of, shrink_components
 from tests.markets import untidy_market
 from tests.nominal import plain_factor
 
@@ -34,7 +34,9 @@ def rough_returns(periods, assets, is_stale=False):
 def test_the_shrinkage_equals_plain_numpy(shape, is_stale):
     given = rough_returns(*shape, is_stale)
     before = [x.copy() for x in given]
-    for found, expected in zip(forecast(*given), plain_factor.forecast(*before), strict=True):
+    moves = moves_of(*given)
+    forecast = assemble(moves, given[1], *shrink_components(moves.standard, moves.residual))
+    for found, expected in zip(forecast, plain_factor.forecast(*before), strict=True):
         assert_allclose(found, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
     for array, kept in zip(given, before, strict=True):
         assert_array_equal(array, kept)
