@@ -33,8 +33,8 @@ lint: .venv/has-dev
 docs: .venv/has-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-notebooks: .venv/has-dev
-	$(BIN)/python -m examples.render
+notebooks: .venv/has-dev demo
+	$(BIN)/python -m examples.render --report demo.html
 
 benchmarks: .venv/has-dev
 	$(BIN)/python -m benchmarks.speed

@@ -2,6 +2,7 @@
 
 python -m examples.render                   # all of them
 python -m examples.render examples/1*.ipynb
+python -m examples.render --report demo.html  # also the README's picture
 """
 
 import argparse
@@ -26,6 +27,7 @@ from plotly.offline import get_plotlyjs
 
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
 FIGURE = "application/vnd.plotly.v1+json"
+README_PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 _WIDTH, _HEIGHT, _SHARPNESS, _COLOURS = 820, 450, 1.5, 128
 _DRAW = """async ({data, layout}) => {
@@ -98,7 +100,9 @@ def main() -> None:
     """Render the notebooks that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("notebooks", nargs="*", type=Path, default=NOTEBOOKS, help="default: all")
-    paths = parser.parse_args().notebooks
+    parser.add_argument("--report", type=Path, help="the page for the README's picture")
+    arguments = parser.parse_args()
+    paths = arguments.notebooks
     if missing := [str(path) for path in paths if not path.is_file()]:
         parser.error(f"no such notebook: {', '.join(missing)}")
     if (browser := next(filter(None, map(shutil.which, _BROWSERS)), None)) is None:
@@ -114,6 +118,10 @@ def main() -> None:
             _freeze(notebook, page)
             nbformat.write(notebook, path)
             print(f"{path.name}: {path.stat().st_size / 1000:.0f} KB", file=sys.stderr)
+        if arguments.report:
+            page = chromium.new_page(viewport={"width": 1200, "height": 1420})
+            page.goto(arguments.report.resolve().as_uri(), wait_until="networkidle")
+            page.screenshot(path=README_PICTURE)
 
 
 if __name__ == "__main__":
