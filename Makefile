@@ -11,6 +11,8 @@ $(if $(UV),"$(UV)" venv --quiet --allow-existing --python $(PYTHON),$(PYTHON) -m
 endef
 
 # Python compiles the modules that are used when it first imports them, which spares all the rest.
+# It must be allowed to keep them, or each process of the tests compiles them again.
+unexport PYTHONDONTWRITEBYTECODE
 install = $(if $(UV),"$(UV)" pip install --python $(BIN)/python,$(BIN)/python -m pip install --no-compile) --quiet $(1)
 
 .PHONY: demo quick test lint docs notebooks benchmarks

@@ -1,5 +1,7 @@
 """The real markets of the benchmarks and the tests, and the protocol's reference figures."""
 
+from __future__ import annotations  # Naming a class of the package would load vectorbt.
+
 import functools
 import os
 from pathlib import Path

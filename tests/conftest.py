@@ -5,6 +5,14 @@ import pytest
 
 from benchmarks import markets
 
+# These folders test the whole product, through its commands and files.
+END_TO_END = {"cli", "examples", "paper_trading", "release", "report"}
+
+
+def pytest_itemcollected(item):
+    if item.path.parent.name in END_TO_END:
+        item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def data_dir():

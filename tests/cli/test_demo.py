@@ -9,8 +9,6 @@ import pytest
 import robust_tracker as rt
 from tests.cli.running import run
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture
 def simulated(monkeypatch):

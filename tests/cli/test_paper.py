@@ -13,8 +13,6 @@ import robust_tracker as rt
 from tests.cli.running import run
 from tests.paper_trading.helpers import assert_trades_as, market_of, simulated
 
-pytestmark = pytest.mark.slow
-
 INIT = "init a.db prices.csv --index IDX --strategy s.toml --fees 0.001 --as-of 2024-01-17"
 TABLE = simulated(assets=["=A1", "B", "C"])
 

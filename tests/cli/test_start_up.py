@@ -10,8 +10,6 @@ import pytest
 
 import robust_tracker as rt
 
-pytestmark = pytest.mark.slow
-
 
 def start(folder, command, *python_options, **variables):
     return subprocess.run(

@@ -21,7 +21,6 @@ def _beside_prices(tmp_path, monkeypatch):
     (tmp_path / "held.csv").write_text("symbol,shares\nA0,300\nXOM,40\nAAPL,25\ncash,90000\n")
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("default::robust_tracker.TrackerWarning")
 def test_from_a_funds_holdings_file_to_orders(capsys, data_dir, tmp_path, monkeypatch):
     options = "--index OEF --strategy fund --holdings held.csv --deposit 10000 --exclude XOM"

@@ -14,8 +14,6 @@ import robust_tracker as rt
 from tests.cli.running import run
 from tests.data.fake_yahoo import serving
 
-pytestmark = pytest.mark.slow
-
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -8,14 +8,11 @@ import sys
 from importlib.metadata import distributions
 from pathlib import Path
 
-import pytest
-
 import robust_tracker as rt
 
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.slow
 def test_the_installed_package_runs_the_preset(tmp_path):
     (line,) = re.findall(r"`(pip install .*?)`", (ROOT / "README.md").read_text(encoding="utf-8"))
     # The dependencies are this environment's, so nothing is downloaded.

@@ -8,8 +8,6 @@ from nbclient.exceptions import CellExecutionError
 
 from examples.render import FIGURE, NOTEBOOKS, execute, fresh_kernel, outputs_of
 
-pytestmark = pytest.mark.slow
-
 CLAIMS = {
     "1_the_papers_example": """
 assert (weights["robust"] - weights["robust, paper"]).abs().max() < 5e-5

@@ -11,8 +11,6 @@ import robust_tracker as rt
 from robust_tracker.paper_trading.errors import StepStopped
 from tests.paper_trading.helpers import assert_same_contents, contents, query, values
 
-pytestmark = pytest.mark.slow
-
 DAYS = pd.bdate_range("2025-03-03", periods=9)
 PLAIN = [98, 99, 100, 102, 104, 108, 106, 110, 112]
 SPLIT = [98, 99, 100, 102, 26, 27, 26.5, 27.5, 28]

@@ -19,7 +19,6 @@ from tests.paper_trading.helpers import (
 )
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The first window holds suspicious moves")
 def test_three_real_years_in_many_steps_and_in_one(data_dir, tmp_path):
     daily = rt.read_market(
@@ -90,7 +89,6 @@ CASES = {
 
 
 @pytest.mark.parametrize(("strategy", "execution"), CASES.values(), ids=CASES)
-@pytest.mark.slow
 def test_settings_with_a_halt_and_a_delisting(tmp_path, strategy, execution):
     table = simulated(32)
     table.iloc[17:19, 1] = table.iloc[20:, 2] = np.nan
@@ -151,7 +149,6 @@ def test_status_agrees_with_the_comparison(tmp_path, table):
     ("rebalance", "delay", "frequency"),
     [(3, 0, None), (4, 2, None), ("weekly", 1, None), ("monthly", 0, None), (2, 0, "weekly")],
 )
-@pytest.mark.slow
 def test_the_next_rebalance_is_the_date_of_the_next_fills(tmp_path, rebalance, delay, frequency):
     table, execution = simulated(70, "AB"), rt.Execution(delay=delay)
     strategy = rt.EqualWeight(2, rebalance=rebalance)

@@ -133,7 +133,6 @@ def assert_survives_kills(original, write, kills, monkeypatch):
 
 
 @pytest.mark.parametrize("name", WRITES)
-@pytest.mark.slow
 def test_a_kill_at_any_statement(account, monkeypatch, name):
     assert_survives_kills(account.path, WRITES[name], 8 if name == "step" else 4, monkeypatch)
 

@@ -68,7 +68,6 @@ def decisions(monkeypatch):
 
 @pytest.mark.parametrize("is_rule", [True, False], ids=["rule", "nominal"])
 @pytest.mark.parametrize(("counting", "is_plain"), COUNTERS.values(), ids=COUNTERS)
-@pytest.mark.slow
 def test_a_users_memory(tmp_path, decisions, is_rule, counting, is_plain):
     (tmp_path / "own.py").write_text(CODE.format(counting=counting))
     file, table = tmp_path / "own.toml", simulated(WINDOW + 7)

@@ -164,7 +164,6 @@ class Life:
         assert status.paid_in == pytest.approx(books.paid_in)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_cash_and_shares_follow_an_independent_ledger(tmp_path, seed):
     life = Life(tmp_path, seed)

@@ -8,8 +8,6 @@ import robust_tracker as rt
 from robust_tracker.paper_trading import calendars
 from tests.paper_trading.helpers import open_on, simulated
 
-pytestmark = pytest.mark.slow
-
 TABLE = simulated(130, ["AAA", "BRK-B", "CCC"]).rename(columns={"IDX": "^IDX"})
 # New York's holidays in the first half of 2024. Good Friday is the fourth.
 CLOSED = ["2024-01-01", "2024-01-15", "2024-02-19", "2024-03-29", "2024-05-27", "2024-06-19"]

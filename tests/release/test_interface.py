@@ -22,7 +22,6 @@ def assert_still_callable(now, then):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.slow
 def test_name_keeps_its_members_and_arguments(names, name):
     assert not NAMES[name].keys() - names[name].keys()
     for member, parameters in NAMES[name].items():
@@ -42,8 +41,6 @@ def test_command_keeps_its_flags(command):
     assert_still_callable(now | dict.fromkeys(repeatable, "a value"), then)
 
 
-@pytest.mark.parametrize(
-    "command", [pytest.param(key, marks=[pytest.mark.slow] * (key == "demo")) for key in KEYS]
-)
+@pytest.mark.parametrize("command", KEYS)
 def test_command_keeps_its_json_keys(command, tmp_path):
     assert_kept(interface.json_keys(command, tmp_path), KEYS[command])

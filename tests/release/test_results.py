@@ -5,8 +5,6 @@ import pytest
 from tests.release.records import assert_kept, differences, recorded
 from tests.release.results import RESULTS
 
-pytestmark = pytest.mark.slow
-
 RELEASED = recorded("results")
 
 

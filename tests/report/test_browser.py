@@ -9,8 +9,6 @@ from playwright.sync_api import sync_playwright
 from robust_tracker.report.plots import CHARTS
 from tests.analysis.markets import HOSTILE, cut_short
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def browser():

@@ -65,7 +65,6 @@ def test_emphasis_needs_a_worst_case(hostile):
     assert "No worst case" in empty.layout.annotations[0].text
 
 
-@pytest.mark.slow
 def test_500_assets_over_30_years_are_thinned_and_say_so():
     market = named_market([f"T{number}" for number in range(500)], 30 * 52)
     named = {

@@ -84,7 +84,6 @@ def test_an_unwritable_path_is_a_clear_error(hostile, tmp_path):
     ("periods", "words"),
     [(0, "nothing to compare"), (1, "Over 1 period, "), (2, "it takes 26 periods")],
 )
-@pytest.mark.slow
 def test_a_young_account_gets_plain_sentences(hostile, periods, words, capsys):
     result = cut_short(hostile, periods)
     assert result.stats().index.equals(hostile.stats().index)
