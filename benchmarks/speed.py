@@ -136,7 +136,8 @@ def _run_sweep(work: str, trees: list[Any]) -> Result:
     """Here the peer is one core, and the gain from the second must stay near the release's."""
     code = "rt.sweep(market, grid, workers={}, progress=False)['ete']"
     works = [_in(tree, code.format(cores)) for tree in trees for cores in (2, 1)]
-    (two, answer), (one, alone), (old_two, old_answer), (old_one, _) = best_runs(*works, rounds=3)
+    # On a shared machine one run can take a third longer than the next, so there are many.
+    (two, answer), (one, alone), (old_two, old_answer), (old_one, _) = best_runs(*works, rounds=8)
     moved, difference = np.abs(answer - old_answer).max(), np.abs(answer - alone).max()
     required = round(max(1.6, KEPT * old_one / old_two), 2)
     cells = [work, duration(two), duration(old_two), _ratio(old_two / two, KEPT), f"{moved:.0e}"]
