@@ -77,8 +77,8 @@ def _factor_races() -> Iterator[Race]:
         seconds, weights = timed(fit, time.perf_counter)
         return seconds * (len(market) - peers.WINDOW) / len(weights), weights
 
-    yield Race("factor nominal, 10 of 31 stocks", code("hang-seng", 10), 3)
-    yield Race("factor nominal, 25 of 98", code("sp100", 25), 2.5)
+    yield Race("factor nominal, 10 of 31 stocks", code("hang-seng", 10), 3, rounds=16)
+    yield Race("factor nominal, 25 of 98", code("sp100", 25), 2.5, rounds=16)
     yield Race("factor nominal, 50 of 2,152", code("russell3000", 50), 2, rounds=2)
     work = "factor nominal, 25 of 457, against skfolio on all 457"
     yield Race(work, code("sp500-orlib", 25), KEPT, skfolio, 150, expected=None, rounds=2)

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.linalg import lapack
 
 from robust_tracker.arrays import Floats
+from robust_tracker.core.blas import gram, inverse_of_definite, product
+from robust_tracker.core.compiled import allocating, kernel
+from robust_tracker.core.linalg import add_scaled
 
 
 def _factored_series() -> tuple[float, Floats]:
@@ -32,32 +34,46 @@ def _factored_series() -> tuple[float, Floats]:
 _SHIFT, _COEFFICIENTS = _factored_series()
 
 
+@allocating
 def sine_and_cosine(matrix: Floats, edge: float) -> tuple[Floats, Floats]:
     """Return A/H and edge/H, where H = √(A² + edge²), for a positive semi-definite matrix A.
 
     Y = (A − edge)/(A + edge) has its eigenvalues in [−1, 1], however large A's are. The results
-    are (1 ± Y)/√(2 + 2Y²), and one short polynomial in z = Y² gives that root.
+    are (1 ± Y)/√(2 + 2Y²), and one short polynomial in z = Y² gives that root. `matrix` is
+    overwritten.
     """
-    root = matrix.copy()
-    _add_to_diagonal(root, edge)
-    root, _ = lapack.dpotrf(root.T, overwrite_a=True)
-    root, _ = lapack.dtrtri(root, overwrite_c=True)
-    # numpy halves the work when it sees a matrix times its own transpose.
-    cayley = root @ root.T
-    cayley *= -2.0 * edge
+    size = len(matrix)
+    _add_to_diagonal(matrix, edge)
+    cayley = inverse_of_definite(matrix)
+    for i in range(size):
+        for j in range(size):
+            cayley[i, j] *= -2.0 * edge
     _add_to_diagonal(cayley, 1.0)
 
-    powers = np.zeros((4, *matrix.shape))
-    identity, first, second, fourth = powers
-    _add_to_diagonal(identity, 1.0)
-    _add_to_diagonal(np.matmul(cayley, cayley.T, out=first), _SHIFT)
-    np.matmul(first, first.T, out=second)
-    np.matmul(second, second.T, out=fourth)
-    left, right, even = (_COEFFICIENTS @ powers.reshape(4, -1)).reshape(3, *matrix.shape)
-    even += np.matmul(left, right, out=first)
-    odd = np.matmul(cayley, even, out=first)
-    return np.add(even, odd, out=left), np.subtract(even, odd, out=right)
+    left = gram(cayley, False)
+    _add_to_diagonal(left, _SHIFT)
+    right = gram(left, False)
+    rest, factors = gram(right, False), _COEFFICIENTS
+    for i in range(size):
+        for j in range(size):
+            first, second, fourth = left[i, j], right[i, j], rest[i, j]
+            left[i, j] = factors[0, 1] * first + factors[0, 2] * second + factors[0, 3] * fourth
+            right[i, j] = factors[1, 1] * first + factors[1, 2] * second + factors[1, 3] * fourth
+            rest[i, j] = factors[2, 1] * first + factors[2, 2] * second
+        left[i, i] += factors[0, 0]
+        right[i, i] += factors[1, 0]
+        rest[i, i] += factors[2, 0]
+    even = product(left, right)
+    for i in range(size):
+        add_scaled(even[i], 1.0, rest[i])
+    odd = product(cayley, even)
+    for i in range(size):
+        for j in range(size):
+            even[i, j], odd[i, j] = even[i, j] + odd[i, j], even[i, j] - odd[i, j]
+    return even, odd
 
 
+@kernel
 def _add_to_diagonal(matrix: Floats, value: float) -> None:
-    matrix.ravel()[:: len(matrix) + 1] += value
+    for i in range(len(matrix)):
+        matrix[i, i] += value

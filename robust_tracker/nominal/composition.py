@@ -8,11 +8,11 @@ import functools
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.compiled import entry_point, kernel
-from robust_tracker.core.linalg import add_scaled, fill
+from robust_tracker.core.blas import gram, solve_definite
+from robust_tracker.core.compiled import allocating, entry_point, kernel
+from robust_tracker.core.linalg import add_scaled, copy, dot, fill
 from robust_tracker.core.statistics import mean, mean_size, median
 from robust_tracker.errors import SolverError
 
@@ -43,21 +43,35 @@ def estimate_composition(
     previous : (assets,) array, optional
         As prices have moved it since; zero for a new stock.
     """
-    periods, assets = gaps.shape
+    by_asset, scales = np.ascontiguousarray, _ageing(len(gaps), window).copy()
+    weights = np.zeros(gaps.shape[1]) if previous is None else np.array(previous)
+    rounds = _MOST_ROUNDS if previous is None else min(elapsed, _MOST_ROUNDS)
+    if not _estimate(by_asset(gaps.T), by_asset(drift.T), window, scales, rounds, weights):
+        raise SolverError("The index's composition cannot be estimated. Check for extreme prices.")
+    return weights
+
+
+@entry_point
+def _estimate(
+    gaps: Floats, drift: Floats, window: int, scales: Floats, rounds: int, weights: Floats
+) -> bool:
+    """Improve `weights` by Newton steps, of which the first `rounds` move the prior's centre."""
+    assets, periods = gaps.shape
     # Each asset's term in each equation, at its present weight. The last term is that weight.
     terms, plausible = np.empty((assets, periods + 1)), np.empty(assets)
-    scales, by_asset = _ageing(periods, window).copy(), np.ascontiguousarray
-    _write_equations(by_asset(gaps.T), by_asset(drift.T), window, scales, terms, plausible)
-    weights = plausible.copy() if previous is None else np.where(previous > 0, previous, plausible)
-    rounds = _MOST_ROUNDS if previous is None else min(elapsed, _MOST_ROUNDS)
-    centre, pull = plausible.copy(), np.empty(assets)
+    _write_equations(gaps, drift, window, scales, terms, plausible)
+    centre, change = np.empty(assets), np.empty(assets)
+    copy(centre, plausible)
+    for i in range(assets):
+        weights[i] = weights[i] if weights[i] > 0 else plausible[i]
     noise, misfit = np.empty(periods + 1), np.empty(periods + 1)
     for step in range(_MOST_STEPS):
-        _linearise(terms, weights, plausible, step < rounds, centre, pull, noise, misfit)
-        moved = _move(weights, pull + _correction(terms, noise, misfit))
-        if step + 1 >= rounds and moved < _SETTLED:
+        _linearise(terms, weights, plausible, step < rounds, centre, change, noise, misfit)
+        if not _add_correction(terms, noise, misfit, change):
+            return False
+        if _move(weights, change) < _SETTLED and step + 1 >= rounds:
             break
-    return weights
+    return True
 
 
 @functools.lru_cache(maxsize=256)
@@ -72,7 +86,7 @@ def _normalise(weights: Floats) -> None:
         weights[i] = max(weights[i] * per_total, 1e-12)
 
 
-@entry_point
+@allocating
 def _write_equations(
     gaps: Floats, drift: Floats, window: int, scales: Floats, terms: Floats, plausible: Floats
 ) -> None:
@@ -100,7 +114,7 @@ def _write_equations(
         terms[i, periods] = 1.0
 
 
-@entry_point
+@allocating
 def _linearise(
     terms: Floats,
     weights: Floats,
@@ -145,24 +159,35 @@ def _linearise(
     noise[periods] = _BUDGET_NOISE
 
 
-def _correction(terms: Floats, noise: Floats, misfit: Floats) -> Floats:
-    """What the equations add to the pull, from the smaller of two equivalent linear systems."""
-    if len(terms) > noise.size:
-        return terms @ _solve(terms.T @ terms, noise, misfit)
-    precision = noise**-0.5
-    scaled = terms * precision
-    return _solve(scaled @ scaled.T, 1.0, scaled @ (misfit * precision))
+@allocating
+def _add_correction(terms: Floats, noise: Floats, misfit: Floats, pull: Floats) -> bool:
+    """Add the equations' share, from the smaller of two equivalent systems. False if that fails."""
+    assets, equations = terms.shape
+    if assets > equations:
+        system = gram(terms, True)
+        for t in range(equations):
+            system[t, t] += noise[t]
+        is_solved = solve_definite(system, misfit)
+        for i in range(assets):
+            pull[i] += dot(terms[i], misfit)
+    else:
+        scaled, correction = np.empty((assets, equations)), np.empty(assets)
+        for t in range(equations):
+            noise[t] = 1.0 / math.sqrt(noise[t])
+            misfit[t] *= noise[t]
+        for i in range(assets):
+            for t in range(equations):
+                scaled[i, t] = terms[i, t] * noise[t]
+            correction[i] = dot(scaled[i], misfit)
+        system = gram(scaled, False)
+        for i in range(assets):
+            system[i, i] += 1.0
+        is_solved = solve_definite(system, correction)
+        add_scaled(pull, 1.0, correction)
+    return is_solved and math.isfinite(dot(pull, pull))
 
 
-def _solve(gram: Floats, diagonal: Floats | float, target: Floats) -> Floats:
-    gram.ravel()[:: len(gram) + 1] += diagonal
-    _, solution, failed = lapack.dposv(gram.T, target, lower=True, overwrite_a=True)
-    if failed or not math.isfinite(solution @ solution):
-        raise SolverError("The index's composition cannot be estimated. Check for extreme prices.")
-    return solution
-
-
-@entry_point
+@kernel
 def _move(weights: Floats, change: Floats) -> float:
     """Apply a relative change, within limits. Return how much weight it asked to move."""
     moved = 0.0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Floats
+from robust_tracker.core.blas import gram, product
 from robust_tracker.core.compiled import allocating, entry_point, kernel
 from robust_tracker.core.linalg import add_scaled, combine, dot, fill
 from robust_tracker.core.matrix_function import sine_and_cosine
@@ -56,11 +57,9 @@ def assemble(moves: Moves, weights: Floats, shared: Floats, explained: Floats) -
 
     Both arrays are overwritten. The rest of each becomes noise.
     """
-    _, residual, market, betas, volatility = moves
-    explained += market * (_MARKET_KEPT * (market @ residual))
-    noise = _assemble(shared, np.ascontiguousarray(weights), market, betas, volatility, explained)
-    unexplained = max(float(residual @ residual - explained @ explained) / residual.size, 0.0)
-    return Forecast(shared, noise, unexplained)
+    return Forecast(
+        shared, *_assemble(shared, explained, np.ascontiguousarray(weights), *moves[1:])
+    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -151,31 +150,38 @@ def split_off_market(
         volatility[i] = max(volatility[i], least)
 
 
+@entry_point
 def shrink_components(standard: Floats, residual: Floats) -> tuple[Floats, Floats]:
     """Scale each principal component of strength s by s / √(s² + edge²), in both arguments.
 
     That is a function of the smaller of the two Gram matrices, and needs no eigenvectors.
     """
     assets, periods = standard.shape
-    is_wide = assets > periods
-    gram = standard.T @ standard if is_wide else standard @ standard.T
-    edge = _EDGE * (periods + assets)
-    kept, complement = sine_and_cosine(gram, edge)
+    is_wide, edge, explained = assets > periods, _EDGE * (periods + assets), np.empty(periods)
+    kept, complement = sine_and_cosine(gram(standard, is_wide), edge)
     if is_wide:
-        return standard @ kept, residual @ kept
-    return kept @ standard, standard @ residual @ complement @ standard / edge
+        combine(explained, residual, kept)
+        return product(standard, kept), explained
+    exposures, slopes = np.empty(assets), np.empty(assets)
+    for i in range(assets):
+        exposures[i] = dot(standard[i], residual) / edge
+    combine(slopes, exposures, complement)
+    combine(explained, slopes, standard)
+    return product(kept, standard), explained
 
 
 @entry_point
 def _assemble(
     shared: Floats,
+    explained: Floats,
     weights: Floats,
+    residual: Floats,
     market: Floats,
     betas: Floats,
     volatility: Floats,
-    explained: Floats,
-) -> Floats:
-    """Turn the `shared` part of the standardised returns into common gaps. Return the noise."""
+) -> tuple[Floats, float]:
+    """Turn `shared` into common gaps. Return the noise and the unexplained variance."""
+    add_scaled(explained, _MARKET_KEPT * dot(market, residual), market)
     assets, periods = shared.shape
     noise, index = np.empty(assets), np.empty(periods)
     fill(index, 0.0)
@@ -190,4 +196,4 @@ def _assemble(
         row = shared[i]
         for t in range(periods):
             row[t] = index[t] - row[t]
-    return noise
+    return noise, max((dot(residual, residual) - dot(explained, explained)) / periods, 0.0)

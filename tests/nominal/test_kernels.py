@@ -80,10 +80,13 @@ def test_gaps_drift_and_residual_follow_their_definitions():
     assert_allclose(residual_of(gaps, drift, weights), index - replica, atol=1e-15)
 
 
+_sine_and_cosine = numba.njit(lambda matrix, edge: sine_and_cosine(matrix, edge))
+
+
 @pytest.mark.parametrize("values", [[0], [5], [0, 0, 1e-9, 1, 3, 3, 40, 1e4]])
 def test_the_matrix_function_acts_on_each_eigenvalue(values):
     basis, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(len(values),) * 2))
-    sine, cosine = sine_and_cosine(basis * values @ basis.T, 3.0)
+    sine, cosine = _sine_and_cosine(basis * values @ basis.T, 3.0)
     assert_allclose(sine, basis * (values / np.hypot(values, 3)) @ basis.T, atol=1e-7)
     assert_allclose(cosine, basis * (3 / np.hypot(values, 3)) @ basis.T, atol=1e-7)
 
