@@ -29,7 +29,7 @@ SCENARIOS, ASSETS, DAYS = 5_000_000, 500, 20 * 252
 COLD, WARM, MEMORY, GROWTH = 0.5, 0.6, 8, 15
 STAGES = {
     "estimating the index's composition": "_composition",
-    "shrinking the second moments": "forecast",
+    "shrinking the second moments": "_model",
     "choosing the stocks": "pick",
     "drawing scenarios and solving": "solve_directly",
 }
