@@ -7,7 +7,6 @@ steadier, and finds the industries without being told them.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
 
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.subsets import Moments
@@ -25,6 +24,8 @@ def cluster_loadings(standard: Floats, weights: Floats) -> Floats:
     pair gets the mean correlation between the two clusters whose union first holds it, if that is
     positive. So each cluster is a factor for what its members share beyond the next larger one.
     """
+    from scipy.cluster.hierarchy import linkage  # Slow to import, and most runs need none.
+
     largest = np.sort(np.argsort(-weights, kind="stable")[:_MOST_CLUSTERED])
     count, rows = largest.size, standard[largest]
     if count < 2:

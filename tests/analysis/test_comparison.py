@@ -129,7 +129,7 @@ def test_importing_compare_loads_neither_the_test_nor_the_page():
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     loaded = set(run.stdout.split())
     assert "robust_tracker.analysis.comparison" in loaded
-    assert not loaded & {"arch", "plotly", "jinja2"}
+    assert not loaded & {"arch", "plotly", "jinja2", "scipy.cluster"}
 
 
 def test_stats_do_not_weigh_the_evidence(monkeypatch):
