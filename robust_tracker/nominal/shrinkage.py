@@ -14,6 +14,7 @@ from robust_tracker.core.matrix_function import sine_and_cosine
 from robust_tracker.core.statistics import mean, mean_size, median, ranked
 from robust_tracker.nominal.empirical import decay_weights
 
+# Chosen as one setting while looking at the markets of docs/accuracy.md's first two tables.
 _EDGE = 3.0  # a component keeps half its variance at this multiple of a pure-noise eigenvalue
 _MARKET_KEPT = 0.9  # of the differences between betas
 _POOLING = 0.2  # of each log volatility, towards the mean
