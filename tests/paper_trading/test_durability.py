@@ -134,7 +134,7 @@ def assert_survives_kills(original, write, kills, monkeypatch):
 
 @pytest.mark.parametrize("name", WRITES)
 def test_a_kill_at_any_statement(account, monkeypatch, name):
-    assert_survives_kills(account.path, WRITES[name], 8 if name == "step" else 4, monkeypatch)
+    assert_survives_kills(account.path, WRITES[name], 12 if name == "step" else 5, monkeypatch)
 
 
 def test_a_kill_during_the_migration(tmp_path, monkeypatch):

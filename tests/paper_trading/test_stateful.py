@@ -169,7 +169,7 @@ def test_cash_and_shares_follow_an_independent_ledger(tmp_path, seed):
     life = Life(tmp_path, seed)
     moves = [life.step] * 5 + [life.deposit, life.undo, life.change_settings] * 2
     moves += [life.change_members, life.pay_dividend, life.reopen]
-    for _ in range(2):
+    for _ in range(3):
         for move in life.random.sample(moves, len(moves)):
             move()
             life.check()
