@@ -2,6 +2,7 @@ site_name: robust-tracker
 use_directory_urls: false
 hooks: [docs/site_hooks.py]
 exclude_docs: |
+  signatures.py
   site_hooks.py
   __pycache__/
 validation:
@@ -25,6 +26,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
+            extensions: [docs/signatures.py]
             members_order: source
             merge_init_into_class: true
             filters: ["!^_"]

@@ -6,6 +6,7 @@ import inspect
 import re
 from pathlib import Path
 
+import griffe
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,3 +49,23 @@ def test_every_public_name_has_an_example():
 def test_every_public_name_is_in_the_reference():
     pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.md"))
     assert set(PUBLIC) <= set(re.findall(r"^::: (\S+)", pages, re.MULTILINE))
+
+
+def test_the_reference_shows_the_real_defaults():
+    extensions = griffe.load_extensions(str(ROOT / "docs/signatures.py"))
+    package = griffe.load(
+        "robust_tracker", search_paths=[ROOT], extensions=extensions, docstring_parser="numpy"
+    )
+    shown, real = {}, {}
+    methods = {"robust_tracker.TrackerPortfolio.attribution": rt.TrackerPortfolio.attribution}
+    for name, public in (PUBLIC | methods).items():
+        for section in package[name.removeprefix("robust_tracker.")].docstring.parsed:
+            for listed in section.value if section.kind.value == "parameters" else []:
+                default = inspect.signature(public).parameters[listed.name].default
+                if isinstance(default, int | float | str | None):
+                    real[name, listed.name] = default
+                    shown[name, listed.name] = eval(
+                        str(listed.default), vars(inspect.getmodule(public))
+                    )
+    assert shown == real
+    assert shown["robust_tracker.RobustTracker", "rebalance"] == 1
