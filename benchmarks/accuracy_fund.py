@@ -54,18 +54,20 @@ def _marked(name: str, held_out: Iterable[str]) -> str:
     return f"{name} (held out)" if name in held_out else name
 
 
-def _pairs(errors: pd.DataFrame, held_out: tuple[str, ...]) -> str:
-    """A table of two errors and their ratio, by market and K, and then by group of markets."""
-    ratios = errors.iloc[:, 1] / errors.iloc[:, 0]
+def _pairs(errors: pd.DataFrame, held_out: tuple[str, ...]) -> dict[str, Any]:
+    """A table of two errors and their ratio by market and K, and the ratio by group of markets."""
     by_case = errors.groupby(level=[0, 1], sort=False).agg(gmean)
-    lines = [
-        [_marked(name, held_out), stocks, f"{old:.2f}", f"{new:.2f}", f"{new / old:.3f}"]
-        for (name, stocks), old, new in by_case.itertuples()
-    ]
+    cells = [f"{old:.2f} → {new:.2f} ({new / old:.3f})" for old, new in by_case.to_numpy()]
+    wide = pd.Series(cells, by_case.index).unstack(fill_value="–").loc[errors.index.unique(0)]
+    lines = [[_marked(name, held_out), *line] for name, line in wide.iterrows()]
+    ratios = errors.iloc[:, 1] / errors.iloc[:, 0]
     is_held_out = ratios.index.isin(held_out, level=0)
-    groups = {"tuning": ratios[~is_held_out], "held out": ratios[is_held_out], "all": ratios}
-    lines += [[f"**{key}**", "", "", "", f"**{gmean(x):.3f}**"] for key, x in groups.items()]
-    return table(["market", "K", *errors.columns, "ratio"], lines)
+    return {
+        "table": table(["market", *(f"K = {stocks}" for stocks in wide.columns)], lines),
+        "tuning": gmean(ratios[~is_held_out]),
+        "held_out": gmean(ratios[is_held_out]),
+        "all": gmean(ratios),
+    }
 
 
 def _with_daily_rows(name: str, stocks: int, start: int) -> dict[str, float]:

@@ -96,15 +96,17 @@ def _errors_by_case(rows: pd.DataFrame, *, with_reference: bool) -> tuple[str, p
     return table(["market", "K", *errors.columns], lines), ratios
 
 
-def _methods(rows: pd.DataFrame, bp: int) -> str:
-    rows = rows[(rows["loss"] == "quadratic") & rows["eta"].isin([0, 0.005]) & (rows["bp"] == bp)]
+def _methods(rows: pd.DataFrame) -> str:
     lines = []
     for (method, eta), part in rows.groupby(["method", "eta"], sort=False):
-        worst, shortfall, turnover, difference = part[list(MEASURES)].mean()
-        figures = f"{gmean(part['error']):.2f} {worst:.2f} {shortfall:.3f} {difference:+.2f}"
+        free, costly = part[part["bp"] == 0], part[part["bp"] > 0]
+        worst, shortfall, turnover, difference = free[list(MEASURES)].mean()
+        errors = f"{gmean(free['error']):.2f} / {gmean(costly['error']):.2f}"
+        differences = f"{difference:+.2f} / {costly['difference'].mean():+.2f}"
         ball = "–" if method.startswith("skfolio") else f"{eta:g}"
-        lines.append([method, ball, *figures.split(), f"{turnover:.0f}"])
-    header = ["nominal or peer", "η", "error", "worst period", "shortfall", "difference"]
+        figures = f"{worst:.2f}", f"{shortfall:.3f}", f"{turnover:.0f}"
+        lines.append([method, ball, errors, differences, *figures])
+    header = ["nominal or peer", "η", "error", "difference", "worst period", "shortfall"]
     return table([*header, "turnover"], lines)
 
 
@@ -138,4 +140,4 @@ def ball_section() -> dict[str, Any]:
 def nominals_section() -> dict[str, Any]:
     settings = product(NOMINALS, ["quadratic"], (0, 0.005))
     rows = _rows(SPARSE_INDEX_TRACKING, settings, with_peer=True)
-    return {"free": _methods(rows, 0), "costly": _methods(rows, 10)}
+    return {"methods": _methods(rows)}

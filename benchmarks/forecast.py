@@ -102,7 +102,7 @@ def _summary(label: str, rows: pd.DataFrame) -> list[object]:
 
 
 def describe(rows: pd.DataFrame) -> str:
-    """The results as Markdown; docs/risk.md explains the columns."""
+    """The results as Markdown; docs/accuracy.md explains the columns."""
     kinds, is_held_out = dict(list(rows.groupby("kind"))), rows["market"].isin(HELD_OUT)
     main, targets = kinds["main"], kinds["target"]
     groups = {

@@ -103,6 +103,8 @@ class Comparison:
         """Return TE, BT and the standard statistics, with a column for each strategy.
 
         The first strategy's BT is against the second; every other's is against the first.
+
+        The risk-free rate is zero.
         """
         index, yearly = self.index_returns.to_numpy(), self.market.periods_per_year
         table = {}
@@ -145,7 +147,8 @@ class Comparison:
         Parameters
         ----------
         by : {"direction", "drawdown", "year"}
-            A rising (or flat) and a falling index; each fall from peak to trough; each year.
+            A rising (or flat) and a falling index; each fall from peak to trough; each year. A fall
+            starts at an out-of-sample record high. Without dates, the years are "year 1" and so on.
         depth
             The least fall that counts as a drawdown episode: 0.1 is 10 %.
 
@@ -176,6 +179,13 @@ class Comparison:
             "loss_difference" a pair.
         name, against
             That strategy or pair. By default, the first and the second.
+
+        Notes
+        -----
+        "tracking_error" rolls over a year, or a quarter of a shorter sample. "holdings", "sectors"
+        and the attributions show the 12 largest, and "weights" the 25 largest at up to 400 bars.
+        "turnover", "costs" and "loss_difference" are running sums; the last shades falls of 10 %.
+        "emphasis" is the weight that the worst case gives each period.
         """
         from robust_tracker.report.plots import plot
 
@@ -185,13 +195,31 @@ class Comparison:
         """Write the report, one page that works offline. Without a path, return it.
 
         It is about the strategy `name`, by default the first, with the others beside it.
+
+        Its attribution is the "total" one, scaled to add up to the return against the index.
         """
         from robust_tracker.report.pages import report_html
 
         return deliver(report_html(self, name=self._pair(name, None)[0]), path)
 
     def to_json(self, path: FilePath | None = None) -> str | None:
-        """Write the evidence, tables, notes and settings as JSON. Without a path, return it."""
+        """Write the evidence, tables, notes and settings as JSON. Without a path, return it.
+
+        `backtest --json` prints the same. A number that does not exist is null. The keys are:
+
+        - `market`, `loss`: names. `out_of_sample`: `first`, `last` and `periods`.
+        - `verdict`, `beating_time` (`wins`, `ties`, `losses`): the first strategy against the
+          second.
+        - `evidence`: a list of the first's `Evidence` against each other.
+        - `stats`: by strategy, then by row. `breakdowns`: rows by `direction`, `drawdown` and
+          `year`.
+        - `data_quality`: sentences. `events`: a list of `strategy`, `event`, `count` and `first`,
+          for orders not placed, delistings, ruin, and saturated or held decisions.
+        - `data`: `first`, `last`, `bars`, `periods_per_year`, `assets` and `fingerprint`.
+        - `strategies`, `execution`: settings, as in a strategy file, or else `repr` and
+          `not_saved`.
+        - `versions`: of Python and the numerical packages.
+        """
         from robust_tracker.report.summary import as_record
 
         return deliver(json_text(as_record(self)) + "\n", path)

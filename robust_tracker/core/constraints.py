@@ -61,8 +61,10 @@ class Constraints:
     long_only
         No short positions.
     max_weight, min_weight
-        One value for all assets, a mapping from asset to value in which "*" stands for all
-        others, or one value for each column. They apply to the eligible and selected assets.
+        One value for all assets, a mapping from asset to value in which "*" stands for all others,
+        or one value for each column. They apply to the eligible and selected assets. With
+        `max_assets`, one `min_weight` is the smallest position, while an asset's own keeps it in
+        the portfolio.
     groups
         A mapping from a name to a `Group`.
     max_gross
@@ -70,12 +72,15 @@ class Constraints:
     max_turnover
         A cap on Σ|w − holdings| at each rebalance: purchases plus sales.
     turnover_penalty
-        Added to the worst-case loss for each unit of that turnover, so in the loss's units.
+        Added to the worst-case loss for each unit of that turnover, so in the loss's units. A
+        weekly quadratic loss is about 1e-5, so try 1e-6. Swaps must then pay for themselves too.
     exclude
         Assets that are never held, though they stay part of the index.
     max_sector_gap, max_active_weight
         How far each sector's weight, or each eligible asset's, may be from its weight in the index:
-        0.02 is two points. That is the published weight if there is one, and else the estimate.
+        0.02 is two points. That is the published weight if there is one, and else the estimate. The
+        estimate is warned of, and `diagnostics` has a column "index_weights". Assets without a
+        sector count as one more.
 
     Examples
     --------

@@ -25,17 +25,21 @@ class Market:
     Parameters
     ----------
     prices : DataFrame, shape (rows, assets)
-        Positive prices, NaN where missing. The rows are labelled with dates, or numbered.
+        Positive prices, NaN where missing. The rows are labelled with dates, or numbered. Intraday
+        data is refused.
     index : Series
         Levels of the index, labelled like `prices`.
     membership : DataFrame, optional
         Date × asset table of True and False. Each row holds from its date until the next row.
+        Before the first, no asset is a member.
     periods_per_year : float, optional
-        Bars in a year. By default it is inferred from the dates, and 52 without dates.
+        Bars in a year. By default 252, 365 (with weekends), 52, 12, 4 or 1, from the dates, and 52
+        without dates. Any other spacing needs it.
     name : str, optional
         Shown in tables and plots. By default, the name of `index`.
     index_weights : DataFrame, optional
         Date × asset table of the index's own weights, as fractions. Each row is a snapshot.
+        `select` and `resample` move the latest to the first bar that they keep after it.
     sectors : Series or dict, optional
         The name of each asset's sector.
     currency : str, optional
@@ -134,7 +138,18 @@ class Market:
 
     @property
     def quality(self) -> pd.DataFrame:
-        """Everything dropped, carried forward or suspicious: kind, asset, date and detail."""
+        """Everything dropped, carried forward or suspicious: kind, asset, date and detail.
+
+        Besides suspicious prices and the loaders' notes, the kinds are:
+
+        - "late start", "early end", "gap", "no prices": an asset's missing prices.
+        - "missing bars": over 12 days, and far longer than usual, without any bar.
+        - "dropped row", "index trimmed", "unfinished period": dates lost to alignment or
+          resampling.
+        - "stray row": a row between weekly or longer bars, such as a live bar. It is kept.
+        - "never a member", "member without prices", "membership", "unmatched member", "index
+          weights", "survivors": where the lists of members and the prices differ.
+        """
         if self._quality is None:
             self._quality = tabulate([*self._findings, *scan(*self._finest)], dated=self.dated)
         return self._quality
@@ -157,7 +172,8 @@ class Market:
         frequency : {"weekly", "monthly", "quarterly"}
             Weeks run from Monday to Sunday.
         keep_unfinished : bool
-            Keep the last period even if another bar is due in it.
+            Keep the last period even if another bar is due in it. Holidays are not known in
+            advance, so a week that ends on a Thursday is unfinished.
 
         Returns
         -------

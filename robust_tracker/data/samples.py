@@ -43,6 +43,9 @@ SAMPLES = ("sp500", *_ORLIB, "simulated")
 def load_sample(name: str) -> Market:
     """Load a sample market.
 
+    In the order below, the OR-Library's sets have 31, 85, 89, 98, 225, 457, 1,319 and 2,152 stocks.
+    Each is checked against its known values.
+
     Parameters
     ----------
     name : str

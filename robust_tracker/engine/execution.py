@@ -30,9 +30,9 @@ class Execution:
     slippage
         The share by which a fill is worse than the close.
     fixed_fees
-        An amount of cash for each order.
+        An amount of cash for each order. An order worth less than its costs is left out.
     borrow_fee
-        A yearly rate on the value of short positions.
+        A yearly rate on the value of short positions. It is charged each bar.
     cash
         The starting cash.
     whole_shares

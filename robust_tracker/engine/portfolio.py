@@ -34,6 +34,13 @@ class TrackerPortfolio(LedgerPortfolio):
     market : Market
         The market that was traded, warm-up included.
 
+    Notes
+    -----
+    `returns_acc` and `returns_stats()` hold the periods only, so they start one bar after
+    `stats()`. vectorbt's global settings for seeds, orders, the year's length and subplots do not
+    reach a backtest, which changes none. Those for statistics, such as `risk_free`, apply to this
+    class, but not to comparisons, sweeps or reports.
+
     Examples
     --------
     >>> dates = pd.date_range("2024-01-05", periods=5, freq="W-FRI")
@@ -129,6 +136,11 @@ class TrackerPortfolio(LedgerPortfolio):
         The columns are `expected` and `upper` (annual fractions; the bound is meant to hold 90 %
         of the time), the `eta` whose ball gives that bound, and whether the run's past misses have
         `calibrated` it yet. It is computed when first asked for.
+
+        `eta` is NaN if the bound exceeds every scenario's loss, or is below their mean. A rule
+        without a ball gets one around its window, with λ = 0.2; so does a backtest whose nominal
+        was not saved with it, with a warning. While a delayed entry is on its way, the target
+        stands in.
         """
         from robust_tracker.risk.forecast import forecast_of
 
@@ -143,7 +155,8 @@ class TrackerPortfolio(LedgerPortfolio):
         ----------
         by : {"asset", "sector"}
         frequency : {"monthly", "quarterly", "yearly", "total"}, optional
-            Link the periods into these. By default there is a row for each period.
+            Link the periods into these. By default there is a row for each period. A part grows
+            with the portfolio before its period, and with the index after it.
 
         Returns
         -------
@@ -191,6 +204,9 @@ class TrackerPortfolio(LedgerPortfolio):
         All rows share one basis: the `benchmark_rets` and the `year_freq` in `settings`, and the
         asset that `column` names. "Information Ratio" is annual, and "Information Ratio per
         Period" is what the method `information_ratio` gives.
+
+        A benchmark Series is matched by date. An array needs a return for each period, each row of
+        the portfolio or each bar of the market.
         """
         is_group = self._is_whole(group_by) and column in self.wrapper.get_columns(group_by)
         if column is not None and not is_group:

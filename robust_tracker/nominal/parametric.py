@@ -59,6 +59,8 @@ class Elliptical:
     def fit(self, asset_returns: ArrayLike, index_returns: ArrayLike) -> Self:
         """Return a copy with the mean, the covariance and the asset names of these returns.
 
+        The covariance divides by the number of periods, which must exceed that of the assets.
+
         Parameters
         ----------
         asset_returns : (periods, assets) array or DataFrame

@@ -118,15 +118,23 @@ class PaperAccount:
             Stop if the newest prices are older. By default 5, plus the rows' spacing if they
             are not daily.
         jump_limit
-            Stop at a rise of more than this share in one bar, or the fall that would undo it.
+            Stop at a rise of more than this share in one bar, or the fall that would undo it. A
+            holding also stops a step if its move beyond the index's is within 4 % of a usual
+            split's, unless it moved as far in the 26 bars before.
         turnover_limit
             Stop if a rebalance's purchases plus sales exceed this share of the value.
         holdings
             The shares and cash held on `as_of`, or their file, in place of the execution's cash.
+            With `max_assets`, a held stock stays unless a swap is worth its costs. One that is not
+            among the assets is sold at the first rebalance, and one without a price is refused.
         constituents
             Files or folders of the index's members, weights and sectors, which you keep updating.
+            An undated list counts from the next bar, and its weights once a step reaches the
+            source's last row. With `assets` no new member is added; with `tickers`, those left out
+            at the opening stay out.
         exchange
-            A calendar of exchange-calendars, such as "XNYS". Yahoo's tickers tell their own.
+            A calendar of exchange-calendars, such as "XNYS". Yahoo's tickers tell their own. That
+            needs one calendar for all, which the last 60 rows fit.
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
 
@@ -168,6 +176,20 @@ class PaperAccount:
         ------
         StepStopped
             If a safeguard applies. As after any error, the account is unchanged.
+
+        Notes
+        -----
+        - A distribution is doubtful if it is in another currency, is over 5 % without half that
+          fall beyond the index's, is 50 to 200 times the last, or may include a small capital gain
+          of the same day. For a gain of over 2 %, the fall of the price tells.
+        - The last 100 bars are compared with the source. A change is a re-adjustment if it moves
+          most of an asset's prices among them, the last included. An action's date may move by ten
+          days.
+        - Yahoo is asked, without the cache, for 45 days before the last bar, and for a whole
+          history only if those differ. Only London's, Johannesburg's and Tel Aviv's are repaired.
+        - A state is stored if it holds only numbers, text, None, lists, tuples, dicts, numeric
+          arrays and Series, and timestamps without a zone. One replay follows a migration, a rename
+          or an accepted change of code; a note says if its last decision differs.
         """
         given = accept if isinstance(accept, Iterable) and not isinstance(accept, str) else [accept]
         accepted = {checks.choice("accept", reason, STOPS) for reason in given}
@@ -189,6 +211,10 @@ class PaperAccount:
         It is booked at a bar's close, before the trades. If no rebalance is due, all holdings
         grow or shrink alike; a withdrawal that the cash covers sells nothing.
 
+        Such orders ignore the delay. They count as turnover, but not towards the `turnover_limit`.
+        A withdrawal must be less than the value, and is raised in spite of a band or a minimum
+        order.
+
         Parameters
         ----------
         amount
@@ -208,6 +234,9 @@ class PaperAccount:
 
     def declare_split(self, symbol: str, ratio: float, date: Any, *, note: str = "") -> str:
         """Tell the account of a split that the source neither reports nor adjusts for.
+
+        It counts once, even if the source reports it later. A past split gives the missing shares
+        back and mends what later decisions see; to mend the steps since too, `undo` them first.
 
         Parameters
         ----------
@@ -234,6 +263,8 @@ class PaperAccount:
 
         `amount` is in the price's currency, and may be 0. Adjusted closes need no dividends. The
         rest is as for `declare_split`.
+
+        For one that has been paid, `undo` first.
         """
         amount = checks.number("amount", amount, minimum=0)
         with store.writing(self.path) as db:
@@ -255,13 +286,17 @@ class PaperAccount:
         Parameters
         ----------
         strategy
-            It decides at its first bar, from the real holdings.
+            It decides at its first bar, from the real holdings. Its state starts empty.
         execution
-            New costs. Its cash is not used, and its delay must be the account's.
+            New costs. Its cash is not used, and its delay must be the account's. They replace all
+            the old ones.
         add
-            Assets to bring in with their past prices, or to exclude no longer.
+            Assets to bring in with their past prices, or to exclude no longer. They need not be in
+            the index.
         exclude
-            Assets to sell at the next rebalance, and not to buy again.
+            Assets to sell at the next rebalance, and not to buy again. They count as no members; to
+            keep them in the index's modelled composition, give a strategy with
+            `Constraints(exclude=…)` instead.
         rename
             New symbols by old ones. It holds at once, and the source may use either.
         date, note
@@ -288,6 +323,8 @@ class PaperAccount:
         """Take back the last step, deposit, declaration or change, and return the note on that.
 
         Each further call goes one further back, as far as the opening.
+
+        There is no redo: step again.
         """
         with store.writing(self.path) as db:
             return journal.undo(db, resolve_date(None))
@@ -309,7 +346,10 @@ class PaperAccount:
             return tickets(db, after="" if checks.flag("history", history) else None)
 
     def portfolio(self, *, twin: bool = False) -> "TrackerPortfolio":
-        """Return the account's history, or its non-robust twin's, as a vectorbt portfolio."""
+        """Return the account's history, or its non-robust twin's, as a vectorbt portfolio.
+
+        Shares and prices are in today's units, so a split is no event in it.
+        """
         book = TWIN if checks.flag("twin", twin) else MAIN
         # On a copy, so that vectorbt's compilation does not hold up a step.
         with store.rehearsal(self.path) as db:

@@ -1,6 +1,31 @@
-"""The tables of an account. Any change needs a new VERSION, and old files must still open."""
+"""The tables of an account. Any change needs a new VERSION, and old files must still open.
 
-APPLICATION_ID = int.from_bytes(b"RTPA")
+Cells hold only text and numbers, dates are YYYY-MM-DD, and `book` is "main" or "twin".
+
+- settings: the opening's strategies, costs and holdings, and the source, assets and limits, as
+  JSON.
+- steps: each write, undone or not, with its UTC time. Step 0 is the opening.
+- entries: each deposit, declaration and change, as JSON, with the date from which it counts.
+- replaced: the old settings and `latest` prices that a write changed, for undo.
+- bars: each bar, and the step that first saw it.
+- prices: the close as first seen, and the source's latest figure for it. The index has rows too.
+- vectors: a bar's "closes", the "rows" behind resampled bars, the "members" where they change, and
+  the index's "weights". `data` is little-endian doubles in hexadecimal: the index, then the assets.
+- actions: booked at `date`. `value` is new shares per old, or cash per share. Closes times the
+  running product of `factor` are total-return prices.
+- decisions, targets: the solver's diagnostics (`alpha` is NULL at η = 0), and non-zero weights.
+- states: the state after a step's last decision, as JSON, or NULL if it is not plain. `code` is a
+  digest of what made it.
+- forecasts: each decision's tracking error and bound, and the forecast's own state.
+- fills: signed shares, or zero for an order that was left out.
+- conversions: what a split or an adjustment did to a holding.
+- cash: each "deposit", "trade", "fees" and `INCOME`. They sum to the cash balance.
+- positions: the holding after each bar that changed it.
+- balances: the state after each bar. `costs` is fees plus slippage.
+- notes: actions, revisions, entries, undos and accepted safeguards.
+"""
+
+APPLICATION_ID = int.from_bytes(b"RTPA")  # in PRAGMA application_id
 VERSION = 2
 
 BOOKS = MAIN, TWIN = "main", "twin"

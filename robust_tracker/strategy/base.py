@@ -39,6 +39,7 @@ class Tracker:
     ----------
     window
         The number of returns that each decision sees, or a duration such as "2y", "6m" or "4w".
+        "20d" counts trading days. Durations are rounded to whole bars.
     rebalance
         Decide every so many bars, after each such duration, or on the first bar of each "weekly",
         "monthly" or "quarterly" period.
@@ -216,7 +217,10 @@ class Tracker:
         return changed
 
     def non_robust(self) -> "Tracker":
-        """Return the twin to compare with: here least squares on the same schedule."""
+        """Return the twin to compare with: here least squares on the same schedule.
+
+        Where the assets outnumber the window it uses the factor nominal, with a warning.
+        """
         from robust_tracker.strategy.robust import least_squares_beside
 
         return least_squares_beside(self)

@@ -4,7 +4,7 @@ Two running means of (realised / modelled) squared active return scale the model
 `turbulence` is over all single assets, which tells the market's mood within weeks. `bias` is over
 the portfolio, and catches what turbulence leaves: above all, the optimism of fitted weights.
 
-docs/risk.md says on which markets the constants were chosen.
+docs/accuracy.md says on which markets the constants were chosen.
 """
 
 import functools

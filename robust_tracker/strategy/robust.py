@@ -58,7 +58,8 @@ class RobustTracker(Tracker):
     max_assets
         Hold at most this many assets.
     reselect
-        Choose those assets again at the first rebalance after this many bars, or this duration.
+        Choose those assets again at the first rebalance after this many bars, or this duration. One
+        that leaves the universe is replaced at the next rebalance.
     selection
         "swaps" (greedy entry, then swaps) or "stepwise" (the paper's forward regression).
     swap_threshold
@@ -71,6 +72,9 @@ class RobustTracker(Tracker):
     -----
     Each decision minimises, over weights u that sum to one, the largest E[𝓔·ℓ(b − rᵀu)] among the
     density ratios 𝓔 with E[G(𝓔)] ≤ η, for asset returns r and the index's return b. See `solve`.
+
+    A warning says when free weights are fitted to hardly more periods than assets, or when their
+    leverage or turnover is absurd.
 
     References
     ----------
@@ -128,7 +132,10 @@ class RobustTracker(Tracker):
         return self.replace(eta=0.0)
 
     def choose_weights(self, window: Window) -> Floats | None:
-        """Return the robust weights, for a subclass that wants to adjust them."""
+        """Return the robust weights, for a subclass that wants to adjust them.
+
+        Such a subclass keeps the diagnostics. Any other rule may call this too.
+        """
         return cast(RuleWindow, window)._consult(self, self._solve)
 
     def decide(self, window: Window, holdings: Floats, state: State) -> tuple[Decision, State]:

@@ -1,6 +1,10 @@
 """The results file: a line of JSON that describes the sweep, then one for each backtest.
 
 Lines are only ever added, and each carries a checksum, so a kill can spoil the last one at most.
+
+A torn or damaged line is skipped, and its cell runs again. A line holds statistics, and active
+returns as base64 of little-endian float64; nothing is pickled. A file of format 1 is read, but is
+always out of date, and its market is recognised by name and period only.
 """
 
 import base64

@@ -51,9 +51,10 @@ def sweep(
     markets
         A market, a list of them, or a mapping from names to markets.
     grid
-        The values of each setting, such as `{"eta": [0, 0.005], "max_weight": [0.1, None]}`.
-        A key is a setting of the strategy, a field of its constraints, universe or nominal, or
-        a path such as "nominal.dof".
+        The values of each setting, such as `{"eta": [0, 0.005], "max_weight": [0.1, None]}`. A key
+        is a setting of the strategy, a field of its constraints, universe or nominal, or a path
+        such as "nominal.dof". Cells that are the same problem, such as η = 0 under each λ, run
+        once. An unknown key, or a grid without a valid cell, raises `ParameterError`.
     strategy
         Gives the settings that the grid leaves out. By default `RobustTracker()`.
     execution
@@ -64,7 +65,8 @@ def sweep(
     results
         A file that receives each cell as it ends. The same call resumes from it.
     workers
-        The number of cores to use. By default all.
+        The number of cores to use. By default all. Compiled cells run in threads, and others in
+        processes once that pays. After a worker's death its cells are tried again one at a time.
     cluster
         A Dask `Client` or a scheduler's address, to use instead of this machine.
     progress
@@ -76,7 +78,7 @@ def sweep(
     DataFrame
         A row for each market and cell, and the method `heatmap`. A failed cell has its reason in
         `error`. `in_mcs` marks the cells that the 95 % model confidence set cannot tell from the
-        best. docs/sweeps.md lists the columns.
+        best. `SweepTable` lists the columns.
 
     Examples
     --------
@@ -134,6 +136,8 @@ def read_sweep(path: FilePath) -> SweepTable:
     """Return the table of the sweep that wrote this results file, finished or not.
 
     Cells that have not run say so in `error`, and are no part of the model confidence set.
+
+    The file is JSON Lines, of format 1 or 2, and needs no market.
 
     Parameters
     ----------

@@ -22,6 +22,15 @@ class SweepTable(pd.DataFrame):
 
     `attrs["settings"]` lists the grid's columns, and `attrs["loss"]` names the loss of
     `mean_loss` and of the model confidence set.
+
+    - `market`, and the grid's keys. One that is also a name below gets the ending `_setting`.
+    - `start`, `end`, `periods`: the out-of-sample periods.
+    - `mean_loss`, unsmoothed; and the backtest's `ete`, `eei`, `mean_shortfall` and annual
+      `tracking_error`, `tracking_difference`, `information_ratio` and `turnover`, as fractions.
+    - `mcs_p_value`, `in_mcs`: from the `MCS` of the arch package, with the T-max statistic and
+      1,000 seeded stationary bootstrap samples in blocks of √periods. For a 90 % set, select
+      `mcs_p_value >= 0.1`.
+    - `error`: why the cell has no result.
     """
 
     @property
@@ -37,7 +46,8 @@ class SweepTable(pd.DataFrame):
         Parameters
         ----------
         x, y
-            Settings of the grid. By default the first two that vary.
+            Settings of the grid. By default the first two that vary. For over 24 panels, select
+            rows first.
         value
             Any column of numbers.
         """

@@ -37,7 +37,8 @@ def divergence(nominal: Normal | ArrayLike, actual: Normal | ArrayLike, lam: flo
     Raises
     ------
     ParameterError
-        If the divergence is infinite.
+        If the divergence is infinite: `actual` allows a scenario that `nominal` excludes, or in
+        some direction has at least 1 + 1/λ times its variance.
 
     Examples
     --------

@@ -84,7 +84,8 @@ def simulation_study(
         "sample" fits and scores on random draws. "exact", for normals only, fits by quadrature
         and scores in closed form; it makes one run, and its standard errors are zero.
     draws
-        The size of each fit's sample, and of each sample that it is scored on.
+        The size of each fit's sample, and of each sample that it is scored on. A fit holds its
+        whole sample in memory.
     repeats
         The number of independent runs, at least two.
     seed

@@ -106,6 +106,9 @@ def test_links_lead_somewhere(page):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
         assert target.exists(), link
-        if anchor:
+        if anchor.startswith("robust_tracker."):  # The site's strict build checks the members.
+            names = re.findall(r"^::: (\S+)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert {anchor, anchor.rpartition(".")[0]} & set(names), link
+        elif anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles]

@@ -57,6 +57,14 @@ def read_constituents(
     DataError
         If a file cannot be read, or two lists for one date differ.
 
+    Notes
+    -----
+    - Weights are scaled to add up to 1, unless they add up to less than 95 %, as a top ten does.
+      Market values stand in for weights that are absent, or rounded and within 0.02 points of them.
+    - An interval's empty end is open, and its empty start is 1900. Changes are applied forward and
+      backward from the dated list.
+    - Two companies that share a symbol get their names added to it, so neither matches by mistake.
+
     Examples
     --------
     >>> lines = pd.DataFrame({"Ticker": ["AAA", "BBB", "USD"], "Weight (%)": [57, 38, 5]})

@@ -40,6 +40,9 @@ def read_holdings(
     The lots of a symbol are added up. Money-market funds and pending activity are cash. Totals,
     footers and lists of trades are skipped.
 
+    Interactive Brokers' file is an activity statement, whose ending cash in the base currency is
+    read, or a Flex query. Cash in another currency is in `others`.
+
     Parameters
     ----------
     source : path

@@ -66,7 +66,8 @@ def read_market(
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 0, or "*" for all.
     membership : DataFrame or path, optional
-        The members of the index over time; see `Market`.
+        The members of the index over time; see `Market`. A file has a column of 1 and 0 for each
+        asset, or the columns Date and Ticker.
     periods_per_year, name
         See `Market`.
     constituents : path, list of paths or DataFrame, optional
@@ -80,6 +81,20 @@ def read_market(
     ------
     DataError
         If a file cannot be read, or can be read in more than one way.
+
+    Notes
+    -----
+    - A month, such as 2024-02, 202402 or the columns Year and Month, is dated on its last day.
+      Weeks or months dated on other days than the index's are refused.
+    - Names keep their case and leading zeros. A repeated row is read once. Of several tables below
+      each other, the first is read, with a warning.
+    - −99, −99.99, −999, −999.9, −999.99, −9999, −99999 and CRSP's letters are missing values; among
+      fractions, so are −44, −55, −77 and −88. CRSP's C, or −66, marks a first price. A negative PRC
+      is the midpoint of bid and ask, and zero is no price.
+    - Returns are compounded from one bar before the first. An asset that starts later gets no such
+      bar, as that would announce its listing.
+    - An index with over 15 % of negative values is read as returns, in percent if a typical one
+      exceeds 0.2. One on every row of a long table, such as sprtrn, is read if `index` names it.
 
     Examples
     --------
