@@ -184,6 +184,7 @@ class Comparison:
         -----
         "tracking_error" rolls over a year, or a quarter of a shorter sample. "holdings", "sectors"
         and the attributions show the 12 largest, and "weights" the 25 largest at up to 400 bars.
+        The first two are drawn against the index's published weights, or else an estimate.
         "turnover", "costs" and "loss_difference" are running sums; the last shades falls of 10 %.
         "emphasis" is the weight that the worst case gives each period.
         """

@@ -80,7 +80,8 @@ class Constraints:
         How far each sector's weight, or each eligible asset's, may be from its weight in the index:
         0.02 is two points. That is the published weight if there is one, and else the estimate. The
         estimate is warned of, and `diagnostics` has a column "index_weights". Assets without a
-        sector count as one more.
+        sector count as one more. An asset whose index weight exceeds `max_active_weight` must be
+        held.
 
     Examples
     --------

@@ -147,8 +147,9 @@ class Market:
         - "dropped row", "index trimmed", "unfinished period": dates lost to alignment or
           resampling.
         - "stray row": a row between weekly or longer bars, such as a live bar. It is kept.
-        - "never a member", "member without prices", "membership", "unmatched member", "index
-          weights", "survivors": where the lists of members and the prices differ.
+        - "never a member", "member without prices", "membership", "unmatched member": where the
+          lists of members and the prices differ.
+        - "survivors": the assets are one list. "index weights": from when those are known.
         """
         if self._quality is None:
             self._quality = tabulate([*self._findings, *scan(*self._finest)], dated=self.dated)
@@ -173,7 +174,7 @@ class Market:
             Weeks run from Monday to Sunday.
         keep_unfinished : bool
             Keep the last period even if another bar is due in it. Holidays are not known in
-            advance, so a week that ends on a Thursday is unfinished.
+            advance, so data that ends on a Thursday has an unfinished last week.
 
         Returns
         -------

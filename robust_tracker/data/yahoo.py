@@ -99,8 +99,9 @@ def download_market(
 
     Notes
     -----
-    - There is one request for each ticker, four at a time. An unknown one is not retried. After a
-      lasting fault the others are still fetched, unless four fail in a row.
+    - There is one request for each ticker, four at a time, and more for a foreign dividend's
+      exchange rate. An unknown one is not retried. After a lasting fault the others are still
+      fetched, unless four fail in a row.
     - A cached history comes from one download, as Yahoo rewrites it after each dividend and split.
       A request beyond it is downloaded again after an hour, or after the close.
     - BRK.B, BRK/B and BRKB are asked for as BRK-B, and "BP/ LN" as BP.L. Any other symbol that ends
@@ -108,8 +109,8 @@ def download_market(
     - `Market.quality` has the kinds "repaired" (without a date, a whole history's unit), "not
       repaired" (as served, and not cached), "wrong adjustment" (the adjusted close and the
       distributions differ by over 0.5 % of the price), "respelled", "unusable member" and "unit".
-    - An adjusted close that stays below zero, or at it, is a `DataError`; a member with one is left
-      out. `Market.currency` is the one that all assets share, or None.
+    - An adjusted close that is still not positive is a `DataError`; a member with one is left out.
+      `Market.currency` is the one that all assets share, or None.
 
     Examples
     --------

@@ -133,8 +133,8 @@ class PaperAccount:
             source's last row. With `assets` no new member is added; with `tickers`, those left out
             at the opening stay out.
         exchange
-            A calendar of exchange-calendars, such as "XNYS". Yahoo's tickers tell their own. That
-            needs one calendar for all, which the last 60 rows fit.
+            A calendar of exchange-calendars, such as "XNYS". Yahoo's tickers tell their own, if all
+            follow one calendar and the last 60 rows fit it.
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
 
@@ -181,15 +181,17 @@ class PaperAccount:
         -----
         - A distribution is doubtful if it is in another currency, is over 5 % without half that
           fall beyond the index's, is 50 to 200 times the last, or may include a small capital gain
-          of the same day. For a gain of over 2 %, the fall of the price tells.
+          of the same day. For a gain of over 2 %, the fall of the price tells whether the dividend
+          includes it.
         - The last 100 bars are compared with the source. A change is a re-adjustment if it moves
-          most of an asset's prices among them, the last included. An action's date may move by ten
-          days.
+          most of an asset's prices among them, the last included. An action whose date the source
+          moves by up to ten days is not booked again.
         - Yahoo is asked, without the cache, for 45 days before the last bar, and for a whole
           history only if those differ. Only London's, Johannesburg's and Tel Aviv's are repaired.
-        - A state is stored if it holds only numbers, text, None, lists, tuples, dicts, numeric
-          arrays and Series, and timestamps without a zone. One replay follows a migration, a rename
-          or an accepted change of code; a note says if its last decision differs.
+        - `window.memory` and a nominal's state are stored if they hold only numbers, text, None,
+          lists, tuples, dicts, numeric arrays and Series, and timestamps without a zone. One replay
+          follows a migration, a rename or an accepted change of code; a note says if its last
+          decision differs.
         """
         given = accept if isinstance(accept, Iterable) and not isinstance(accept, str) else [accept]
         accepted = {checks.choice("accept", reason, STOPS) for reason in given}

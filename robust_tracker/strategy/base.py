@@ -219,7 +219,8 @@ class Tracker:
     def non_robust(self) -> "Tracker":
         """Return the twin to compare with: here least squares on the same schedule.
 
-        Where the assets outnumber the window it uses the factor nominal, with a warning.
+        Where the assets outnumber the window `compare` and paper accounts give it the factor
+        nominal, with a warning.
         """
         from robust_tracker.strategy.robust import least_squares_beside
 
