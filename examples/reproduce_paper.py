@@ -38,6 +38,8 @@ def main() -> int:
             simulations.run(SIZES[options.size], options.seed)
         if options.only != "simulations":
             hang_seng.run(options.figure)
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        return 1
     except (rt.TrackerError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
