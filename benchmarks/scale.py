@@ -1,9 +1,6 @@
 """Measure large problems and start-up, each in a process of its own. Needs Linux.
 
 python -m benchmarks.scale [scenarios] [russell] [history] [start-up]
-
-It fails if a backtest's extra memory exceeds 8 times the prices, if ten times the size costs 15
-times as much, or if start-up takes over 0.5 (first run) or 0.6 of the release's time.
 """
 
 import cProfile

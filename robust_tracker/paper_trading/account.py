@@ -264,9 +264,7 @@ class PaperAccount:
         """Set the cash per share of an ex-date, in place of whatever the source reports for it.
 
         `amount` is in the price's currency, and may be 0. Adjusted closes need no dividends. The
-        rest is as for `declare_split`.
-
-        For one that has been paid, `undo` first.
+        rest is as for `declare_split`. For a dividend that has been paid, `undo` first.
         """
         amount = checks.number("amount", amount, minimum=0)
         with store.writing(self.path) as db:
@@ -290,8 +288,8 @@ class PaperAccount:
         strategy
             It decides at its first bar, from the real holdings. Its state starts empty.
         execution
-            New costs. Its cash is not used, and its delay must be the account's. They replace all
-            the old ones.
+            New costs, in place of all the old ones. Its cash is not used, and its delay must be the
+            account's.
         add
             Assets to bring in with their past prices, or to exclude no longer. They need not be in
             the index.
@@ -324,9 +322,7 @@ class PaperAccount:
     def undo(self) -> str:
         """Take back the last step, deposit, declaration or change, and return the note on that.
 
-        Each further call goes one further back, as far as the opening.
-
-        There is no redo: step again.
+        Each further call goes one further back, as far as the opening. There is no redo: step again.
         """
         with store.writing(self.path) as db:
             return journal.undo(db, resolve_date(None))
