@@ -322,7 +322,7 @@ class PaperAccount:
     def undo(self) -> str:
         """Take back the last step, deposit, declaration or change, and return the note on that.
 
-        Each further call goes one further back, as far as the opening. There is no redo: step again.
+        Each further call goes one further back, as far as the opening. To redo, step again.
         """
         with store.writing(self.path) as db:
             return journal.undo(db, resolve_date(None))
