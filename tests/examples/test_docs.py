@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import warnings
 from pathlib import Path
 
@@ -86,6 +87,18 @@ def test_the_lines_for_cron(folder, yahoo, capsys):
     lines = re.findall(r"robust-tracker (.*?) >", table.replace("$HOME/fund/", ""))
     assert [bool(run(capsys, *line.split()).out) for line in lines] == [True, True]
     assert (folder / "report.html").exists()
+
+
+@pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs SQLite's command")
+def test_the_command_for_a_backup(folder):
+    options = {"index": "SP500", "as_of": "2024-01-05"}
+    account = rt.PaperAccount.init("fund.db", "paper", "prices.csv", **options)
+    orders = account.step(as_of="2024-01-05").orders
+    text = (ROOT / "docs" / "paper-trading.md").read_text(encoding="utf-8")
+    (line,) = re.findall(r"`(sqlite3 .*?)`", text)
+    subprocess.run(shlex.split(line), check=True)
+    assert len(orders)
+    assert rt.PaperAccount("copy.db").orders().equals(orders)
 
 
 def test_the_command_for_a_cluster(folder, capsys):
