@@ -96,7 +96,7 @@ def _with_published_weights(name: str, stocks: int, seed: int) -> dict[str, floa
         return protocol_error(protocol(stocks, nominal="factor").backtest(market))
 
     errors = {"estimated": error(None), "published": error(13)}
-    with mock.patch("robust_tracker.nominal.factor._POOLED", 0.0):
+    with mock.patch("robust_tracker.nominal.factor.nominal._POOLED", 0.0):
         return errors | {"without clusters": error(13)}
 
 

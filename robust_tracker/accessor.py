@@ -10,7 +10,7 @@ import robust_tracker as rt
 
 if TYPE_CHECKING:
     from robust_tracker.analysis.comparison import Comparison
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 
 @register_dataframe_vbt_accessor("tracker")

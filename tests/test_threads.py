@@ -1,7 +1,7 @@
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import robust_tracker as rt
-from robust_tracker.nominal import index_weights
+from robust_tracker.nominal.factor import index_weights
 from robust_tracker.threads import one_blas_thread
 from tests.markets import random_market
 

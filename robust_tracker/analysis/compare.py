@@ -7,13 +7,13 @@ from typing import Any
 
 from robust_tracker import checks
 from robust_tracker.analysis.comparison import Comparison
+from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
-from robust_tracker.engine.execution import Execution, check_execution
 from robust_tracker.engine.loop import run
 from robust_tracker.errors import ParameterError, TrackerWarning
-from robust_tracker.nominal.factor import SHORTEST_WINDOW
+from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
 from robust_tracker.strategy.base import Progress, Tracker, independent_copy, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker

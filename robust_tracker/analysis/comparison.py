@@ -16,8 +16,8 @@ from robust_tracker.analysis.breakdowns import (
 )
 from robust_tracker.analysis.evidence import Evidence, weigh
 from robust_tracker.arrays import Floats
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
-from robust_tracker.engine.execution import Execution
 from robust_tracker.export import FilePath, csv_text, deliver, json_text
 from robust_tracker.metrics import BeatingTime
 from robust_tracker.strategy.base import (
@@ -25,7 +25,7 @@ from robust_tracker.strategy.base import (
 )
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 
 class Comparison:

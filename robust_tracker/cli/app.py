@@ -13,7 +13,7 @@ from typer.core import TyperCommand
 from robust_tracker import __version__
 from robust_tracker.cli import backtest, demo, paper, risk, sweep, trades
 from robust_tracker.cli.terminal import notify
-from robust_tracker.core.waiting import announce_compilation
+from robust_tracker.core.jit.waiting import announce_compilation
 from robust_tracker.errors import ParameterError, TrackerError
 
 app = typer.Typer(

@@ -98,8 +98,9 @@ class DataOptions(ReaderOptions, _Source):
         """Without a start, ask Yahoo for two windows and a year, which calibrates the forecast."""
         if self.start is not None or not self._from_yahoo():
             return self
-        from robust_tracker.data import periods, yahoo_history
+        from robust_tracker.data import periods
         from robust_tracker.data.durations import bars_of
+        from robust_tracker.data.yahoo import history as yahoo_history
 
         yearly = periods.PERIODS_PER_YEAR.get((self.frequency or "daily").lower(), 252)
         end = (

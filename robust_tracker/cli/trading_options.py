@@ -11,7 +11,7 @@ from robust_tracker.cli.groups import given
 from robust_tracker.errors import ParameterError
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.execution import Execution
+    from robust_tracker.book.execution import Execution
     from robust_tracker.strategy.base import Tracker
 
 Number = float | None
@@ -166,7 +166,7 @@ class ExecutionOptions:
 
     def build(self, base: "Execution | None" = None) -> "Execution":
         """Return the execution settings: `base`, or the defaults, with the options' changes."""
-        from robust_tracker.engine.execution import Execution
+        from robust_tracker.book.execution import Execution
 
         costs = given(self, "fees", "slippage", "fixed_fees", "borrow_fee", "lot_size")
         rates = {name: per_asset(name, texts) for name, texts in costs.items()}

@@ -1,4 +1,5 @@
 """Numerical core: arrays in, arrays out. Imports neither pandas nor vectorbt.
 
-Numbers in brackets are equations of Penev, Shevchenko and Wu (2021). `solver` states Theorem 3.1.
+Numbers in brackets are equations of Penev, Shevchenko and Wu (2021).
+`solver.theorem` states Theorem 3.1.
 """

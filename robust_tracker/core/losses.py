@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.compiled import entry_point, kernel
+from robust_tracker.core.jit.compiled import entry_point, kernel
 
 QUADRATIC, DOWNSIDE, SHORTFALL = range(3)
 LOSSES = {"quadratic": QUADRATIC, "downside": DOWNSIDE, "shortfall": SHORTFALL}

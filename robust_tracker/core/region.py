@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.compiled import entry_point, kernel
+from robust_tracker.core.jit.compiled import entry_point, kernel
 
 # The first rows of every region. Group limits follow them.
 BUDGET, GROSS, TURNOVER, FIRST_GROUP = range(4)

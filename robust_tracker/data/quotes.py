@@ -10,11 +10,11 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.data import yahoo_history
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market, source_rows
 from robust_tracker.data.periods import date_argument, label_text, stale_after
 from robust_tracker.data.symbols import match_symbols
+from robust_tracker.data.yahoo import history as yahoo_history
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 # The smallest usual split, 5 for 4, moves a price by more.

@@ -6,10 +6,8 @@ import warnings
 import numpy as np
 
 from robust_tracker.arrays import Floats
-from robust_tracker.data.periods import label_text
-from robust_tracker.engine.decisions import Decisions
-from robust_tracker.engine.execution import Execution
-from robust_tracker.engine.ledger import (
+from robust_tracker.book.execution import Execution
+from robust_tracker.book.ledger import (
     Entries,
     Ledger,
     costs_of,
@@ -17,7 +15,9 @@ from robust_tracker.engine.ledger import (
     run_bars,
     weights_of,
 )
-from robust_tracker.engine.orders import within_turnover
+from robust_tracker.book.planner import within_turnover
+from robust_tracker.data.periods import label_text
+from robust_tracker.engine.decisions import Decisions
 from robust_tracker.errors import RuinWarning
 from robust_tracker.strategy.decision import HELD
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Floats, Ints
-from robust_tracker.core.direct import OPTIMAL
-from robust_tracker.core.newton import RESIDUAL
+from robust_tracker.core.solver.direct import OPTIMAL
+from robust_tracker.core.solver.newton import RESIDUAL
 from robust_tracker.data.universe import Panel
 from robust_tracker.strategy.ball import Ball
 from robust_tracker.strategy.decision import HELD, STATUS_NAMES, Decision, Sequel, figures_of

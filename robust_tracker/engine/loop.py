@@ -3,14 +3,14 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from robust_tracker.arrays import Floats
+from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.book.ledger import Ledger
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
 from robust_tracker.engine.account import Account
 from robust_tracker.engine.decisions import Decisions
-from robust_tracker.engine.execution import Execution, check_execution
-from robust_tracker.engine.ledger import Ledger
 from robust_tracker.errors import DataError, TrackerError
 from robust_tracker.strategy.advice import check_excesses
 from robust_tracker.strategy.ball import ball_of
@@ -20,7 +20,7 @@ from robust_tracker.strategy.rule import halted_of
 from robust_tracker.strategy.schedule import decision_bars
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 _FRICTIONLESS = Execution()
 
@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
     def portfolio(self) -> "TrackerPortfolio":
         """Run the orders through vectorbt, which takes seconds to import."""
-        from robust_tracker.engine.portfolio import build_portfolio
+        from robust_tracker.portfolio.tracker import build_portfolio
 
         return build_portfolio(self.decisions.panel.market, self.first, self.ledger, self.decisions)
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from robust_tracker.arrays import Floats, Ints
-from robust_tracker.core.solver import check_scenarios
-from robust_tracker.core.subsets import Moments
+from robust_tracker.core.selection.subsets import Moments
+from robust_tracker.core.solver.theorem import check_scenarios
 from robust_tracker.data.window import Window
 from robust_tracker.errors import DataError, ParameterError
 from robust_tracker.nominal.base import Nominal, Scenarios

@@ -7,7 +7,7 @@ from robust_tracker import checks
 from robust_tracker.errors import ParameterError
 from robust_tracker.nominal.base import Nominal
 from robust_tracker.nominal.empirical import Empirical
-from robust_tracker.nominal.factor import Factor
+from robust_tracker.nominal.factor.nominal import Factor
 from robust_tracker.nominal.parametric import Normal, StudentT
 
 NOMINALS: dict[str, Any] = {

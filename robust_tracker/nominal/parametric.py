@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from robust_tracker import checks
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.losses import LOSSES, SHORTFALL
-from robust_tracker.core.solver import check_scenarios
-from robust_tracker.core.subsets import Moments
+from robust_tracker.core.selection.subsets import Moments
+from robust_tracker.core.solver.theorem import check_scenarios
 from robust_tracker.data.window import Window
 from robust_tracker.errors import DataError, ParameterError, TrackerWarning
 from robust_tracker.nominal.base import Scenarios

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from robust_tracker import checks
+from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.data.holdings import Holdings
-from robust_tracker.engine.execution import Execution, check_execution
 from robust_tracker.errors import ParameterError, RuinWarning
 from robust_tracker.export import FilePath, write_text
 from robust_tracker.paper_trading import entries, journal, store
@@ -28,7 +28,7 @@ from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.files import from_settings, load_strategy
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 
 class PaperAccount:

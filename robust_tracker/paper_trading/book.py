@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from robust_tracker.arrays import Floats
+from robust_tracker.book.ledger import Ledger, new_entries, run_bars, weights_of
+from robust_tracker.book.planner import DELISTED, TRADED, Costs, within_turnover
 from robust_tracker.data.universe import Panel
-from robust_tracker.engine.ledger import Ledger, new_entries, run_bars, weights_of
-from robust_tracker.engine.orders import DELISTED, TRADED, Costs, within_turnover
 from robust_tracker.paper_trading import tables
 from robust_tracker.paper_trading.actions import still_to_book
 from robust_tracker.paper_trading.errors import AccountError

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from robust_tracker.data import yahoo
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.quality import summarise, tabulate
 from robust_tracker.data.symbols import likely_assets
-from robust_tracker.data.yahoo_bars import History
-from robust_tracker.data.yahoo_history import Download, period
-from robust_tracker.data.yahoo_spelling import yahoo_spellings
+from robust_tracker.data.yahoo import download as yahoo
+from robust_tracker.data.yahoo.bars import History
+from robust_tracker.data.yahoo.history import Download, period
+from robust_tracker.data.yahoo.spelling import yahoo_spellings
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading import calendars
 from robust_tracker.paper_trading.schema import CAPITAL_GAIN, DIVIDEND, SPLIT

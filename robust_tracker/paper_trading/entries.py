@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from robust_tracker import checks
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.data.symbols import likely_assets
-from robust_tracker.data.yahoo_history import clean_ticker
-from robust_tracker.engine.execution import Execution
+from robust_tracker.data.yahoo.history import clean_ticker
 from robust_tracker.errors import DataError, ParameterError
 from robust_tracker.paper_trading import actions, guards, journal, members, tables
 from robust_tracker.paper_trading.book import Book

@@ -13,13 +13,13 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.analysis.compare import loss_of, with_twin
-from robust_tracker.data import yahoo
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import PERIODS_PER_YEAR, RESAMPLED, date_argument, label_text
 from robust_tracker.data.symbols import likely_assets
-from robust_tracker.engine.execution import Execution
+from robust_tracker.data.yahoo import download as yahoo
 from robust_tracker.engine.loop import fold
 from robust_tracker.errors import DataError, DataWarning, ParameterError, TrackerError
 from robust_tracker.paper_trading import calendars, guards, journal, store, tables, transfer

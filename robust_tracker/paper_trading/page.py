@@ -14,7 +14,7 @@ from robust_tracker.paper_trading.status import read_status, tickets
 from robust_tracker.strategy.files import from_settings
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 _RECENT_NOTES = 30
 _RECENT_DATES = 3

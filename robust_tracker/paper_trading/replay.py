@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.newton import ALPHA, BETA, RESIDUAL, VALUE
+from robust_tracker.book.ledger import Entries
+from robust_tracker.book.planner import DELISTED, TRADED, Costs
+from robust_tracker.core.solver.newton import ALPHA, BETA, RESIDUAL, VALUE
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.decisions import Decisions
-from robust_tracker.engine.ledger import Entries
-from robust_tracker.engine.orders import DELISTED, TRADED, Costs
-from robust_tracker.engine.portfolio import TrackerPortfolio, build_portfolio
 from robust_tracker.paper_trading import tables
 from robust_tracker.paper_trading.book import Book
 from robust_tracker.paper_trading.errors import AccountError
@@ -27,6 +26,7 @@ from robust_tracker.paper_trading.schema import (
 )
 from robust_tracker.paper_trading.status import balances, entry_bar, value_ledger
 from robust_tracker.paper_trading.tables import spread
+from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
 from robust_tracker.strategy.ball import Ball
 from robust_tracker.strategy.decision import STATUS_NAMES
 

@@ -11,11 +11,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from robust_tracker.book.execution import Execution
+from robust_tracker.book.ledger import costs_of
+from robust_tracker.book.planner import Costs
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.universe import Universe
-from robust_tracker.engine.execution import Execution
-from robust_tracker.engine.ledger import costs_of
-from robust_tracker.engine.orders import Costs
 from robust_tracker.paper_trading import tables
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.schema import DEPOSIT, EXECUTION, RENAME, STRATEGY

@@ -11,9 +11,9 @@ import pandas as pd
 
 from robust_tracker import metrics
 from robust_tracker.arrays import Floats
+from robust_tracker.book.ledger import Ledger, new_entries
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.periods import RESAMPLED, label_text, period_numbers
-from robust_tracker.engine.ledger import Ledger, new_entries
 from robust_tracker.metrics import BeatingTime
 from robust_tracker.paper_trading import calendars, tables
 from robust_tracker.paper_trading.book import Book

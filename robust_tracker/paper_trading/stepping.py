@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robust_tracker.data import yahoo_history
 from robust_tracker.data.periods import date_argument, label_text
+from robust_tracker.data.yahoo import history as yahoo_history
 from robust_tracker.errors import DataError, TrackerError
 from robust_tracker.paper_trading import guards, store
 from robust_tracker.paper_trading.book import Book

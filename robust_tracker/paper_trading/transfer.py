@@ -9,7 +9,7 @@ from robust_tracker.data.files.positions import read_holdings
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.symbols import likely_assets
-from robust_tracker.data.yahoo_spelling import yahoo_spellings
+from robust_tracker.data.yahoo.spelling import yahoo_spellings
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.paper_trading.members import named
 from robust_tracker.paper_trading.schema import SPLIT

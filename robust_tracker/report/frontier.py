@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 from plotly.subplots import make_subplots
 
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
-from robust_tracker.engine.execution import Execution
 from robust_tracker.strategy.robust import RobustTracker
 from robust_tracker.sweeps.frontier import frontier_table
 

@@ -7,18 +7,18 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
+from robust_tracker.book.planner import DELISTED
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
 from robust_tracker.engine.loop import Run
-from robust_tracker.engine.orders import DELISTED
 from robust_tracker.errors import DataError
-from robust_tracker.nominal.index_weights import index_composition, latest_snapshot
+from robust_tracker.nominal.factor.index_weights import index_composition, latest_snapshot
 from robust_tracker.risk.held import run_of, shares_of
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED, by_sector
 from robust_tracker.strategy.calibration import bars_per_review
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 _SPANS = {"monthly": ("M", 12), "quarterly": ("Q", 4), "yearly": ("Y", 1)}
 

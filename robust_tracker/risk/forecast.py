@@ -23,7 +23,7 @@ from robust_tracker.strategy.risk_model import RiskModel, review
 from robust_tracker.strategy.rule import halted_of
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 FORMAT = 1  # of a forecaster's state
 _NOMINAL_LOST = (

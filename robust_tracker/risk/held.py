@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from robust_tracker.arrays import Floats
-from robust_tracker.engine.ledger import Ledger, new_entries, run_bars
+from robust_tracker.book.ledger import Ledger, new_entries, run_bars
+from robust_tracker.book.planner import DELISTED, Costs
 from robust_tracker.engine.loop import Run
-from robust_tracker.engine.orders import DELISTED, Costs
 from robust_tracker.errors import ParameterError
 from robust_tracker.strategy.decision import HELD
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 _DUST = 1e-12  # a weight that is only rounding
 

@@ -10,7 +10,7 @@ import pandas as pd
 from robust_tracker.arrays import Floats
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window
-from robust_tracker.nominal.index_weights import index_composition, latest_snapshot
+from robust_tracker.nominal.factor.index_weights import index_composition, latest_snapshot
 from robust_tracker.risk.forecast import Forecaster
 from robust_tracker.risk.parts import CASH, UNEXPLAINED, by_sector
 from robust_tracker.risk.worst_case import ball_reaching

@@ -23,8 +23,8 @@ from robust_tracker.strategy.rule import follow_rule
 from robust_tracker.strategy.schedule import check_rebalance
 
 if TYPE_CHECKING:
-    from robust_tracker.engine.execution import Execution
-    from robust_tracker.engine.portfolio import TrackerPortfolio
+    from robust_tracker.book.execution import Execution
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
     from robust_tracker.risk.snapshot import Risk
     from robust_tracker.trades.plan import Plan
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.core.constraints import Constraints
-from robust_tracker.core.direct import STATUSES
-from robust_tracker.core.newton import ALPHA, BETA, RESIDUAL, VALUE
 from robust_tracker.core.region import Region
+from robust_tracker.core.solver.direct import STATUSES
+from robust_tracker.core.solver.newton import ALPHA, BETA, RESIDUAL, VALUE
 from robust_tracker.data.window import Window
 from robust_tracker.nominal.models import Model
 

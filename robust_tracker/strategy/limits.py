@@ -11,7 +11,7 @@ from robust_tracker.core.constraints import Constraints, build_region, excluded_
 from robust_tracker.core.region import GROSS, TURNOVER
 from robust_tracker.data.window import Window
 from robust_tracker.errors import InfeasibleError, ParameterError
-from robust_tracker.nominal.index_weights import index_composition
+from robust_tracker.nominal.factor.index_weights import index_composition
 from robust_tracker.strategy.decision import Limits, State
 from robust_tracker.strategy.rule import halted_of
 

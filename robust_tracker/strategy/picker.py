@@ -8,9 +8,9 @@ import numpy as np
 from robust_tracker.arrays import Ints
 from robust_tracker.core.constraints import Constraints
 from robust_tracker.core.region import TURNOVER
-from robust_tracker.core.selection import Search
-from robust_tracker.core.stepwise import forward_stepwise
-from robust_tracker.core.subsets import restrict
+from robust_tracker.core.selection.search import Search
+from robust_tracker.core.selection.stepwise import forward_stepwise
+from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.window import Window
 from robust_tracker.errors import InfeasibleError

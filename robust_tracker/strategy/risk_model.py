@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from robust_tracker.arrays import Flags, Floats, Ints
-from robust_tracker.core.subsets import Moments
+from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
-from robust_tracker.nominal.factor import SHORTEST_WINDOW, Factor
+from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW, Factor
 from robust_tracker.nominal.models import Model
 from robust_tracker.strategy import calibration
 from robust_tracker.strategy.decision import State

@@ -13,10 +13,10 @@ import numpy as np
 from robust_tracker import checks
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.constraints import Constraints, build_region
-from robust_tracker.core.direct import Outcome
 from robust_tracker.core.losses import LOSSES
-from robust_tracker.core.solver import make_settings, solve_gaps
-from robust_tracker.core.subsets import restrict
+from robust_tracker.core.selection.subsets import restrict
+from robust_tracker.core.solver.direct import Outcome
+from robust_tracker.core.solver.theorem import make_settings, solve_gaps
 from robust_tracker.data.durations import check_length
 from robust_tracker.data.window import Window
 from robust_tracker.errors import InfeasibleError, ParameterError

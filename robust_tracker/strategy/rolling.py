@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from robust_tracker.arrays import Floats, Ints
-from robust_tracker.core.direct import OPTIMAL, roll, solve_directly
-from robust_tracker.core.newton import RESIDUAL
-from robust_tracker.core.objective import Settings
 from robust_tracker.core.region import Region
+from robust_tracker.core.solver.direct import OPTIMAL, roll, solve_directly
+from robust_tracker.core.solver.newton import RESIDUAL
+from robust_tracker.core.solver.objective import Settings
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
 from robust_tracker.errors import TrackerError

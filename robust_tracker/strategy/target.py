@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Floats, Ints
-from robust_tracker.core.direct import Outcome
+from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window
 from robust_tracker.errors import InfeasibleError

@@ -12,10 +12,10 @@ import numpy as np
 from robust_tracker import metrics
 from robust_tracker.analysis.significance import FEWEST_PERIODS
 from robust_tracker.arrays import Flags, Floats
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
 from robust_tracker.data.samples import load_sample
 from robust_tracker.data.universe import Panel
-from robust_tracker.engine.execution import Execution
 from robust_tracker.engine.loop import Run, run
 from robust_tracker.errors import DataError, RuinWarning
 from robust_tracker.strategy.base import Tracker, independent_copy

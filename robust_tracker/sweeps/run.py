@@ -14,9 +14,9 @@ import loky
 from robust_tracker import __version__, checks, errors
 from robust_tracker.analysis.compare import loss_of
 from robust_tracker.analysis.fingerprint import fingerprint
+from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.market import Market
-from robust_tracker.engine.execution import Execution, check_execution
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.export import FilePath, json_ready
 from robust_tracker.strategy.base import Progress, Tracker

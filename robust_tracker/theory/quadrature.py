@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 from robust_tracker.arrays import Floats
 from robust_tracker.core.losses import smoothed_loss
-from robust_tracker.core.solver import make_settings
+from robust_tracker.core.solver.theorem import make_settings
 from robust_tracker.errors import SolverError
 from robust_tracker.nominal.parametric import Normal
 from robust_tracker.theory import arguments

@@ -12,7 +12,7 @@ from robust_tracker import checks
 from robust_tracker.arrays import Floats
 from robust_tracker.core.constraints import Constraints
 from robust_tracker.core.losses import smoothed_loss
-from robust_tracker.core.solver import check_scenarios, solve
+from robust_tracker.core.solver.theorem import check_scenarios, solve
 from robust_tracker.errors import ParameterError
 from robust_tracker.theory import arguments
 

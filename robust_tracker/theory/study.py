@@ -10,7 +10,7 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
-from robust_tracker.core.solver import make_settings, solve
+from robust_tracker.core.solver.theorem import make_settings, solve
 from robust_tracker.errors import ParameterError
 from robust_tracker.nominal.parametric import Normal, StudentT
 from robust_tracker.theory import arguments

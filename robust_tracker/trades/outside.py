@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
+from robust_tracker.book.execution import Execution
+from robust_tracker.book.planner import Costs
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.quotes import Quotes, names_text
-from robust_tracker.engine.execution import Execution
-from robust_tracker.engine.orders import Costs
 from robust_tracker.errors import DataError, ParameterError
 from robust_tracker.trades.sizing import order_costs
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
+from robust_tracker.book.execution import check_execution
+from robust_tracker.book.ledger import costs_of
+from robust_tracker.book.planner import BELOW_ONE_SHARE, IN_BAND, REASONS, TRADED, Reasons
 from robust_tracker.data import quotes
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market, with_latest_weights
 from robust_tracker.data.quotes import Quotes, names_text
 from robust_tracker.data.window import Terms, Window
-from robust_tracker.engine.execution import check_execution
-from robust_tracker.engine.ledger import costs_of
 from robust_tracker.engine.loop import step
-from robust_tracker.engine.orders import BELOW_ONE_SHARE, IN_BAND, REASONS, TRADED, Reasons
 from robust_tracker.errors import DataError, InfeasibleError, ParameterError, TrackerWarning
 from robust_tracker.risk.replay import Replay, replay
 from robust_tracker.strategy.base import Tracker, make_panel

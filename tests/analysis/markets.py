@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import robust_tracker as rt
-from robust_tracker.engine.ledger import Entries
-from robust_tracker.engine.portfolio import build_portfolio
+from robust_tracker.book.ledger import Entries
+from robust_tracker.portfolio.tracker import build_portfolio
 
 HOSTILE = ["<b>A&B</b>", "=1+1", "</script><img src=x>", "$x$ %{y}"]
 

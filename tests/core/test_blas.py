@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from robust_tracker.core import blas
+from robust_tracker.core.jit import blas
 
 
 @numba.njit

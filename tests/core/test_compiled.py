@@ -13,12 +13,12 @@ import pytest
 import vectorbt as vbt
 
 import robust_tracker as rt
-from robust_tracker.core import compiled, linking, waiting
+from robust_tracker.core.jit import compiled, linking, waiting
 from tests.markets import random_market, untidy_market
 
 TOY = """
 import numpy as np
-from robust_tracker.core.compiled import allocating, entry_point, kernel
+from robust_tracker.core.jit.compiled import allocating, entry_point, kernel
 
 @kernel
 def ratio(values, i):

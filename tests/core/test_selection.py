@@ -5,10 +5,10 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.core.constraints import build_region
-from robust_tracker.core.selection import Search
-from robust_tracker.core.stepwise import forward_stepwise
-from robust_tracker.core.subsets import Moments
-from robust_tracker.core.swaps import SwapTable
+from robust_tracker.core.selection.search import Search
+from robust_tracker.core.selection.stepwise import forward_stepwise
+from robust_tracker.core.selection.subsets import Moments
+from robust_tracker.core.selection.swaps import SwapTable
 
 
 def random_moments(seed, assets=10):

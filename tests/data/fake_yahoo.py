@@ -24,7 +24,7 @@ import requests
 import yfinance
 from yfinance.data import YfData
 
-from robust_tracker.data import yahoo_history
+from robust_tracker.data.yahoo import history as yahoo_history
 
 OPEN, CLOSE = pd.Timedelta(hours=9, minutes=30), pd.Timedelta(hours=16)
 _EXCHANGES = {"America/New_York": "NYQ", "Europe/London": "LSE", "Europe/Berlin": "GER"}

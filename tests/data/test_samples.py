@@ -100,7 +100,8 @@ def test_slow_libraries_are_not_imported():
 import importlib.util, sys
 spec = importlib.util.find_spec("robust_tracker")
 sys.modules["robust_tracker"] = importlib.util.module_from_spec(spec)
-from robust_tracker.data import files, samples, yahoo
+from robust_tracker.data.yahoo import download as yahoo
+from robust_tracker.data import files, samples
 samples.load_sample("sp500")
 print({"vectorbt", "numba", "yfinance", "pooch", "skfolio", "openpyxl"} & set(sys.modules))
 """

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import yfinance
 
-from robust_tracker.data.yahoo import UnknownTickerError, download_market, fetch_history
+from robust_tracker.data.yahoo.download import UnknownTickerError, download_market, fetch_history
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 pytestmark = pytest.mark.slow

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from yfinance.scrapers.history import PriceHistory
 
-from robust_tracker.data.yahoo import download_market, fetch_history
+from robust_tracker.data.yahoo.download import download_market, fetch_history
 from robust_tracker.errors import DataError, DataWarning
 from tests.data.fake_yahoo import read_recorded
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.data.yahoo import fetch_history
+from robust_tracker.data.yahoo.download import fetch_history
 from robust_tracker.paper_trading import opening
 from robust_tracker.paper_trading.sources import Source
 

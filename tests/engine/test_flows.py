@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.engine.ledger import Ledger, costs_of, new_entries
-from robust_tracker.engine.portfolio import build_portfolio
+from robust_tracker.book.ledger import Ledger, costs_of, new_entries
+from robust_tracker.portfolio.tracker import build_portfolio
 from tests.markets import fixed, hand_market, random_market
 
 

@@ -6,7 +6,7 @@ import pytest
 import vectorbt as vbt
 
 import robust_tracker as rt
-from robust_tracker.engine import saving, simulation
+from robust_tracker.portfolio import saving, simulation
 from tests.markets import fixed, random_market, untidy_market
 
 MARKET = random_market()

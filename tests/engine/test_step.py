@@ -8,7 +8,7 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.engine import loop
-from robust_tracker.nominal import index_weights
+from robust_tracker.nominal.factor import index_weights
 from robust_tracker.strategy import rolling
 from robust_tracker.strategy.base import make_panel
 from tests.markets import random_market, untidy_market

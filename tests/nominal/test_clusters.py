@@ -8,7 +8,7 @@ from scipy.spatial.distance import squareform
 import robust_tracker as rt
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
-from robust_tracker.nominal import clusters
+from robust_tracker.nominal.factor import clusters
 from tests.markets import random_market
 
 DAILY = rt.Factor(daily=True)

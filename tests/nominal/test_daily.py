@@ -47,7 +47,9 @@ def excess_risk(moments, truth):
 
 
 def test_it_finds_a_weeks_variances_more_precisely_than_weekly_bars_do(monkeypatch):
-    monkeypatch.setattr("robust_tracker.nominal.daily._LEVERAGE", 0.0)  # The simulation has none.
+    monkeypatch.setattr(
+        "robust_tracker.nominal.factor.daily._LEVERAGE", 0.0
+    )  # The simulation has none.
     misses = {DAILY: [], rt.Factor(): []}
     for seed in range(5):
         prices, _ = simulated_days(seed)

@@ -5,7 +5,7 @@ from scipy.stats import gmean
 
 import robust_tracker as rt
 from benchmarks.markets import SPARSE_INDEX_TRACKING, protocol, protocol_error, weekly
-from robust_tracker.nominal.composition import estimate_composition
+from robust_tracker.nominal.factor.composition import estimate_composition
 from tests.markets import random_market, untidy_market
 
 

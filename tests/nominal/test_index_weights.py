@@ -8,7 +8,7 @@ import robust_tracker as rt
 from benchmarks.markets import capitalisation_weighted, protocol, protocol_error
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
-from robust_tracker.nominal.index_weights import index_composition
+from robust_tracker.nominal.factor.index_weights import index_composition
 from robust_tracker.strategy.files import plain
 from tests.markets import random_market
 

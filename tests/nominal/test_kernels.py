@@ -4,13 +4,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_tracker as rt
-from robust_tracker.core import statistics
-from robust_tracker.core.matrix_function import sine_and_cosine
+from robust_tracker.core.jit import statistics
 from robust_tracker.data.universe import Panel
 from robust_tracker.errors import SolverError
-from robust_tracker.nominal.composition import estimate_composition
-from robust_tracker.nominal.history import gaps_and_drift, residual_of
-from robust_tracker.nominal.shrinkage import assemble, moves_of, shrink_components
+from robust_tracker.nominal.factor.composition import estimate_composition
+from robust_tracker.nominal.factor.history import gaps_and_drift, residual_of
+from robust_tracker.nominal.factor.matrix_function import sine_and_cosine
+from robust_tracker.nominal.factor.shrinkage import assemble, moves_of, shrink_components
 from tests.markets import untidy_market
 from tests.nominal import plain_factor
 

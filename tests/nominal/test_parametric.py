@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 from scipy import stats
 
-from robust_tracker.core.solver import solve
+from robust_tracker.core.solver.theorem import solve
 from robust_tracker.errors import DataError, ParameterError
 from robust_tracker.nominal.base import Nominal
 from robust_tracker.nominal.parametric import Normal, StudentT, UnboundedWorstCaseWarning

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from robust_tracker import theory
-from robust_tracker.core.solver import solve
+from robust_tracker.core.solver.theorem import solve
 from robust_tracker.errors import ParameterError
 from robust_tracker.nominal.parametric import Normal, StudentT
 

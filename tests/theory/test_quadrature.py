@@ -4,7 +4,7 @@ from scipy import integrate, optimize, special
 
 from robust_tracker import theory
 from robust_tracker.core.losses import smoothed_loss
-from robust_tracker.core.solver import solve
+from robust_tracker.core.solver.theorem import solve
 from robust_tracker.errors import ParameterError, SolverError
 from robust_tracker.nominal.parametric import Normal
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from robust_tracker import theory
-from robust_tracker.core.solver import solve
+from robust_tracker.core.solver.theorem import solve
 from robust_tracker.errors import ParameterError
 
 WEIGHTS = {"A": 0.5, "B": 0.2, "C": 0.3}

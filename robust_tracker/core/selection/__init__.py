@@ -1,0 +1,1 @@
+"""Choosing a few assets out of many."""

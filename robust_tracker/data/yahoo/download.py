@@ -1,0 +1,243 @@
+"""`download_market`: from tickers to a market."""
+
+import re
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from robust_tracker import checks
+from robust_tracker.data.constituents import apply_constituents, clean_constituents
+from robust_tracker.data.files.constituents import Constituents, load_constituents
+from robust_tracker.data.market import Market, with_findings
+from robust_tracker.data.periods import RESAMPLED
+from robust_tracker.data.quality import Finding
+from robust_tracker.data.yahoo.bars import MAIN_UNITS, History
+from robust_tracker.data.yahoo.history import (
+    Download,
+    UnknownTickerError,
+    clean_ticker,
+    fetch_history,
+    period,
+)
+from robust_tracker.data.yahoo.repair import NOT_REPAIRED, explain_impossible
+from robust_tracker.data.yahoo.spelling import yahoo_spellings
+from robust_tracker.errors import DataError, DataWarning, ParameterError
+
+__all__ = ["History", "UnknownTickerError", "download_market", "fetch_history"]
+
+_PRICE_INDEXES = re.compile(
+    r"\^(GSPC|SPX|OEX|MID|SP400|SP600|DJI|IXIC|NDX|NYA|RUT|RUI|RUA|GSPTSE|FTSE|FTMC|FTAS|FCHI|"
+    r"STOXX|STOXX50E|IBEX|AEX|BFX|SSMI|OMX|N225|HSI|AXJO|AORD|NSEI|BSESN|KS11|TWII|STI|MXX)"
+    r"|FTSEMIB\.MI|000001\.SS|000300\.SS"
+)
+
+
+def download_market(
+    tickers: str | Iterable[str] | None = None,
+    index: str | None = None,
+    *,
+    start: Any,
+    end: Any = None,
+    frequency: str = "daily",
+    membership: pd.DataFrame | None = None,
+    cache: bool = True,
+    retries: int = 4,
+    session: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+    repair: bool = True,
+    constituents: Constituents | None = None,
+) -> Market:
+    """Download adjusted closes from Yahoo Finance.
+
+    Bars keep their exchange's local date, and unfinished bars are left out. Prices in pence
+    are given in pounds, and currencies are not converted.
+
+    Parameters
+    ----------
+    tickers : list of str, or str
+        Yahoo symbols; in one string, separated by commas or spaces. Columns are in capitals.
+        By default, the members in `constituents`.
+    index : str
+        The index's symbol. Prefer one that includes dividends, such as "^SP500TR".
+    start, end : date or str
+        The first and the last date, both included. By default the data ends today.
+    frequency : {"daily", "weekly", "monthly", "quarterly"}
+        Longer bars are made from daily ones by `Market.resample`.
+    membership : DataFrame, optional
+        See `Market`.
+    cache : bool
+        Reuse and keep downloads on disk, under `$ROBUST_TRACKER_CACHE` if that is set.
+    retries : int
+        Further attempts after a failure, with waits of 2, 4, 8, … seconds.
+    session : optional
+        A `curl_cffi` or `requests` session for yfinance, which keeps it for the whole process.
+    progress : callable, optional
+        Called after each ticker with the number done and the total.
+    repair : bool
+        Mend Yahoo's known faults with yfinance's repair: dividends or splits that are adjusted
+        wrongly, and prices in the wrong unit. `Market.quality` lists each change.
+    constituents : path, list of paths or DataFrame, optional
+        The index's members, weights and sectors; see `read_constituents`. Without `tickers`, the
+        members are downloaded in Yahoo's spelling, and those that it lacks are left out.
+
+    Returns
+    -------
+    Market
+
+    Raises
+    ------
+    DataError
+        If `index` or one of `tickers` is unknown, or a download fails. The message names it.
+
+    Warns
+    -----
+    DataWarning
+        If currencies are mixed, the index is known to leave out dividends, a repair fails, or
+        members are left out.
+
+    Notes
+    -----
+    - There is one request for each ticker, four at a time, and more for a foreign dividend's
+      exchange rate. An unknown one is not retried. After a lasting fault the others are still
+      fetched, unless four fail in a row.
+    - A cached history comes from one download, as Yahoo rewrites it after each dividend and split.
+      A request beyond it is downloaded again after an hour, or after the close.
+    - BRK.B, BRK/B and BRKB are asked for as BRK-B, and "BP/ LN" as BP.L. Any other symbol that ends
+      in A, B or C is tried as a share class only if Yahoo lacks it as written.
+    - `Market.quality` has the kinds "repaired" (without a date, a whole history's unit), "not
+      repaired" (as served, and not cached), "wrong adjustment" (the adjusted close and the
+      distributions differ by over 0.5 % of the price), "respelled", "unusable member" and "unit".
+    - An adjusted close that is still not positive is a `DataError`; a member with one is left out.
+      `Market.currency` is the one that all assets share, or None.
+
+    Examples
+    --------
+    >>> market = rt.download_market("AAPL MSFT", "^SP500TR", start="2022", frequency="weekly")
+    >>> list(market.prices), market.periods_per_year
+    (['AAPL', 'MSFT'], 52.0)
+    """
+    symbols = clean_tickers(tickers) if tickers is not None or constituents is None else []
+    index, repair = clean_ticker(index), checks.flag("repair", repair)
+    frequency = checks.keyword("frequency", frequency, ("daily", *RESAMPLED))
+    download = Download(*period(start, end), cache=cache, retries=retries, session=session)
+    members = None if constituents is None else load_constituents(constituents)
+    findings: list[Finding] = []
+    if symbols or members is None:
+        wanted = list(dict.fromkeys([index, *symbols]))
+        download.run(wanted, repair=wanted if repair else (), progress=progress)
+    else:
+        members = _lists_in_force(members, download.first)
+        found, findings = _download_members(download, index, members["asset"], repair, progress)
+        members = clean_constituents(members.replace({"asset": found}))
+        symbols = list(dict.fromkeys(found.values()))
+    download.require([index, *symbols])
+    histories: dict[str, History] = {}
+    for symbol in dict.fromkeys([index, *symbols]):
+        whole = download.histories[symbol]
+        if cause := explain_impossible(whole, download.first, download.last):
+            remedy = "Start" if repair else "Turn the repair on, start"
+            raise DataError(f"{cause} {remedy} after that date, or leave the ticker out.")
+        histories[symbol] = whole.between(download.first, download.last).in_main_unit()
+        findings += histories[symbol].findings
+        if (unit := histories[symbol].currency) != whole.currency:
+            findings.append(Finding("unit", symbol, None, f"from {whole.currency} to {unit}"))
+    currencies = {histories[symbol].currency for symbol in symbols}
+    market = Market(
+        pd.DataFrame({symbol: histories[symbol].bars["Adj Close"] for symbol in symbols}),
+        histories[index].bars["Adj Close"].rename(index),
+        membership=membership,
+        currency=currencies.pop() if len(currencies) == 1 else None,
+    )
+    caveats = list(find_caveats(histories, index))
+    warned = [caveat.detail for caveat in caveats]
+    if members is not None:
+        market = apply_constituents(market, members)
+        if tickers is None:
+            warned += list(market.quality.query("kind == 'unmatched member'")["detail"].unique())
+    for sentence in warned:
+        warnings.warn(sentence, DataWarning, stacklevel=2)
+    market = with_findings(market, [*caveats, *findings])
+    return market if frequency == "daily" else market.resample(frequency)
+
+
+def _lists_in_force(members: pd.DataFrame, first: pd.Timestamp) -> pd.DataFrame:
+    """Drop the lists that were replaced before `first`. Two stay, as one would mean survivors."""
+    dates = members["date"].dropna().drop_duplicates().iloc[:-1]
+    earlier = dates[dates <= first]
+    return members[members["date"] >= earlier.iloc[-1]] if len(earlier) else members
+
+
+def _download_members(
+    download: Download,
+    index: str,
+    names: Iterable[Hashable],
+    repair: bool,
+    progress: Callable[[int, int], None] | None,
+) -> tuple[dict[Hashable, str], list[Finding]]:
+    """Return Yahoo's symbol for each member that it has usable prices for, and notes."""
+    spellings = {name: yahoo_spellings(name) for name in names}
+    wanted = list(dict.fromkeys([index, *(each[0] for each in spellings.values() if each)]))
+    download.run(wanted, repair=wanted if repair else (), progress=progress)
+    download.require([index])
+    others = [each[1] for each in spellings.values() if each[1:] and each[0] in download.unknown]
+    others = [symbol for symbol in dict.fromkeys(others) if symbol not in wanted]
+    download.run(others, repair=others if repair else ())
+    found, findings = {}, []
+    for name, each in spellings.items():
+        for symbol in [symbol for symbol in each if symbol in download.histories][:1]:
+            history = download.histories[symbol]
+            if cause := explain_impossible(history, download.first, download.last):
+                findings.append(
+                    Finding("unusable member", symbol, None, f"{cause} It is left out.")
+                )
+                continue
+            found[name] = symbol
+            if symbol != name:
+                findings.append(Finding("respelled", symbol, None, f"{name} in the constituents"))
+    if not found:
+        raise UnknownTickerError(
+            f"Yahoo has no usable prices for any constituent, such as {next(iter(spellings))!r}. "
+            "List Yahoo's symbols, with their exchange suffix as in BMW.DE, in `tickers` too."
+        )
+    return found, findings
+
+
+def clean_tickers(tickers: str | Iterable[str] | None) -> list[str]:
+    if isinstance(tickers, str):
+        tickers = tickers.replace(",", " ").split()
+    symbols = [clean_ticker(t) for t in tickers] if isinstance(tickers, Iterable) else []
+    if not symbols:
+        raise ParameterError(f"tickers must list at least one Yahoo symbol; got {tickers!r}.")
+    if repeated := [symbol for symbol in dict.fromkeys(symbols) if symbols.count(symbol) > 1]:
+        raise ParameterError(f"tickers has {', '.join(repeated)} more than once. List each once.")
+    return symbols
+
+
+def find_caveats(histories: dict[str, History], index: str) -> Iterator[Finding]:
+    examples: dict[str, str] = {}
+    for symbol, history in histories.items():
+        if history.currency:
+            examples.setdefault(MAIN_UNITS.get(history.currency, history.currency), symbol)
+    if len(examples) > 1:
+        listed = ", ".join(f"{symbol} in {currency}" for currency, symbol in examples.items())
+        detail = (
+            f"The prices are in mixed currencies ({listed}) and are not converted, so returns "
+            "leave out exchange rates. A symbol without an exchange suffix is an American listing."
+        )
+        yield Finding("mixed currencies", None, None, detail)
+    if failed := [
+        symbol
+        for symbol, history in histories.items()
+        if any(finding.kind == NOT_REPAIRED for finding in history.findings)
+    ]:
+        detail = f"The repair failed for {', '.join(failed)}, whose prices are as Yahoo gave them."
+        yield Finding("failed repair", None, None, f"{detail} Try again later.")
+    if _PRICE_INDEXES.fullmatch(index):
+        better = "^SP500TR" if index in ("^GSPC", "^SPX") else "a total-return index or a fund"
+        detail = (
+            f"{index} is a price index while the stocks include dividends, which shows as "
+            f"outperformance. Use {better} instead."
+        )
+        yield Finding("price index", None, None, detail)

@@ -1,0 +1,96 @@
+"""Correlations pooled within clusters of stocks, and the model that carries them.
+
+One pair's correlation is mostly sampling noise. The mean over all pairs between two clusters is far
+steadier, and finds the industries without being told them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robust_tracker.arrays import Floats, Ints
+from robust_tracker.core.selection.subsets import Moments
+from robust_tracker.nominal.factor.model import FactorModel
+from robust_tracker.nominal.factor.shrinkage import Forecast, Moves
+
+# Bounds the time. On weekly bars of 450 stocks, the largest 256 gave most of the gain.
+_MOST_CLUSTERED = 512
+
+
+def cluster_loadings(standard: Floats, weights: Floats) -> Floats:
+    """Return L, shaped (assets, clusters), such that L·Lᵀ has the pooled correlations.
+
+    The rows of `standard` have a mean square of one. They are joined by average linkage, and a
+    pair gets the mean correlation between the two clusters whose union first holds it, if that is
+    positive. So each cluster is a factor for what its members share beyond the next larger one.
+    """
+    from scipy.cluster.hierarchy import linkage  # Slow to import, and most runs need none.
+
+    largest = np.sort(np.argsort(-weights, kind="stable")[:_MOST_CLUSTERED])
+    count, rows = largest.size, standard[largest]
+    if count < 2:
+        return np.zeros((weights.size, 0))
+    distances = 1.0 - (rows @ rows.T)[np.triu_indices(count, 1)] / rows.shape[1]
+    tree = linkage(distances.clip(0.0), "average")
+    tree = tree[tree[:, 2] < 1.0]
+    levels = np.append(np.zeros(count), 1.0 - tree[:, 2])
+    members, above = np.eye(levels.size, count), np.zeros(levels.size)
+    for union, (left, right) in enumerate(tree[:, :2].astype(int).tolist(), count):
+        members[union] = members[left] + members[right]
+        above[left] = above[right] = levels[union]
+    loadings = np.zeros((weights.size, len(tree)))
+    loadings[largest] = members[count:].T * np.sqrt((levels - above)[count:])
+    return loadings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClusteredModel(FactorModel):
+    """A `FactorModel` whose noise also has a factor for each cluster.
+
+    `clusters` has the gaps' exposures to those factors, which are independent with variance one.
+    The columns of `common` belong to the window's periods, which end before `period_ends`.
+    """
+
+    clusters: Floats
+    period_ends: Ints
+
+    def moments(self, assets: Ints) -> Moments:
+        moments = super().moments(assets)
+        return moments._replace(common=np.hstack([moments.common, self.clusters[assets]]))
+
+    def gaps(self, assets: Ints) -> tuple[Floats, Floats]:
+        """Draw the noise through the root of its covariance, as clusters can outnumber draws."""
+        spread, clusters = np.sqrt(self.noise[assets]), self.clusters[assets]
+        own = self.index_weights[assets] * spread - np.diag(spread)
+        values, vectors = np.linalg.eigh(own @ own.T + clusters @ clusters.T)
+        draws, ranks = self._draws(spread)
+        noise = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T @ draws[1 + ranks]
+        noise += self._outside_variance(assets) ** 0.5 * draws[0]
+        common = np.tile(self.common[assets], noise.shape[1] // self.common.shape[1])
+        gaps = np.hstack([common + noise, common - noise])
+        return gaps, np.full(gaps.shape[1], 1.0 / gaps.shape[1])
+
+    def density_by_period(self, density: Floats) -> Floats:
+        """Return the mean density of each period's columns. A period without any gets one."""
+        columns = density.reshape(-1, self.common.shape[1]).mean(axis=0)
+        totals = np.diff(np.append(0.0, columns.cumsum())[self.period_ends], prepend=0.0)
+        counts = np.diff(self.period_ends, prepend=0)
+        means = np.where(counts > 0, totals / np.maximum(counts, 1), 1.0)
+        return means / means.mean()
+
+
+def clustered_model(
+    moves: Moves, forecast: Forecast, share: float, weights: Floats, seed: int, period_ends: Ints
+) -> ClusteredModel:
+    """Add a `share` of each pooled correlation to a forecast, which left that much as noise."""
+    loadings = cluster_loadings(moves.standard, weights)
+    loadings *= share**0.5 * moves.volatility[:, None]
+    return ClusteredModel(
+        forecast.common,
+        np.maximum(forecast.noise - (loadings**2).sum(axis=1), 1e-6 * forecast.noise),
+        weights,
+        forecast.unexplained,
+        seed,
+        clusters=weights @ loadings - loadings,
+        period_ends=period_ends,
+    )

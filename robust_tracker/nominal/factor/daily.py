@@ -1,0 +1,219 @@
+"""The composition and second moments from the daily rows behind resampled bars.
+
+Five times the rows measure volatilities and correlations better, and more recently. They also hold
+more faults, so each step bounds what one price or one day can do.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robust_tracker.arrays import Floats, Ints
+from robust_tracker.core.jit.compiled import entry_point, kernel
+from robust_tracker.core.jit.linalg import add_scaled, copy, dot, fill
+from robust_tracker.core.jit.statistics import mean, mean_size, median
+from robust_tracker.data.market import source_rows
+from robust_tracker.data.universe import Panel
+from robust_tracker.nominal.empirical import decay_weights
+from robust_tracker.nominal.factor.clusters import ClusteredModel, clustered_model
+from robust_tracker.nominal.factor.composition import estimate_composition
+from robust_tracker.nominal.factor.shrinkage import Moves, assemble, split_off_market
+
+# "Tuned" is on the Dow Jones and FTSE 100 panels and on indexes built from their prices.
+# Returns overlap and span this many rows, as closes differ in time. Tuned: 1 to 3 did alike.
+_SPAN = 2
+# A pair's correlation is these shares of its own and of its clusters'. Tuned from 0.2 to 0.6 each.
+_SHARED, _POOLED = 0.4, 0.45
+_RESIDUAL_SHARED = 0.8  # likewise, for what the assets miss of the index. Tuned from 0.4 to 2.5.
+# Half-lives, as shares of the window. Tuned among 1/16 to 1/4, and among 1/5 and 1/2.
+_VOLATILITY_HALF_LIFE, _CORRELATION_HALF_LIFE = 1 / 8, 1 / 2
+# A stock that fell behind over the last quarter of the window becomes more volatile: its volatility
+# is multiplied by its relative growth to the power of minus this. Tuned: 0.25 and 0.5 did alike.
+_LEVERAGE, _MOST_GROWTH = 0.4, 0.7  # the limit is on the logarithm, and was not tuned
+_OWN_CLIP = 5.0  # in an asset's mean absolute moves. Tuned among 3, 5 and 7.5.
+_JUMPS_KEPT = 0.5  # of the clipped variance, as own noise: jumps recur. Tuned among 0, 0.5 and 1.
+_COMMON_CLIP = 30.0  # in the usual median move. Not tuned: as for bars.
+_WILDEST_DAY = 3.0  # in usual days; a wilder one is scaled down. Not tuned.
+_FAULT = 1.8  # A move by this factor is taken for a wrong unit or split. Set just below 2-for-1.
+
+
+class Rows(NamedTuple):
+    """The source rows of a market. Nothing in a row depends on a later one."""
+
+    of_bars: Ints  # the row of each bar
+    relative: Floats  # (assets, rows): price over index level; 0 before the first price
+    market: Floats  # the index's return over the span that ends at each row
+    spread: Floats  # the median size of the assets' moves against the index, over that span
+
+
+def row_ends(panel: Panel, bar: int) -> Ints | None:
+    """The source row of each bar in the window, or None if it has under two rows a bar."""
+    if len(source_rows(panel.market).levels) == len(panel.market):
+        return None
+    ends = _rows_of(panel).of_bars[bar - panel.window : bar + 1]
+    return ends if ends[-1] - ends[0] >= 2 * panel.window else None
+
+
+def daily_composition(panel: Panel, ends: Ints, assets: Ints, estimated: Floats) -> Floats:
+    """The mean of the bars' `estimated` weights and those of the window's later half of rows.
+
+    Rows show sooner that members have changed. Tuned: a quarter of them, or all, did alike, and
+    their estimate alone did worse.
+    """
+    relative = _rows_of(panel).relative[assets, (ends[0] + ends[-1]) // 2 : ends[-1] + 1].T
+    before, after, estimated = relative[:-1], relative[1:], estimated / estimated.sum()
+    is_real = (after < _FAULT * before) & (before < _FAULT * after)
+    gaps = np.divide(after - before, before, out=np.zeros_like(before), where=is_real)
+    drift = np.divide(before, after[-1], out=np.ones_like(before), where=is_real)
+    return (estimated + estimate_composition(gaps, drift, len(gaps) // 2, estimated, 1)) / 2
+
+
+def daily_model(
+    panel: Panel, ends: Ints, assets: Ints, weights: Floats, seed: int
+) -> ClusteredModel:
+    """Model the window whose bars have these `row_ends`. `weights` stand for the index."""
+    rows = _rows_of(panel)
+    first, stop = int(ends[0]) + _SPAN, int(ends[-1]) + 1
+    count, weights = stop - first, weights / weights.sum()
+    moves = Moves(
+        np.empty((assets.size, count)), *np.empty((2, count)), *np.empty((2, assets.size))
+    )
+    # A column's weight is in its size, which also turns a span's variance into a bar's.
+    per_bar = (ends[-1] - ends[0]) / (panel.window * _SPAN)
+    slow, fast = _recency(count)
+    index, spread = rows.market[first:stop], rows.spread[first:stop]
+    sizes = np.sqrt(per_bar * count * slow)
+    jumps, growth = _split(
+        rows.relative, first, assets, weights, index, spread, sizes, fast, *moves
+    )
+    lead = (growth - np.median(growth)).clip(-_MOST_GROWTH, _MOST_GROWTH)
+    moves = moves._replace(volatility=moves.volatility * np.exp(-_LEVERAGE * lead))
+    own_residual = moves.residual - moves.market * (moves.market @ moves.residual)
+    shared = math.sqrt(_SHARED) * moves.standard, math.sqrt(_RESIDUAL_SHARED) * own_residual
+    forecast = assemble(moves, weights, *shared)
+    forecast = forecast._replace(noise=forecast.noise + _JUMPS_KEPT * jumps)
+    period_ends = np.maximum(ends[1:] + 1 - first, 0)
+    return clustered_model(moves, forecast, _POOLED, weights, seed, period_ends)
+
+
+@functools.lru_cache(maxsize=32)
+def _recency(count: int) -> tuple[Floats, Floats]:
+    """The rows' weights for correlations, and the further ones for volatilities."""
+    slow = decay_weights(count, _CORRELATION_HALF_LIFE * count)
+    return slow, decay_weights(count, _VOLATILITY_HALF_LIFE * count) / (count * slow)
+
+
+def _rows_of(panel: Panel) -> Rows:
+    if "source rows" not in panel.memo:
+        prices, levels = source_rows(panel.market)
+        # An asset without a price moves with the index, so a holiday is no move against it.
+        relative = prices.div(levels, axis=0)
+        moves = (relative / relative.ffill().shift(_SPAN) - 1.0).abs()
+        panel.memo["source rows"] = Rows(
+            prices.index.get_indexer(panel.market.prices.index),
+            np.array(relative.ffill().fillna(0.0).to_numpy().T, order="C"),
+            np.array((levels / levels.shift(_SPAN) - 1.0).fillna(0.0)),
+            np.array(moves.median(axis=1).fillna(0.0)),
+        )
+    return panel.memo["source rows"]
+
+
+@entry_point
+def _split(
+    relative: Floats,
+    first: int,
+    assets: Ints,
+    weights: Floats,
+    index: Floats,
+    spread: Floats,
+    sizes: Floats,
+    recency: Floats,
+    standard: Floats,
+    residual: Floats,
+    market: Floats,
+    betas: Floats,
+    volatility: Floats,
+) -> tuple[Floats, Floats]:
+    """Make `Moves` of the last five arrays. Return the variance clipped, and the recent growth."""
+    count = index.size
+    scales, jumps, growth = np.empty(count), np.empty(assets.size), np.empty(assets.size)
+    usual = max(median(spread, scales) or mean(spread), 1e-9)
+    for t in range(count):
+        scales[t] = _WILDEST_DAY * usual / max(spread[t], _WILDEST_DAY * usual)
+    _moves(relative, first, assets, weights, _COMMON_CLIP * usual, standard, residual, market)
+    _tame(residual, scales, sizes)
+    # The market is the mean asset: with the index's weights, it would hold the largest's own moves.
+    fill(market, 0.0)
+    for i in range(assets.size):
+        growth[i] = _log_growth(standard[i][count - count // 4 :])
+        jumps[i] = _tame(standard[i], scales, sizes)
+        add_scaled(market, 1.0 / assets.size, standard[i])
+    for i in range(assets.size):
+        add_scaled(standard[i], -1.0, market)
+    of_index = np.empty(count)
+    copy(of_index, index)
+    _tame(of_index, scales, sizes)
+    add_scaled(market, 1.0, of_index)
+    split_off_market(recency, standard, market, betas, volatility)
+    return jumps, growth
+
+
+@kernel
+def _log_growth(moves: Floats) -> float:
+    """From the overlapping moves, not from two prices, either of which may be wrong."""
+    total = 0.0
+    for t in range(moves.size):
+        total += 2.0 * moves[t] / (2.0 + moves[t])  # log(1 + move), which a reversal also cancels
+    return total / _SPAN
+
+
+@kernel
+def _moves(
+    relative: Floats,
+    first: int,
+    assets: Ints,
+    weights: Floats,
+    limit: float,
+    moves: Floats,
+    residual: Floats,
+    value: Floats,
+) -> None:
+    """Fill in each asset's moves against the index, and the index's against today's shares."""
+    count = residual.size
+    fill(residual, 0.0)
+    fill(value, 1e-300)
+    for i in range(assets.size):
+        before, after, row = (
+            relative[assets[i]][first - _SPAN :],
+            relative[assets[i]][first:],
+            moves[i],
+        )
+        shares = weights[i] / after[count - 1] if after[count - 1] > 0 else 0.0
+        for t in range(count):
+            is_real = (after[t] < _FAULT * before[t]) & (before[t] < _FAULT * after[t])
+            change = after[t] - before[t] if is_real else 0.0
+            value[t] += shares * before[t]
+            residual[t] -= shares * change
+            row[t] = min(max(change / max(before[t], 1e-300), -limit), limit)
+    for t in range(count):
+        residual[t] = min(max(residual[t] / value[t], -limit), limit)
+
+
+@kernel
+def _tame(moves: Floats, scales: Floats, sizes: Floats) -> float:
+    """Scale down wild days, clip outliers, weight the rows, and remove the mean.
+
+    Return the variance that was clipped.
+    """
+    for t in range(moves.size):
+        moves[t] *= scales[t]
+    limit, clipped = _OWN_CLIP * mean_size(moves), 0.0
+    for t in range(moves.size):
+        clipped += max(moves[t] * moves[t] - limit * limit, 0.0)
+        moves[t] = min(max(moves[t], -limit), limit) * sizes[t]
+    average = mean(moves)
+    for t in range(moves.size):
+        moves[t] -= average
+    return clipped * dot(sizes, sizes) / moves.size**2

@@ -1,0 +1,320 @@
+"""A backtest's result: a vectorbt portfolio whose benchmark is the index."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import vectorbt as vbt
+from vectorbt.portfolio.enums import log_dt
+from vectorbt.utils.config import Config
+from vectorbt.utils.decorators import cached_method
+
+from robust_tracker.arrays import Floats
+from robust_tracker.book.ledger import Ledger
+from robust_tracker.book.planner import REASONS, TRADED
+from robust_tracker.data.market import Market
+from robust_tracker.engine.decisions import Decisions
+from robust_tracker.errors import ParameterError
+from robust_tracker.portfolio import saving, stats_rows
+from robust_tracker.portfolio.accounting import LedgerPortfolio
+from robust_tracker.portfolio.defaults import YEAR, builder_defaults
+from robust_tracker.portfolio.simulation import order_records
+
+
+class TrackerPortfolio(LedgerPortfolio):
+    """A backtest's result: everything that `vbt.Portfolio` offers, measured against the index.
+
+    Its first row is the bar of entry. That row has a return of zero and counts in no statistic;
+    the cost of entry falls in the first period. Returns are time-weighted, so a paper account's
+    deposits and withdrawals move its value and none of its statistics.
+
+    Attributes
+    ----------
+    market : Market
+        The market that was traded, warm-up included.
+
+    Notes
+    -----
+    `returns_acc` and `returns_stats()` hold the periods only, so they start one bar after
+    `stats()`. vectorbt's global settings for seeds, orders, the year's length and subplots do not
+    reach a backtest, which changes none. Those for statistics, such as `risk_free`, apply to this
+    class, but not to comparisons, sweeps or reports.
+
+    Examples
+    --------
+    >>> dates = pd.date_range("2024-01-05", periods=5, freq="W-FRI")
+    >>> prices = pd.DataFrame({"A": [100.0, 100, 100, 90, 75]}, dates)
+    >>> portfolio = rt.EqualWeight(window=2).backtest(rt.Market(prices, prices["A"].rename("I")))
+    >>> print(round(portfolio.stats()["Max Drawdown [%]"], 6))
+    25.0
+    >>> portfolio.save("backtest.pickle")
+    >>> print(round(rt.TrackerPortfolio.load("backtest.pickle").final_value()))
+    750000
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        market: Market,
+        ledger: Ledger,
+        decisions: Decisions | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        if isinstance(close := self.config["close"], pd.DataFrame):
+            self._close = close.copy(deep=False)  # vectorbt would keep a second table of prices.
+        # Without this, copy() and save() would drop these fields.
+        self.update_config(market=market, ledger=ledger, decisions=decisions)
+        self.market, self._ledger, self._decisions = market, ledger, decisions
+
+    @property
+    def active_returns(self) -> pd.Series:
+        """The portfolio's return minus the index's, in each out-of-sample period."""
+        return (self.returns() - self.benchmark_returns()).iloc[1:].rename("active_return")
+
+    @property
+    def held_weights(self) -> pd.DataFrame:
+        """The weights after each bar's trades; all zero at a bar of ruin."""
+        value = self.value()
+        return self.asset_value(group_by=False).div(value.where(value > 0, np.inf), axis=0)
+
+    @property
+    def turnover(self) -> pd.Series:
+        """Each bar's purchases plus sales, as a share of the value."""
+        return pd.Series(self._turnover(None)[:, 0], self.wrapper.index, name="turnover")
+
+    @property
+    def costs(self) -> pd.DataFrame:
+        """Each bar's fees and slippage ("trading") and borrow fees ("borrow"), in cash."""
+        ledger = self._ledger
+        shares = ledger.entries.orders.cumsum(axis=0)[:-1]
+        if ledger.opening is not None:
+            shares += ledger.opening
+        rates = np.broadcast_to(ledger.costs.borrow_fee, ledger.prices.shape)[1:]
+        borrow = np.nansum(np.maximum(-shares, 0.0) * ledger.prices[:-1] * rates, axis=1)
+        table = {"trading": ledger.entries.cost, "borrow": np.append(0.0, borrow)}
+        return pd.DataFrame(table, self.wrapper.index)
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """Every order that was not placed and every delisting: date, asset and event."""
+        reasons = self._ledger.entries.reasons
+        bars, assets = np.nonzero(reasons != TRADED)
+        return pd.DataFrame(
+            {
+                "date": self.wrapper.index[bars],
+                "asset": self.wrapper.columns[assets],
+                "event": np.array(REASONS)[reasons[bars, assets]],
+            }
+        )
+
+    @property
+    def ruined_at(self) -> Any:
+        """The bar at which the value reached zero and the run stopped, or None."""
+        return self.wrapper.index[-1] if self._ledger.entries.value[-1] <= 0 else None
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """Each decision's status, η, α, β, worst-case loss, residual and number of assets."""
+        return pd.DataFrame() if self._decisions is None else self._decisions.diagnostics()
+
+    @property
+    def emphasis(self) -> pd.Series:
+        """Each period's worst-case density, averaged over the windows that hold it.
+
+        It is empty if the nominal's scenarios are not periods.
+        """
+        if self._decisions is None:
+            return pd.Series(dtype=float, name="density")
+        return self._decisions.mean_density()
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """At each decision, the tracking error to expect of what is then held over a quarter.
+
+        The columns are `expected` and `upper` (annual fractions; the bound is meant to hold 90 %
+        of the time), the `eta` whose ball gives that bound, and whether the run's past misses have
+        `calibrated` it yet. It is computed when first asked for.
+
+        `eta` is NaN if the bound exceeds every scenario's loss, or is below their mean. A rule
+        without a ball gets one around its window, with λ = 0.2; so does a backtest whose nominal
+        was not saved with it, with a warning. While a delayed entry is on its way, the target
+        stands in.
+        """
+        from robust_tracker.risk.forecast import forecast_of
+
+        if "_forecast" not in vars(self):
+            self._forecast = forecast_of(self)
+        return self._forecast.copy()
+
+    def attribution(self, by: str = "asset", frequency: str | None = None) -> pd.DataFrame:
+        """Split the active return into assets, cash drag, costs and what is unexplained.
+
+        Parameters
+        ----------
+        by : {"asset", "sector"}
+        frequency : {"monthly", "quarterly", "yearly", "total"}, optional
+            Link the periods into these. By default there is a row for each period. A part grows
+            with the portfolio before its period, and with the index after it.
+
+        Returns
+        -------
+        DataFrame
+            Fractions that sum, in each row, to the portfolio's return minus the index's.
+
+        Examples
+        --------
+        >>> portfolio = rt.EqualWeight(rebalance=13).backtest(rt.load_sample("simulated"))
+        >>> bool(np.allclose(portfolio.attribution().sum(axis=1), portfolio.active_returns))
+        True
+        """
+        from robust_tracker.risk.attribution import attribute
+
+        return attribute(self, by, frequency)
+
+    @cached_method
+    def _turnover(self, group_by: Any) -> Floats:
+        """(bars, 1) for the whole; or each asset's trades over that asset's value in vectorbt."""
+        if self._is_whole(group_by):
+            return self._ledger.turnover()[:, None]
+        bars, assets, worth = self._ledger.trades()
+        turnover = np.zeros(self.wrapper.shape_2d)
+        value = np.reshape(self.value(group_by=False).to_numpy(), turnover.shape)
+        turnover[bars, assets] = worth / value[bars, assets]
+        return turnover
+
+    def indexing_func(self, pd_indexing_func: Callable[..., Any], **kwargs: Any) -> Any:
+        selected = super().indexing_func(pd_indexing_func, **kwargs)
+        if not selected.wrapper.columns.equals(self.wrapper.columns):
+            raise ParameterError("The assets share their cash, so none can be selected alone.")
+        return selected
+
+    def stats(
+        self,
+        metrics: Any = None,
+        tags: Any = None,
+        column: Any = None,
+        group_by: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """vectorbt's table, and the rows of tracking. It takes the arguments of vectorbt's.
+
+        All rows share one basis: the `benchmark_rets` and the `year_freq` in `settings`, and the
+        asset that `column` names. "Information Ratio" is annual, and "Information Ratio per
+        Period" is what the method `information_ratio` gives.
+
+        A benchmark Series is matched by date. An array needs a return for each period, each row of
+        the portfolio or each bar of the market.
+        """
+        is_group = self._is_whole(group_by) and column in self.wrapper.get_columns(group_by)
+        if column is not None and not is_group:
+            if column not in self.wrapper.columns:
+                raise ParameterError(f"column must name one of the assets; got {column!r}.")
+            group_by = False
+        return super().stats(metrics, tags, column, group_by, *args, **kwargs)
+
+    def information_ratio(self, **kwargs: Any) -> Any:
+        """The mean active return over its deviation, per period as in vectorbt.
+
+        Times √`market.periods_per_year`, it is the annual "Information Ratio" of `stats`.
+        """
+        return super().information_ratio(**kwargs)
+
+    @property
+    def stats_defaults(self) -> dict[str, Any]:
+        return builder_defaults("portfolio", "stats", **self._settings)
+
+    @property
+    def plots_defaults(self) -> dict[str, Any]:
+        shown = ["cum_returns", "active_returns", "underwater"]
+        return builder_defaults("portfolio", "plots", **self._settings) | {"subplots": shown}
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {"freq": self.wrapper.freq, "year_freq": YEAR, "trades_type": self.trades_type}
+
+    def plot_active_returns(self, benchmark_rets: Any = None, **kwargs: Any) -> Any:
+        """Plot the portfolio's growth relative to the index's, or to that of `benchmark_rets`."""
+        benchmark = self._benchmark_from_entry(None, benchmark_rets)
+        growth = (1 + self.returns()).cumprod() / (1 + benchmark).cumprod()
+        return (growth - 1).rename("Against the index").vbt.plot(**kwargs)
+
+    def plot_forecast(self, **kwargs: Any) -> Any:
+        """Plot each decision's expected and upper tracking error, and the next quarter's realised.
+
+        The arguments are those of vectorbt's `plot` for a table.
+        """
+        from robust_tracker.risk.forecast import with_outcomes
+
+        style: dict[str, Any] = {"trace_kwargs": [{}, {"line": {"dash": "dot"}}, {}]}
+        if kwargs.get("fig") is None:
+            style |= {"yaxis": {"title": "Annual tracking error", "tickformat": ".1%"}}
+        return with_outcomes(self).rename(columns=str.capitalize).vbt.plot(**style | kwargs)
+
+    def dumps(self, **kwargs: Any) -> bytes:
+        """The bytes that `save` writes."""
+        return saving.dumps(self, **kwargs)
+
+    @classmethod
+    def loads(cls, dumps: bytes, **kwargs: Any) -> "TrackerPortfolio":
+        """The portfolio in the bytes that `load` reads. They are a pickle, which can run code."""
+        return cls(**saving.arguments_in(dumps, **kwargs))
+
+    def _complete(self, saved: dict[str, Any]) -> None:
+        """Finish what `vbt.Portfolio.load` has built."""
+        TrackerPortfolio.__init__(self, **self.config, **saving.fields_in(saved))
+
+    _saved = property(fset=_complete)
+
+    _metrics: ClassVar[Config] = Config(stats_rows.ROWS, copy_kwargs={"copy_mode": "deep"})
+
+    _subplots: ClassVar[Config] = Config(
+        {
+            **vbt.Portfolio._subplots,
+            "active_returns": {
+                "title": "Cumulative Active Return",
+                "yaxis_kwargs": {"title": "Against the index", "tickformat": ".1%"},
+                "plot_func": "plot_active_returns",
+                "pass_add_trace_kwargs": True,
+                "tags": ["portfolio", "tracking"],
+            },
+            "forecast": {
+                "title": "Tracking Error, Forecast and Realised",
+                "yaxis_kwargs": {"title": "Annual tracking error", "tickformat": ".1%"},
+                "plot_func": "plot_forecast",
+                "pass_add_trace_kwargs": True,
+                "tags": ["portfolio", "tracking"],
+            },
+        },
+        copy_kwargs={"copy_mode": "deep"},
+    )
+
+
+def build_portfolio(
+    market: Market, first: int, ledger: Ledger, decisions: Decisions | None = None
+) -> TrackerPortfolio:
+    """Run a ledger's orders through vectorbt. Its first row is bar `first` of the market."""
+    labels = market.prices.index[first : first + len(ledger.prices)]
+    close = pd.DataFrame(ledger.prices, labels, market.prices.columns, copy=False)
+    # Every option is given, so that none comes from vectorbt's global settings.
+    wrapper = vbt.ArrayWrapper.from_obj(
+        close,
+        freq=YEAR / market.periods_per_year,
+        group_by=True,
+        column_only_select=False,
+        group_select=True,
+    )
+    return TrackerPortfolio(
+        wrapper,
+        close,
+        order_records(ledger),
+        np.empty(0, log_dt),
+        float(ledger.cash),
+        cash_sharing=True,
+        fillna_close=True,
+        market=market,
+        ledger=ledger,
+        decisions=decisions,
+    )
