@@ -20,6 +20,7 @@ _MOVED: dict[str, dict[str, str]] = {
     "nominal.clusters": {"ClusteredModel": "nominal.factor.clusters.ClusteredModel"},
     "nominal.factor": {"Factor": "nominal.factor.nominal.Factor"},
     "nominal.factor_model": {"FactorModel": "nominal.factor.model.FactorModel"},
+    "strategy.ball": {"Ball": "nominal.saved.SavedNominal"},
 }
 _PREFIX = "robust_tracker."
 

@@ -12,12 +12,12 @@ from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.loop import run
+from robust_tracker.engine.schedule import first_decision
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
 from robust_tracker.strategy.base import Progress, Tracker, independent_copy, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.strategy.schedule import first_decision
 
 
 def with_twin(strategy: Tracker, market: Market) -> dict[str, Tracker]:

@@ -13,10 +13,10 @@ from robust_tracker.analysis.comparison import Comparison, bars_of
 from robust_tracker.data.window import Window
 from robust_tracker.errors import TrackerError
 from robust_tracker.nominal.factor.index_weights import index_composition
+from robust_tracker.risk.calibration import QUARTER
 from robust_tracker.risk.forecast import with_outcomes
 from robust_tracker.risk.held import run_of
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED
-from robust_tracker.strategy.calibration import QUARTER
 
 SELECTION = "(selection)"
 

@@ -16,6 +16,8 @@ from robust_tracker.errors import DataWarning
 
 # More assets than this share without a close on one day is taken for an exchange's holiday.
 _HOLIDAY_SHARE = 0.1
+# The attributes of a panel in backtests that 0.1.0 and 0.2.0 saved.
+_FORMER_NAMES = {"priced": "has_price", "quoted": "tradable", "closing": "delisted"}
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,14 @@ class Panel:
         The last known price; NaN before the first.
     returns, index_returns
         From the bar before. A gap gives zeros and then the whole move.
-    priced
+    has_price
         The asset has a price within this bar's period, so the bar is no gap.
-    quoted
+    tradable
         It has a close on the bar's own date, so it can be traded.
-    closing
+    delisted
         A holding is closed at this bar as delisted.
     eligible
-        The asset is quoted, is a member, and has a full window with few enough gaps. A holiday
+        The asset is tradable, is a member, and has a full window with few enough gaps. A holiday
         of many assets puts off the first bar on which any is eligible.
     wait : int
         The bars without a price after which a holding is closed.
@@ -84,16 +86,16 @@ class Panel:
         self.wait = universe.wait(market.periods_per_year)
         self.memo: dict[Hashable, Any] = {}
         self.prices: Floats = np.array(market.prices.to_numpy(), order="C")
-        self.quoted: Flags = _closes_on_bar_dates(market, self.priced)
-        self.closing: Flags = np.zeros_like(self.quoted)
-        self.eligible: Flags = self.priced.copy()
+        self.tradable: Flags = _closes_on_bar_dates(market, self.has_price)
+        self.delisted: Flags = np.zeros_like(self.tradable)
+        self.eligible: Flags = self.has_price.copy()
         self.eligible[:window] = False
-        for asset in np.flatnonzero(~self.priced.all(axis=0)):
+        for asset in np.flatnonzero(~self.has_price.all(axis=0)):
             self._bridge_gaps(int(asset), universe)
         if market.membership is not None:
             self.eligible &= market.membership.to_numpy(dtype=bool)
-        self.eligible[: self._entry()] = False
-        self.eligible &= self.quoted
+        self.eligible[: self._first_purchase()] = False
+        self.eligible &= self.tradable
         self.levels: Floats = market.index.to_numpy()
         self.returns, self.index_returns = _returns(self.prices), _returns(self.levels)
 
@@ -101,27 +103,30 @@ class Panel:
         """A saved backtest needs none of the shared results, which can outweigh the prices."""
         return {**vars(self), "memo": {}}
 
+    def __setstate__(self, saved: dict[str, object]) -> None:
+        vars(self).update({_FORMER_NAMES.get(name, name): x for name, x in saved.items()})
+
     @cached_property
-    def priced(self) -> Flags:
+    def has_price(self) -> Flags:
         return np.ascontiguousarray(~np.isnan(self.market.prices.to_numpy()))
 
-    def _entry(self) -> int:
+    def _first_purchase(self) -> int:
         """The first bar to buy at. On a holiday the rest might not even meet the constraints."""
         first = int(self.eligible.any(axis=1).argmax())
         for bar in range(first, min(first + self.wait, len(self.eligible))):
-            closed = self.eligible[bar] & ~self.quoted[bar]
+            closed = self.eligible[bar] & ~self.tradable[bar]
             if closed.sum() <= _HOLIDAY_SHARE * self.eligible[bar].sum():
                 return bar
         return first + self.wait
 
     def _bridge_gaps(self, asset: int, universe: Universe) -> None:
-        priced, window = self.priced[:, asset], self.window
-        bars = np.arange(priced.size)
-        last_quote = np.maximum.accumulate(np.where(priced, bars, -1))
+        has_price, window = self.has_price[:, asset], self.window
+        bars = np.arange(has_price.size)
+        last_quote = np.maximum.accumulate(np.where(has_price, bars, -1))
         listed = last_quote >= 0
         self.prices[listed, asset] = self.prices[last_quote[listed], asset]
-        self.closing[:, asset] = listed & (bars - last_quote == self.wait)
-        missing = np.cumsum(~priced)
+        self.delisted[:, asset] = listed & (bars - last_quote == self.wait)
+        missing = np.cumsum(~has_price)
         few_gaps = missing[window:] - missing[:-window] <= universe.max_missing * window
         self.eligible[window:, asset] &= listed[:-window] & few_gaps
 
@@ -135,15 +140,15 @@ class Panel:
         return self.market.prices.columns.tolist()
 
 
-def _closes_on_bar_dates(market: Market, priced: Flags) -> Flags:
+def _closes_on_bar_dates(market: Market, has_price: Flags) -> Flags:
     """A resampled bar holds the period's last price, which may be some days old."""
     rows, labels = source_rows(market).prices, market.prices.index
     if len(rows) == len(labels):
-        return priced
-    quoted = np.ascontiguousarray(rows.loc[labels].notna().to_numpy())
+        return has_price
+    tradable = np.ascontiguousarray(rows.loc[labels].notna().to_numpy())
     # A holiday or a halt does not come back on most bars.
-    stale = (priced & ~quoted).sum(axis=0)
-    if len(seldom := market.prices.columns[stale > np.maximum(quoted.sum(axis=0), 10)]):
+    stale = (has_price & ~tradable).sum(axis=0)
+    if len(seldom := market.prices.columns[stale > np.maximum(tradable.sum(axis=0), 10)]):
         warnings.warn(
             f"Some assets ({len(seldom)}, such as {seldom[0]}) have no close on the date of most "
             "bars, and are traded only when they have one. Use the rows without resampling, or "
@@ -151,7 +156,7 @@ def _closes_on_bar_dates(market: Market, priced: Flags) -> Flags:
             DataWarning,
             stacklevel=2,
         )
-    return quoted
+    return tradable
 
 
 def _returns(prices: Floats) -> Floats:

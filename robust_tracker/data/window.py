@@ -10,7 +10,7 @@ from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.data.universe import Panel
 
 
-class Terms(NamedTuple):
+class TradeRestrictions(NamedTuple):
     """What holds only for a decision that starts from a user's own holdings."""
 
     no_buy: Flags
@@ -36,6 +36,16 @@ class Window:
         The weights that are really held before this decision's trades.
     memory : dict
         For a rule: empty at the start of a run, and kept from each decision to the next.
+    bar : int
+        The position of the decision bar in the market.
+    rows : slice
+        The positions of the window's returns.
+    columns : array of int
+        The positions of the window's assets among the market's.
+    held : array of float
+        The weights held in all the market's assets.
+    restrictions
+        What the user forbids in a trade list (`no_buy` and `no_sell`), or None.
 
     Examples
     --------
@@ -53,37 +63,47 @@ class Window:
         columns: Ints | None = None,
         held: Floats | None = None,
         memory: dict[Any, Any] | None = None,
-        terms: Terms | None = None,
+        restrictions: TradeRestrictions | None = None,
     ) -> None:
-        self._panel, self._bar, self._rows = panel, bar, panel.rows(bar)
-        self._columns = np.flatnonzero(panel.eligible[bar]) if columns is None else columns
-        self._held = np.zeros(panel.prices.shape[1]) if held is None else held
+        self._panel, self.bar, self.rows = panel, bar, panel.rows(bar)
+        self.columns = np.flatnonzero(panel.eligible[bar]) if columns is None else columns
+        self.held = np.zeros(panel.prices.shape[1]) if held is None else held
         self.memory = {} if memory is None else memory
-        self._terms = terms
+        self.restrictions = restrictions
 
-    def _over(self, columns: Ints, held: Floats) -> "Window":
+    def over(self, columns: Ints, held: Floats) -> "Window":
         """The same decision, with other assets."""
-        return Window(self._panel, self._bar, columns, held, terms=self._terms)
+        return Window(self._panel, self.bar, columns, held, restrictions=self.restrictions)
 
-    def _arrays(self) -> tuple[Floats, Floats]:
+    def arrays(self) -> tuple[Floats, Floats]:
         """The assets' and the index's returns, as new arrays."""
         panel = self._panel
-        return panel.returns[self._rows, self._columns], panel.index_returns[self._rows].copy()
+        return panel.returns[self.rows, self.columns], panel.index_returns[self.rows].copy()
 
     @cached_property
     def date(self) -> Any:
-        return self._panel.market.prices.index[self._bar]
+        return self._panel.market.prices.index[self.bar]
 
     @cached_property
     def asset_returns(self) -> pd.DataFrame:
-        return pd.DataFrame(self._arrays()[0], self.index_returns.index, self.holdings.index)
+        return pd.DataFrame(self.arrays()[0], self.index_returns.index, self.holdings.index)
 
     @cached_property
     def index_returns(self) -> pd.Series:
-        labels = self._panel.market.prices.index[self._rows]
-        return pd.Series(self._panel.index_returns[self._rows].copy(), labels)
+        labels = self._panel.market.prices.index[self.rows]
+        return pd.Series(self._panel.index_returns[self.rows].copy(), labels)
 
     @cached_property
     def holdings(self) -> pd.Series:
-        labels = self._panel.market.prices.columns[self._columns]
-        return pd.Series(self._held[self._columns], labels)
+        labels = self._panel.market.prices.columns[self.columns]
+        return pd.Series(self.held[self.columns], labels)
+
+
+def panel_of(window: Window) -> Panel:
+    """The whole market behind a window. It holds later bars too, so it is no attribute."""
+    return window._panel
+
+
+def halted_of(window: Window, holdings: Floats) -> Flags:
+    """The holdings that cannot be traded at this bar."""
+    return (holdings != 0) & ~window._panel.tradable[window.bar]

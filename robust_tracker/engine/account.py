@@ -17,9 +17,9 @@ from robust_tracker.book.ledger import (
 )
 from robust_tracker.book.planner import within_turnover
 from robust_tracker.data.periods import label_text
+from robust_tracker.engine.decision import HELD
 from robust_tracker.engine.decisions import Decisions
 from robust_tracker.errors import RuinWarning
-from robust_tracker.strategy.decision import HELD
 
 
 class Account:
@@ -106,8 +106,8 @@ class Account:
             self.cash,
             panel.prices[bars.start - 1],
             panel.prices[bars],
-            panel.quoted[bars],
-            panel.closing[bars],
+            panel.tradable[bars],
+            panel.delisted[bars],
             panel.haircut,
             self.due[start:stop],
             targets,

@@ -9,8 +9,8 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.solver.direct import OPTIMAL
 from robust_tracker.core.solver.newton import RESIDUAL
 from robust_tracker.data.universe import Panel
-from robust_tracker.strategy.ball import Ball
-from robust_tracker.strategy.decision import HELD, STATUS_NAMES, Decision, Sequel, figures_of
+from robust_tracker.engine.decision import HELD, STATUS_NAMES, Decision, DecisionBatch, figures_of
+from robust_tracker.nominal.saved import SavedNominal
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,10 @@ class Decisions:
     emphasis: Floats  # the bar's worst-case density, summed over the windows that hold it
     windows: Floats  # the number of those windows
     references: dict[int, str] | None = None  # by row: the weights that limits are relative to
-    ball: Ball | None = None  # None in a backtest saved by the first release
+    ball: SavedNominal | None = None  # None in a backtest saved by the first release
 
     @classmethod
-    def blank(cls, panel: Panel, bars: Ints, ball: Ball | None = None) -> "Decisions":
+    def blank(cls, panel: Panel, bars: Ints, ball: SavedNominal | None = None) -> "Decisions":
         count, (length, assets) = bars.size, panel.prices.shape
         return cls(
             panel,
@@ -55,14 +55,14 @@ class Decisions:
             self.emphasis[periods] += decision.density
             self.windows[periods] += 1
 
-    def record_sequel(self, row: int, sequel: Sequel) -> None:
+    def record_batch(self, row: int, batch: DecisionBatch) -> None:
         """Store the decisions that follow the one in `row`."""
-        rows = slice(row + 1, row + 1 + len(sequel.weights))
-        self.weights[rows, sequel.assets], self.duals[rows] = sequel.weights, sequel.duals
+        rows = slice(row + 1, row + 1 + len(batch.weights))
+        self.weights[rows, batch.assets], self.duals[rows] = batch.weights, batch.duals
         self.statuses[rows], self.etas[rows] = OPTIMAL, self.etas[row]
         ends = self.bars[rows]
-        periods = np.arange(ends[-1] + 1 - sequel.density.size, ends[-1] + 1)
-        self.emphasis[periods] += sequel.density
+        periods = np.arange(ends[-1] + 1 - batch.density.size, ends[-1] + 1)
+        self.emphasis[periods] += batch.density
         self.windows[periods] += np.searchsorted(ends, periods + self.panel.window)
         self.windows[periods] -= np.searchsorted(ends, periods)
 

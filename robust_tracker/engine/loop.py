@@ -8,16 +8,14 @@ from robust_tracker.book.ledger import Ledger
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.universe import Panel
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, halted_of
 from robust_tracker.engine.account import Account
+from robust_tracker.engine.decision import CUSTOM, HELD, Decision, State
 from robust_tracker.engine.decisions import Decisions
+from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.errors import DataError, TrackerError
 from robust_tracker.strategy.advice import check_excesses
-from robust_tracker.strategy.ball import ball_of
 from robust_tracker.strategy.base import Progress, Tracker, make_panel
-from robust_tracker.strategy.decision import CUSTOM, HELD, Decision, State
-from robust_tracker.strategy.rule import halted_of
-from robust_tracker.strategy.schedule import decision_bars
 
 if TYPE_CHECKING:
     from robust_tracker.portfolio.tracker import TrackerPortfolio
@@ -43,7 +41,7 @@ def step(
     strategy: Tracker, window: Window, holdings: Floats, state: State
 ) -> tuple[Decision, State]:
     """Make one decision, if any asset is eligible. An error names its date."""
-    if not window._columns.size:
+    if not window.columns.size:
         return Decision(holdings), state
     try:
         return strategy.decide(window, holdings, state)
@@ -61,20 +59,20 @@ def fold(
 ) -> tuple[Account, State]:
     """Make every decision from bar `earliest` on, from the data and the holdings at its bar."""
     strategy, bars = strategy._for_one_run(), decision_bars(panel, strategy.rebalance, earliest)
-    decisions = Decisions.blank(panel, bars, ball_of(strategy))
+    decisions = Decisions.blank(panel, bars, strategy._saved_nominal())
     account, row = Account(decisions, execution, strategy._turnover_cap), 0
     is_exact, state = account.is_exact, State()
     while row < bars.size:
         window, end = Window(panel, int(bars[row])), row + 1
-        holdings = account.holdings(window._bar)
+        holdings = account.holdings(window.bar)
         decision, state = step(strategy, window, holdings, state)
         decisions.record(row, decision)
         if decision.status != HELD and not halted_of(window, holdings).any():
             ahead = strategy._decide_ahead(window, state, decision, bars[row:], is_exact)
             if ahead is not None:
-                sequel, state = ahead
-                decisions.record_sequel(row, sequel)
-                end += len(sequel.weights)
+                batch, state = ahead
+                decisions.record_batch(row, batch)
+                end += len(batch.weights)
         account.submit(slice(row, end))
         row = end
         if progress is not None:

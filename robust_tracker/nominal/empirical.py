@@ -60,6 +60,6 @@ class Empirical:
         """See `Nominal`."""
         if overrides(self, Empirical, "scenarios"):
             return scenario_model(self, window), None
-        returns, index = window._arrays()
+        returns, index = window.arrays()
         gaps = np.subtract(index, returns.T, order="C")
         return ScenarioModel(gaps, self.period_probabilities(index.size), are_periods=True), None

@@ -85,7 +85,7 @@ def fit_nominal(nominal: Any, window: Window, state: Any) -> tuple[Model, Any]:
 
 def scenario_model(nominal: Nominal, window: Window) -> ScenarioModel:
     """Ask a nominal's `scenarios`."""
-    answer = nominal.scenarios(*window._arrays())
+    answer = nominal.scenarios(*window.arrays())
     return _from_scenarios(answer, f"{type(nominal).__name__}.scenarios", window)
 
 
@@ -103,9 +103,9 @@ def _from_scenarios(answer: Any, name: str, window: Window) -> ScenarioModel:
 
 
 def _check_width(assets: int, name: str, window: Window) -> None:
-    if assets != window._columns.size:
+    if assets != window.columns.size:
         raise ParameterError(
-            f"{name} was given {window._columns.size} assets and returned {assets}. "
+            f"{name} was given {window.columns.size} assets and returned {assets}. "
             "Return a column for each."
         )
 

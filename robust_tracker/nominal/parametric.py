@@ -16,7 +16,7 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.losses import LOSSES, SHORTFALL
 from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.core.solver.theorem import check_scenarios
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, panel_of
 from robust_tracker.errors import DataError, ParameterError, TrackerWarning
 from robust_tracker.nominal.base import Scenarios
 from robust_tracker.nominal.empirical import Empirical
@@ -159,9 +159,9 @@ class Elliptical:
         """See `Nominal`. Given parameters describe all the market's assets, by position."""
         if self.is_fitted_per_window:
             return _FittedModel(self, window), None
-        panel = window._panel
-        whole = scenario_model(self, Window(panel, window._bar, np.arange(len(panel.assets))))
-        return ScenarioModel(*whole.gaps(window._columns)), None
+        panel = panel_of(window)
+        whole = scenario_model(self, Window(panel, window.bar, np.arange(len(panel.assets))))
+        return ScenarioModel(*whole.gaps(window.columns)), None
 
     def _tail(self) -> float:
         """The degrees of freedom."""
@@ -187,7 +187,7 @@ class _FittedModel:
         return Empirical().fit_window(self.window, None)[0].moments(assets)
 
     def gaps(self, assets: Ints) -> tuple[Floats, Floats]:
-        part = Window(self.window._panel, self.window._bar, self.window._columns[assets])
+        part = Window(panel_of(self.window), self.window.bar, self.window.columns[assets])
         return scenario_model(self.nominal, part).gaps(np.arange(assets.size))
 
     def density_by_period(self, density: Floats) -> None:

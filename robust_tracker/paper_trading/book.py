@@ -13,6 +13,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger, new_entries, run_bars, weights_of
 from robust_tracker.book.planner import DELISTED, TRADED, Costs, within_turnover
 from robust_tracker.data.universe import Panel
+from robust_tracker.engine.decision import STATUS_NAMES, Decision, figures_of
 from robust_tracker.paper_trading import tables
 from robust_tracker.paper_trading.actions import still_to_book
 from robust_tracker.paper_trading.errors import AccountError
@@ -28,7 +29,6 @@ from robust_tracker.paper_trading.schema import (
     SPLIT,
 )
 from robust_tracker.paper_trading.sources import Action
-from robust_tracker.strategy.decision import STATUS_NAMES, Decision, figures_of
 
 
 class Book:
@@ -62,7 +62,7 @@ class Book:
             return self.settings.first_bar
         return bisect.bisect_right(self.history.dates, self.date)
 
-    def anticipate(self, until: str | None = None) -> float:
+    def apply_pending(self, until: str | None = None) -> float:
         """Count in, without writing, the flows and the past splits that the next bar will book.
 
         Return those flows. With `until`, they include later ones up to that date.
@@ -143,8 +143,8 @@ class Book:
                 self.cash,
                 np.nan_to_num(marks[bar - 1] * per_share),
                 marks[rows],
-                panel.quoted[rows],
-                panel.closing[rows],
+                panel.tradable[rows],
+                panel.delisted[rows],
                 panel.haircut,
                 np.array([-1 if target is None else 0]),
                 np.zeros((1, stored.size)) if target is None else target.reshape(1, -1),

@@ -10,19 +10,18 @@ import numpy as np
 
 from robust_tracker.arrays import Floats
 from robust_tracker.data.universe import Panel, Universe
-from robust_tracker.data.window import Terms, Window
+from robust_tracker.data.window import TradeRestrictions, Window
+from robust_tracker.engine.decision import Decision, State
 from robust_tracker.engine.loop import step
+from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.errors import TrackerWarning
 from robust_tracker.paper_trading import states, tables
 from robust_tracker.paper_trading.book import Book
 from robust_tracker.paper_trading.schema import MAIN
 from robust_tracker.paper_trading.settings import fingerprints
 from robust_tracker.paper_trading.tables import Note
-from robust_tracker.strategy.ball import ball_of
 from robust_tracker.strategy.base import make_panel
-from robust_tracker.strategy.decision import Decision, State
 from robust_tracker.strategy.files import from_settings
-from robust_tracker.strategy.schedule import decision_bars
 
 # The books share a panel where they can, and with it what a nominal has fitted on it.
 Panels = dict[tuple[int, Universe], Panel]
@@ -53,7 +52,7 @@ class Decider:
         # A state holds only for the code that made it, and a user's may name symbols.
         made_by = [fingerprints([stored], folder), settings.source.renamed]
         self.code = hashlib.sha256(json.dumps(made_by).encode()).hexdigest()[:16]
-        self.ball, self.is_plain = ball_of(self.strategy), True
+        self.ball, self.is_plain = self.strategy._saved_nominal(), True
         self._fresh = states.snapshot(self.strategy)
         self._state: State = {}
         self.last: int | None = None
@@ -74,8 +73,10 @@ class Decider:
             costs = self.book.settings.costs(self.book.history.dates[bar])
             rate, fixed = (costs.fees + costs.slippage).mean(), costs.fixed_fees.mean()
             no_ban = np.zeros(holdings.size, dtype=bool)
-            terms = Terms(no_ban, no_ban, float(rate), float(fixed / self.book.value_before(bar)))
-        window = Window(self.panel, bar, terms=terms)
+            terms = TradeRestrictions(
+                no_ban, no_ban, float(rate), float(fixed / self.book.value_before(bar))
+            )
+        window = Window(self.panel, bar, restrictions=terms)
         decision, self._state = step(self.strategy, window, holdings, self._state)
         return decision
 

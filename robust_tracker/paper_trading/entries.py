@@ -54,7 +54,7 @@ def deposit(db: sqlite3.Connection, today: str, amount: float, date: Any, note: 
     book = Book(db, MAIN, history)
     if book.value <= 0:
         raise ParameterError("The account is ruined, and takes no more money. Open a new one.")
-    book.anticipate(day)
+    book.apply_pending(day)
     if book.value + amount <= 0:
         raise ParameterError(
             f"Cannot withdraw {-amount:,.2f} from an account that is worth {book.value:,.2f}. "

@@ -30,9 +30,9 @@ from robust_tracker.paper_trading.reconcile import reconcile
 from robust_tracker.paper_trading.schema import BOOKS, DEPOSIT, EXCLUDE, MAIN
 from robust_tracker.paper_trading.settings import (
     AccountSettings,
-    Entry,
-    Limits,
+    Instruction,
     Opening,
+    StopThresholds,
     fingerprints,
 )
 from robust_tracker.paper_trading.sources import Reading, Request, Source, relative_to
@@ -168,7 +168,7 @@ def open_account(
         loss="",
         execution=Execution(**plain(execution)),
         source=dataclasses.replace(source, followed=reading.exchange),
-        limits=Limits(stale_days, jump, turnover),
+        limits=StopThresholds(stale_days, jump, turnover),
         assets=[*assets, *strangers],
         index=chosen.name,
         periods_per_year=chosen.periods_per_year,
@@ -176,7 +176,7 @@ def open_account(
         opened=opened,
         home=str(folder),
         opening=opening,
-        entries=(Entry(0, "", EXCLUDE, {"symbols": strangers}),) if strangers else (),
+        entries=(Instruction(0, "", EXCLUDE, {"symbols": strangers}),) if strangers else (),
     )
     whole, notes = reconcile(SeenPrices.empty(settings), reading)
     described = describe_strategy(strategy, whole.market, folder)

@@ -12,7 +12,9 @@ from robust_tracker.book.ledger import Entries
 from robust_tracker.book.planner import DELISTED, TRADED, Costs
 from robust_tracker.core.solver.newton import ALPHA, BETA, RESIDUAL, VALUE
 from robust_tracker.data.universe import Panel
+from robust_tracker.engine.decision import STATUS_NAMES
 from robust_tracker.engine.decisions import Decisions
+from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.paper_trading import tables
 from robust_tracker.paper_trading.book import Book
 from robust_tracker.paper_trading.errors import AccountError
@@ -27,8 +29,6 @@ from robust_tracker.paper_trading.schema import (
 from robust_tracker.paper_trading.status import balances, entry_bar, value_ledger
 from robust_tracker.paper_trading.tables import spread
 from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
-from robust_tracker.strategy.ball import Ball
-from robust_tracker.strategy.decision import STATUS_NAMES
 
 
 def replay(db: sqlite3.Connection, history: SeenPrices, book: str) -> TrackerPortfolio:
@@ -119,11 +119,11 @@ def _decisions(db: sqlite3.Connection, history: SeenPrices, book: str, panel: Pa
     return decisions
 
 
-def _ball(stored: dict[str, Any]) -> Ball | None:
+def _ball(stored: dict[str, Any]) -> SavedNominal | None:
     """A stored strategy's ball, or None if that would take running the user's code."""
     if stored.get("class") == "robust_tracker:BuyAndHold":
         return _ball(stored["strategy"])
     if "nominal" not in stored or "lam" not in stored:
-        return Ball()
+        return SavedNominal()
     is_own = isinstance(stored["nominal"], dict) and "class" in stored["nominal"]
-    return None if is_own else Ball(stored["nominal"], stored["lam"])
+    return None if is_own else SavedNominal(stored["nominal"], stored["lam"])

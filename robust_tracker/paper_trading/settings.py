@@ -27,7 +27,7 @@ _BY_SYMBOL = {*_RATES, "lot_size", "min_weight", "max_weight", "exclude", "asset
 _BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors"}
 
 
-class Entry(NamedTuple):
+class Instruction(NamedTuple):
     """A deposit, a declaration or a change. It counts from the first bar on or after `date`."""
 
     step: int
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Limits:
+class StopThresholds:
     """The thresholds at which a step stops."""
 
     stale_days: int
@@ -94,7 +94,7 @@ class AccountSettings:
     loss: str
     execution: Execution
     source: Source
-    limits: Limits
+    limits: StopThresholds
     assets: list[str]
     index: str
     periods_per_year: float
@@ -105,7 +105,7 @@ class AccountSettings:
     sectors: dict[str, str] = field(default_factory=dict)
     last_list: str = ""
     last_old_step: int = -1
-    entries: tuple[Entry, ...] = ()
+    entries: tuple[Instruction, ...] = ()
     since: str = ""
 
     @property
@@ -143,7 +143,7 @@ class AccountSettings:
         for day in (date, *(entry.date for entry in self.of_kind(EXECUTION) if entry.date > date)):
             costs_of(self.at(day).execution, self.assets, self.periods_per_year)
 
-    def of_kind(self, *kinds: str) -> list[Entry]:
+    def of_kind(self, *kinds: str) -> list[Instruction]:
         """Some of the entries."""
         return [entry for entry in self.entries if entry.kind in kinds]
 
@@ -211,19 +211,24 @@ class AccountSettings:
     @classmethod
     def _of(cls, values: dict[str, Any]) -> "AccountSettings":
         values = {"opening": {"cash": values["execution"]["cash"]}, **values}
-        kinds = {"execution": Execution, "source": Source, "limits": Limits, "opening": Opening}
+        kinds = {
+            "execution": Execution,
+            "source": Source,
+            "limits": StopThresholds,
+            "opening": Opening,
+        }
         return cls(**values | {key: kind(**values[key]) for key, kind in kinds.items()})
 
 
-def _entries(db: sqlite3.Connection) -> tuple[Entry, ...]:
+def _entries(db: sqlite3.Connection) -> tuple[Instruction, ...]:
     """Read the entries, in today's symbols."""
-    entries: list[Entry] = []
+    entries: list[Instruction] = []
     for step, date, kind, text in db.execute("SELECT * FROM entries ORDER BY rowid"):
         detail = json.loads(text)
         if kind == RENAME:
             entries = [old._replace(detail=with_names(old.detail, detail)) for old in entries]
         else:
-            entries.append(Entry(step, date, kind, detail))
+            entries.append(Instruction(step, date, kind, detail))
     return tuple(sorted(entries, key=lambda entry: entry.date))
 
 

@@ -77,7 +77,7 @@ class Status:
 def read_status(db: sqlite3.Connection, history: SeenPrices) -> Status:
     """Summarise the stored rows. No source is read and no strategy is run."""
     book, settings = Book(db, MAIN, history), history.settings
-    paid_in = settings.opening.value + settings.flow("", book.date or "") + book.anticipate()
+    paid_in = settings.opening.value + settings.flow("", book.date or "") + book.apply_pending()
     notes = db.execute("SELECT text FROM notes ORDER BY rowid DESC LIMIT ?", (_RECENT_NOTES,))
     stats, beating_time, active = _live_stats(db, history)
     expected, bound = _forecast(db, history.dates[-1])

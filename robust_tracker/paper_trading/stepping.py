@@ -98,7 +98,7 @@ def _request(db: sqlite3.Connection, history: SeenPrices) -> Request:
 
 
 def _no_new_bar(book: Book, notes: list[Note]) -> StepResult:
-    book.anticipate()
+    book.apply_pending()
     orders = tickets(book.db, after=book.history.dates[-1])
     return StepResult([], orders, book.value, [note.text for note in _untold(book.db, notes)])
 

@@ -9,8 +9,8 @@ import pandas as pd
 from robust_tracker.analysis.evidence import counted
 from robust_tracker.analysis.review import SELECTION, Review
 from robust_tracker.data.periods import label_text
+from robust_tracker.risk.calibration import CONFIDENCE
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED
-from robust_tracker.strategy.calibration import CONFIDENCE
 
 MEASURES = (
     "Tracking error is the annualised standard deviation of the active return. RMS tracking "

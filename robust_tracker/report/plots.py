@@ -25,7 +25,7 @@ from robust_tracker.report.drawing import (
     lines,
     x_values,
 )
-from robust_tracker.strategy.calibration import CONFIDENCE
+from robust_tracker.risk.calibration import CONFIDENCE
 
 _SHADE = "rgba(110, 118, 129, 0.18)"
 

@@ -13,9 +13,9 @@ from robust_tracker.data.window import Window
 from robust_tracker.engine.loop import Run
 from robust_tracker.errors import DataError
 from robust_tracker.nominal.factor.index_weights import index_composition, latest_snapshot
+from robust_tracker.risk.calibration import bars_per_review
 from robust_tracker.risk.held import run_of, shares_of
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED, by_sector
-from robust_tracker.strategy.calibration import bars_per_review
 
 if TYPE_CHECKING:
     from robust_tracker.portfolio.tracker import TrackerPortfolio

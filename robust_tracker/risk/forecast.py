@@ -9,18 +9,17 @@ import pandas as pd
 
 from robust_tracker.arrays import Floats
 from robust_tracker.data.universe import Panel
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, halted_of
+from robust_tracker.engine.decision import Fit, State
 from robust_tracker.engine.loop import Run
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.empirical import Empirical
 from robust_tracker.nominal.models import Model, fit_nominal
+from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.risk import calibration
 from robust_tracker.risk.held import held_at_decisions, run_of
+from robust_tracker.risk.model import RiskModel, review
 from robust_tracker.risk.worst_case import ball_reaching
-from robust_tracker.strategy import calibration
-from robust_tracker.strategy.ball import Ball
-from robust_tracker.strategy.decision import Fit, State
-from robust_tracker.strategy.risk_model import RiskModel, review
-from robust_tracker.strategy.rule import halted_of
 
 if TYPE_CHECKING:
     from robust_tracker.portfolio.tracker import TrackerPortfolio
@@ -50,8 +49,8 @@ class Forecaster:
 
     risk_model: RiskModel
 
-    def __init__(self, panel: Panel, ball: Ball | None, state: State | None = None) -> None:
-        self.panel, self.lam = panel, (ball or Ball()).lam
+    def __init__(self, panel: Panel, ball: SavedNominal | None, state: State | None = None) -> None:
+        self.panel, self.lam = panel, (ball or SavedNominal()).lam
         self.nominal = None if ball is None else ball.nominal()
         if self.nominal is None:
             warnings.warn(_NOMINAL_LOST, TrackerWarning, stacklevel=5)
@@ -91,7 +90,7 @@ class Forecaster:
         has_window = ~np.isnan(self.panel.prices[bar - self.panel.window])
         halted = halted_of(Window(self.panel, bar), held) & has_window
         window = Window(self.panel, bar, np.flatnonzero(self.panel.eligible[bar] | halted), held)
-        if not window._columns.size:
+        if not window.columns.size:
             return Fit(window, None, state)
         return Fit(window, *fit_nominal(self.nominal, window, state))
 

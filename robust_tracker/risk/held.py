@@ -7,9 +7,9 @@ import numpy as np
 from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger, new_entries, run_bars
 from robust_tracker.book.planner import DELISTED, Costs
+from robust_tracker.engine.decision import HELD
 from robust_tracker.engine.loop import Run
 from robust_tracker.errors import ParameterError
-from robust_tracker.strategy.decision import HELD
 
 if TYPE_CHECKING:
     from robust_tracker.portfolio.tracker import TrackerPortfolio
@@ -62,7 +62,7 @@ def _after_last_fill(run: Run, shares: Floats) -> tuple[Floats, float]:
     shares, prices, bar = shares.copy(), ledger.prices[-1:].copy(), new_entries(1, shares.size)
     bar.value[0] = value  # The bar has been run, so its borrow fees are paid.
     cash = value - float(np.nansum(shares * prices[0]))
-    quoted = decisions.panel.quoted[last : last + 1].copy()
+    quoted = decisions.panel.tradable[last : last + 1].copy()
     closing, costs = np.zeros_like(quoted), _last_costs(ledger.costs, shares.size)
     run_bars(
         bar, shares, cash, prices[0], prices, quoted, closing, 0.0, due, decisions.weights, costs

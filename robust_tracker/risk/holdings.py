@@ -37,7 +37,7 @@ def assess(strategy: Tracker, market: Market, holdings: Any) -> Risk:
             "holdings must be Holdings, or weights by asset such as {'AAPL': 0.6, 'MSFT': 0.4}; "
             f"got {type(holdings).__name__}. For a file, use read_holdings."
         )
-    if (stale := (weights != 0) & ~panel.priced[-1]).any():
+    if (stale := (weights != 0) & ~panel.has_price[-1]).any():
         names = names_text(market.prices.columns[stale])
         notes.append(f"Without a price on the last bar, so taken at an earlier one: {names}.")
     for note in notes:

@@ -9,13 +9,12 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
+from robust_tracker.engine.decision import State
 from robust_tracker.engine.loop import step
+from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.risk.forecast import Forecaster
 from robust_tracker.risk.snapshot import Risk, risk_of
-from robust_tracker.strategy.ball import ball_of
 from robust_tracker.strategy.base import Tracker, make_panel
-from robust_tracker.strategy.decision import State
-from robust_tracker.strategy.schedule import decision_bars
 
 # A decision's work grows with assets × window, and a replay gets about this much of it.
 _WORK = 2e6
@@ -50,7 +49,7 @@ class Replay:
 def replay(strategy: Tracker, market: Market) -> Replay:
     """Make the decisions before the last bar: all if they are few, or else some recent ones."""
     panel = make_panel(strategy, market)
-    forecaster, strategy = Forecaster(panel, ball_of(strategy)), strategy._for_one_run()
+    forecaster, strategy = Forecaster(panel, strategy._saved_nominal()), strategy._for_one_run()
     last, scheduled = len(market) - 1, decision_bars(panel, strategy.rebalance)
     scheduled = scheduled[scheduled < last]
     bars, held, state, since = _thinned(scheduled, panel), np.zeros(len(panel.assets)), State(), 0
@@ -81,6 +80,6 @@ def _drifted(weights: Floats, panel: Panel, since: int, bar: int) -> Floats:
     if not weights.any():
         return weights
     values = np.where(weights != 0, weights * panel.prices[bar] / panel.prices[since], 0.0)
-    closed = panel.closing[since + 1 : bar + 1].any(axis=0)
+    closed = panel.delisted[since + 1 : bar + 1].any(axis=0)
     total = 1.0 - weights.sum() + values.sum() - panel.haircut * values[closed].sum()
     return np.where(closed, 0.0, values) / (total if total > 0 else np.inf)

@@ -11,11 +11,11 @@ from robust_tracker.arrays import Floats
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window
 from robust_tracker.nominal.factor.index_weights import index_composition, latest_snapshot
+from robust_tracker.risk.calibration import PRIOR_MISSES
 from robust_tracker.risk.forecast import Forecaster
+from robust_tracker.risk.model import RiskModel
 from robust_tracker.risk.parts import CASH, UNEXPLAINED, by_sector
 from robust_tracker.risk.worst_case import ball_reaching
-from robust_tracker.strategy.calibration import PRIOR_MISSES
-from robust_tracker.strategy.risk_model import RiskModel
 
 _PERIODS_SHOWN = 10
 _DUST = 1e-12  # a share that is only rounding

@@ -6,8 +6,8 @@ import numpy as np
 
 from robust_tracker.arrays import Floats
 from robust_tracker.core.region import Region, is_bounded
+from robust_tracker.engine.decision import State
 from robust_tracker.errors import TrackerWarning
-from robust_tracker.strategy.decision import State
 
 PAUSE = (
     "Some rebalances are skipped, because halts or unfilled orders leave no portfolio that meets "

@@ -17,10 +17,11 @@ from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel, Universe
 from robust_tracker.data.window import Window
+from robust_tracker.engine.decision import Decision, DecisionBatch, State
+from robust_tracker.engine.schedule import check_rebalance
 from robust_tracker.errors import ParameterError
-from robust_tracker.strategy.decision import Decision, Sequel, State
+from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.strategy.rule import follow_rule
-from robust_tracker.strategy.schedule import check_rebalance
 
 if TYPE_CHECKING:
     from robust_tracker.book.execution import Execution
@@ -246,9 +247,13 @@ class Tracker:
         """Return the strategy with its own copy of whatever could remember an earlier run."""
         return self
 
+    def _saved_nominal(self) -> SavedNominal:
+        """The centre and the shape of the ball, for the run's forecast."""
+        return SavedNominal()
+
     def _decide_ahead(
         self, window: Window, state: State, decision: Decision, bars: Ints, is_exact: bool
-    ) -> tuple[Sequel, State] | None:
+    ) -> tuple[DecisionBatch, State] | None:
         """A fast path: the decisions at some of the `bars` that follow `decision`'s, the first.
 
         With `is_exact`, the holdings will be the targets as prices move them.

@@ -6,9 +6,10 @@ import numpy as np
 
 from robust_tracker.arrays import Floats
 from robust_tracker.data.window import Window
+from robust_tracker.engine.decision import Decision, State
 from robust_tracker.errors import ParameterError
+from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.strategy.base import Tracker
-from robust_tracker.strategy.decision import Decision, State
 from robust_tracker.strategy.robust import RobustTracker
 
 
@@ -61,8 +62,11 @@ class BuyAndHold(Tracker):
 
     def decide(self, window: Window, holdings: Floats, state: State) -> tuple[Decision, State]:
         # A trade list for an empty account is its entry, whatever a replay has bought.
-        if state and (window._terms is None or holdings.any()):
+        if state and (window.restrictions is None or holdings.any()):
             return Decision(holdings), state
         entry = self.strategy.replace(window=self.window, universe=self.universe)._for_one_run()
         decision, _ = entry.decide(window, holdings, {})
         return replace(decision, density=None), {"bought": True}
+
+    def _saved_nominal(self) -> SavedNominal:
+        return self.strategy._saved_nominal()

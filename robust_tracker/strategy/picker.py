@@ -12,11 +12,10 @@ from robust_tracker.core.selection.search import Search
 from robust_tracker.core.selection.stepwise import forward_stepwise
 from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.data.durations import bars_of
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, halted_of, panel_of
+from robust_tracker.engine.decision import ActiveConstraints, State
 from robust_tracker.errors import InfeasibleError
 from robust_tracker.nominal.models import Model
-from robust_tracker.strategy.decision import Limits, State
-from robust_tracker.strategy.rule import halted_of
 
 
 class Picker(NamedTuple):
@@ -30,21 +29,24 @@ class Picker(NamedTuple):
     constraints: Constraints
 
     def pick(
-        self, window: Window, model: Model, limits: Limits, state: State | None
+        self, window: Window, model: Model, limits: ActiveConstraints, state: State | None
     ) -> tuple[Ints, State]:
         """Return the assets to solve for. One that has left is replaced at once."""
-        panel, bar, universe = window._panel, window._bar, window._columns
+        panel, bar, universe = panel_of(window), window.bar, window.columns
         state = state or {"assets": [], "due": 0}
         chosen, due = np.asarray(state["assets"], int), state["due"]
-        held, is_relative = window._held, self.constraints.is_relative
-        if is_fresh := window._terms is not None and not _follows(window, chosen):
+        held, is_relative = window.held, self.constraints.is_relative
+        if is_fresh := window.restrictions is not None and not _follows(window, chosen):
             chosen, due = np.flatnonzero(held), bar
         is_offered = np.zeros(held.size, bool)
         is_offered[universe] = True
         present = is_offered[chosen]
         # A chosen asset without a price keeps its place until it is delisted.
-        recent, quoted = panel.priced[max(bar - panel.wait + 1, 0) : bar + 1], panel.quoted[bar]
-        has_left = any(quoted[i] or not recent[:, i].any() for i in chosen[~present])
+        recent, tradable = (
+            panel.has_price[max(bar - panel.wait + 1, 0) : bar + 1],
+            panel.tradable[bar],
+        )
+        has_left = any(tradable[i] or not recent[:, i].any() for i in chosen[~present])
         # The index's weights move, and with them the sets that can meet relative limits.
         if bar >= due or has_left or is_relative:
             start = chosen[present]
@@ -64,12 +66,12 @@ class Picker(NamedTuple):
         self,
         window: Window,
         model: Model,
-        limits: Limits,
+        limits: ActiveConstraints,
         start: Ints,
         is_due: bool,
         is_fresh: bool,
     ) -> Ints:
-        universe = window._columns
+        universe = window.columns
         region, required = restrict(limits.region, universe), limits.required[universe]
         limit = min(self.max_assets, universe.size)
         if required.sum() > limit:
@@ -86,13 +88,13 @@ class Picker(NamedTuple):
         region = region._replace(penalty=region.penalty * per_unit)
         search = Search(moments, region, required, limit, self.constraints)
         is_sticky = region.penalty > 0 or region.caps[TURNOVER] < math.inf
-        if is_fresh and start.size and (terms := window._terms) is not None:
+        if is_fresh and start.size and (terms := window.restrictions) is not None:
             # A swap must lower the annual tracking error by more than it costs.
             cost = 2.0 * (terms.fees / limit + terms.fixed_fees)
-            search.toll = cost / math.sqrt(window._panel.market.periods_per_year)
+            search.toll = cost / math.sqrt(panel_of(window).market.periods_per_year)
             return search.improve(start, self.swap_threshold)
         if self.selection == "stepwise":
-            returns, index = window._arrays()
+            returns, index = window.arrays()
             kept = np.union1d(np.flatnonzero(required), start[: 0 if is_due else None])[:limit]
             return search.repair(forward_stepwise(returns, index, limit, kept))
         if not is_due:
@@ -104,6 +106,6 @@ class Picker(NamedTuple):
 
 def _follows(window: Window, chosen: Ints) -> bool:
     """Whether a user's holdings are the strategy's own choice, so that its calendar can go on."""
-    held, terms = np.flatnonzero(window._held), window._terms
+    held, terms = np.flatnonzero(window.held), window.restrictions
     is_free = terms is None or not (terms.no_buy.any() or terms.no_sell.any())
     return is_free and 2 * held.size > chosen.size and bool(np.isin(held, chosen).all())

@@ -8,9 +8,9 @@ import numpy as np
 
 from robust_tracker import checks
 from robust_tracker.core.losses import unsmoothed_loss
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, panel_of
+from robust_tracker.engine.decision import State
 from robust_tracker.errors import ParameterError
-from robust_tracker.strategy.decision import State
 
 AUTO = "auto"
 AUTO_GRID = (0.0, 0.001, 0.005, 0.02, 0.1, 0.5)
@@ -77,7 +77,7 @@ def leader(window: Window, loss: str, scoreboard: State | None) -> tuple[int, St
 
     Return the place of the best η, with ties going to the least, and the new scoreboard.
     """
-    panel, bar = window._panel, window._bar
+    panel, bar = panel_of(window), window.bar
     scores = np.asarray(scoreboard["scores"]) if scoreboard else np.zeros(len(AUTO_GRID))
     if scoreboard and "weights" in scoreboard and bar > (since := scoreboard["bar"]):
         prices = panel.prices[since : bar + 1, scoreboard["assets"]]

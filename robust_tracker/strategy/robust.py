@@ -18,17 +18,18 @@ from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.core.solver.theorem import make_settings, solve_gaps
 from robust_tracker.data.durations import check_length
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, halted_of, panel_of
+from robust_tracker.engine.decision import ActiveConstraints, Decision, DecisionBatch, Fit, State
+from robust_tracker.engine.limits import is_paused, limits_at
 from robust_tracker.errors import InfeasibleError, ParameterError
 from robust_tracker.nominal.base import Nominal
 from robust_tracker.nominal.models import Model, PartModel, fit_nominal, overrides
 from robust_tracker.nominal.named import resolve_nominal
+from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.strategy import advice, radius, rolling
 from robust_tracker.strategy.base import Tracker
-from robust_tracker.strategy.decision import Decision, Fit, Limits, Sequel, State
-from robust_tracker.strategy.limits import is_paused, limits_at
 from robust_tracker.strategy.picker import Picker
-from robust_tracker.strategy.rule import RuleWindow, halted_of
+from robust_tracker.strategy.rule import RuleWindow
 from robust_tracker.strategy.target import Choice, meet_target
 
 SELECTIONS = ("swaps", "stepwise")
@@ -144,20 +145,20 @@ class RobustTracker(Tracker):
         return self._solve(window, holdings, state)
 
     def _solve(self, window: Window, holdings: Floats, state: State) -> tuple[Decision, State]:
-        panel, bar, nominal = window._panel, window._bar, resolve_nominal(self.nominal)
+        panel, bar, nominal = panel_of(window), window.bar, resolve_nominal(self.nominal)
         etas = radius.radii(self.eta, nominal, panel.window, self.lam)
         if not state and hasattr(nominal, "warn_if_unbounded"):
             nominal.warn_if_unbounded(self.loss, self.lam, etas[-1])
         state, halted, place = dict(state), halted_of(window, holdings), 0
         if self.eta == radius.AUTO:
             place, state["scoreboard"] = radius.leader(window, self.loss, state.get("scoreboard"))
-        window = window._over(np.flatnonzero(panel.eligible[bar] | halted), holdings)
+        window = window.over(np.flatnonzero(panel.eligible[bar] | halted), holdings)
         model, state["nominal"] = fit_nominal(nominal, window, state.get("nominal"))
         limits, state = limits_at(self.constraints, window, state)
         whole = window, model
-        if limits.allowed.size < window._columns.size:
-            model = PartModel(model, np.searchsorted(window._columns, limits.allowed))
-            window = window._over(limits.allowed, holdings)
+        if limits.allowed.size < window.columns.size:
+            model = PartModel(model, np.searchsorted(window.columns, limits.allowed))
+            window = window.over(limits.allowed, holdings)
         if limits.reference == "estimated":
             advice.warn_once(state, "estimate", advice.ESTIMATE)
 
@@ -195,7 +196,12 @@ class RobustTracker(Tracker):
         return Decision(weights, best.status, etas[place], best.duals, density, limits, fit), state
 
     def _solve_each(
-        self, etas: tuple[float, ...], model: Model, limits: Limits, assets: Ints, state: State
+        self,
+        etas: tuple[float, ...],
+        model: Model,
+        limits: ActiveConstraints,
+        assets: Ints,
+        state: State,
     ) -> list[Outcome]:
         """Start from the last decision, which unlike the holdings depends on no friction."""
         gaps, probabilities = model.gaps(np.searchsorted(limits.allowed, assets))
@@ -233,10 +239,13 @@ class RobustTracker(Tracker):
                 return self.replace(nominal=copy.deepcopy(self.nominal))
         return self
 
+    def _saved_nominal(self) -> SavedNominal:
+        return SavedNominal(self._for_one_run().nominal, self.lam)
+
     def _decide_ahead(
         self, window: Window, state: State, decision: Decision, bars: Ints, is_exact: bool
-    ) -> tuple[Sequel, State] | None:
-        rules, panel = self.constraints, window._panel
+    ) -> tuple[DecisionBatch, State] | None:
+        rules, panel = self.constraints, panel_of(window)
         counts_trades = rules.max_turnover is not None or rules.turnover_penalty > 0
         nominal: Any = resolve_nominal(self.nominal)
         rolls = getattr(nominal, "is_window", False) and (is_exact or not counts_trades)
@@ -249,18 +258,18 @@ class RobustTracker(Tracker):
             if not np.isin(assets, watched).all():
                 return None
         bars = rolling.steady_bars(panel, bars, watched, is_exact)
-        if bars.size < 2 or not panel.quoted[bars[0], assets].all():
+        if bars.size < 2 or not panel.tradable[bars[0], assets].all():
             return None
         stretch = panel, bars, assets, state["weights"]
         region = restrict(build_region(rules, panel.assets), assets)
         ball = make_settings(self.loss, self.eps, self.lam, decision.eta)
         if rolls:
             probabilities = nominal.period_probabilities(panel.window)
-            sequel = rolling.roll_on(*stretch, probabilities, region, ball)
+            batch = rolling.roll_on(*stretch, probabilities, region, ball)
         else:
-            sequel, fitted = rolling.refit_on(*stretch, nominal, state["nominal"], region, ball)
+            batch, fitted = rolling.refit_on(*stretch, nominal, state["nominal"], region, ball)
             state = {**state, "nominal": fitted}
-        return None if sequel is None else (sequel, {**state, "weights": sequel.weights[-1]})
+        return None if batch is None else (batch, {**state, "weights": batch.weights[-1]})
 
 
 def least_squares_beside(strategy: Tracker) -> RobustTracker:

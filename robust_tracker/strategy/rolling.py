@@ -14,8 +14,8 @@ from robust_tracker.core.solver.newton import RESIDUAL
 from robust_tracker.core.solver.objective import Settings
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
+from robust_tracker.engine.decision import DecisionBatch
 from robust_tracker.errors import TrackerError
-from robust_tracker.strategy.decision import Sequel
 from robust_tracker.threads import one_blas_thread
 
 # The loops return this often, so that progress shows and Ctrl-C works.
@@ -30,9 +30,9 @@ def steady_bars(panel: Panel, bars: Ints, chosen: Ints | None, is_exact: bool) -
     if bars.size < 2:
         return bars
     eligible, span = panel.eligible[bars][:, watched], slice(bars[0] + 1, bars[-1] + 1)
-    events = panel.closing[span, watched].any(axis=1)
+    events = panel.delisted[span, watched].any(axis=1)
     if not is_exact:  # Any asset may then be held, and so be halted.
-        events |= (panel.quoted[span] != panel.quoted[bars[0]]).any(axis=1)
+        events |= (panel.tradable[span] != panel.tradable[bars[0]]).any(axis=1)
     same = (eligible == eligible[0]).all(axis=1)
     same[1:] &= events.cumsum()[bars[1:] - span.start] == 0
     return bars if same.all() else bars[: same.argmin()]
@@ -46,7 +46,7 @@ def roll_on(
     probabilities: Floats,
     region: Region,
     settings: Settings,
-) -> Sequel | None:
+) -> DecisionBatch | None:
     """Solve at the `bars` after the first, as far as plain Newton steps get."""
     span = slice(bars[0] - panel.window + 1, bars[-1] + 1)
     weights, duals = np.empty((bars.size, assets.size)), np.empty((bars.size, RESIDUAL + 1))
@@ -56,7 +56,7 @@ def roll_on(
     done = roll(gaps, prices, ends, probabilities, region, settings, weights, duals, density)
     if done < 2:
         return None
-    return Sequel(assets, weights[1:done], duals[1:done], density[: ends[done - 1] + 1])
+    return DecisionBatch(assets, weights[1:done], duals[1:done], density[: ends[done - 1] + 1])
 
 
 @one_blas_thread()
@@ -69,7 +69,7 @@ def refit_on(
     state: Any,
     region: Region,
     settings: Settings,
-) -> tuple[Sequel | None, Any]:
+) -> tuple[DecisionBatch | None, Any]:
     """The same for a nominal that is fitted at each bar. Also return its last state."""
     first, solved = int(bars[0]) - panel.window + 1, []
     density = np.zeros(bars[-1] + 1 - first)
@@ -81,13 +81,13 @@ def refit_on(
             result = solve_directly(gaps, probabilities, region, settings, weights, True)
             if result.status != OPTIMAL:
                 break
-            weights, state, stop = result.weights, next_state, window._bar + 1 - first
+            weights, state, stop = result.weights, next_state, window.bar + 1 - first
             density[stop - panel.window : stop] += model.density_by_period(result.density)
             solved.append((weights, result.duals))
     if not solved:
         return None, state
     all_weights, duals = map(np.array, zip(*solved, strict=True))
-    return Sequel(assets, all_weights, duals, density[:stop]), state
+    return DecisionBatch(assets, all_weights, duals, density[:stop]), state
 
 
 def _fits(
@@ -100,9 +100,9 @@ def _fits(
 
     def fit(window: Window, state: Any) -> tuple[Any, ...]:
         model, state = nominal.fit_window(window, state)
-        return state, model, *model.gaps(window._columns.searchsorted(assets))
+        return state, model, *model.gaps(window.columns.searchsorted(assets))
 
-    if windows[0]._columns.size < _WORTH_A_THREAD:
+    if windows[0].columns.size < _WORTH_A_THREAD:
         for window in windows:
             yield (fitted := fit(window, state))
             state = fitted[0]

@@ -8,17 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robust_tracker.arrays import Flags, Floats
-from robust_tracker.data.window import Window
+from robust_tracker.arrays import Floats
+from robust_tracker.data.window import Window, halted_of, panel_of
+from robust_tracker.engine.decision import CUSTOM, HELD, Decision, State
 from robust_tracker.errors import ParameterError
-from robust_tracker.strategy.decision import CUSTOM, HELD, Decision, State
 
 Step = Callable[[Window, Floats, State], tuple[Decision, State]]
-
-
-def halted_of(window: Window, holdings: Floats) -> Flags:
-    """The holdings that cannot be traded at this bar."""
-    return (holdings != 0) & ~window._panel.quoted[window._bar]
 
 
 class RuleWindow(Window):
@@ -26,7 +21,7 @@ class RuleWindow(Window):
 
     def __init__(self, window: Window, holdings: Floats, state: State) -> None:
         memory = state.get("memory")
-        super().__init__(window._panel, window._bar, None, holdings, memory, window._terms)
+        super().__init__(panel_of(window), window.bar, None, holdings, memory, window.restrictions)
         self._halted = halted_of(window, holdings)
         self._free_share = 1.0 - float(holdings[self._halted].sum())
         self._states: dict[str, State] = dict(state.get("trackers", {}))
@@ -39,11 +34,11 @@ class RuleWindow(Window):
             # Named by its settings, so that one made anew at each call finds its state again.
             name = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(tracker))
             key = f"{name} #{sum(name == other for _, other, _ in self._consulted)}"
-            decision, self._states[key] = step(self, self._held, self._states.get(key, {}))
+            decision, self._states[key] = step(self, self.held, self._states.get(key, {}))
             self._consulted.append((tracker, name, decision))
         if decision.status == HELD:
             return None
-        return decision.weights[self._columns] / self._free_share
+        return decision.weights[self.columns] / self._free_share
 
     def _decision_of(self, tracker: object) -> Decision | None:
         return next((made for each, _, made in self._consulted if each is tracker), None)
@@ -59,8 +54,8 @@ def follow_rule(
     if answer is None:
         return Decision(holdings), state
     weights = np.where(seen._halted, holdings, 0.0)
-    assets = window._panel.market.prices.columns[seen._columns]
-    weights[seen._columns] = _check_answer(answer, assets) * seen._free_share
+    assets = panel_of(window).market.prices.columns[seen.columns]
+    weights[seen.columns] = _check_answer(answer, assets) * seen._free_share
     solved = seen._decision_of(rule) or Decision(weights)
     if solved.status != HELD and np.abs(weights - solved.weights).max() < 1e-12:
         return solved, state

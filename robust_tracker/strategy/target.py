@@ -9,12 +9,13 @@ import numpy as np
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.data.periods import label_text
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, panel_of
+from robust_tracker.engine.decision import State
 from robust_tracker.errors import InfeasibleError
 from robust_tracker.nominal.models import Model
-from robust_tracker.strategy import advice, calibration
-from robust_tracker.strategy.decision import State
-from robust_tracker.strategy.risk_model import RiskModel, review
+from robust_tracker.risk import calibration
+from robust_tracker.risk.model import RiskModel, review
+from robust_tracker.strategy import advice
 
 # The count needed goes with the inverse square of the error, so it swings more than the forecast.
 # It falls only when the error is this far below the target, and then to no less than this share.
@@ -44,8 +45,8 @@ def meet_target(
     `choose(count, chosen)` selects and solves from the picker's state. `model` is the strategy's,
     for all the assets of `window`.
     """
-    panel, bar, last = window._panel, window._bar, state.get("target", {})
-    chosen, assets = state.get("chosen"), window._columns.size
+    panel, bar, last = panel_of(window), window.bar, state.get("target", {})
+    chosen, assets = state.get("chosen"), window.columns.size
     is_reselection = not last or not chosen or bar >= chosen["due"]
     # Without a limit, stop where bare scenarios would be fitted mostly to their noise.
     has_noise = model.moments(np.arange(1)).noise.any()

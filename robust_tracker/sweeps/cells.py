@@ -17,10 +17,10 @@ from robust_tracker.data.market import Market
 from robust_tracker.data.samples import load_sample
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.loop import Run, run
+from robust_tracker.engine.schedule import first_decision
 from robust_tracker.errors import DataError, RuinWarning
 from robust_tracker.strategy.base import Tracker, independent_copy
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.strategy.schedule import first_decision
 from robust_tracker.sweeps.grid import reason
 
 # Each column's statistic, and the divisor that makes a percentage a fraction.

@@ -10,11 +10,11 @@ from robust_tracker import checks
 from robust_tracker.book.execution import check_execution
 from robust_tracker.data.market import Market
 from robust_tracker.engine.loop import Run
+from robust_tracker.engine.schedule import first_decision
 from robust_tracker.errors import ParameterError
 from robust_tracker.risk.forecast import forecast_run
 from robust_tracker.strategy.base import make_panel
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.strategy.schedule import first_decision
 from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
 from robust_tracker.sweeps.dispatch import Dispatcher
 from robust_tracker.sweeps.run import repeat_warnings

@@ -16,13 +16,13 @@ from robust_tracker.data import quotes
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market, with_latest_weights
 from robust_tracker.data.quotes import Quotes, names_text
-from robust_tracker.data.window import Terms, Window
+from robust_tracker.data.window import TradeRestrictions, Window
+from robust_tracker.engine.decision import Decision
+from robust_tracker.engine.limits import binding, broken
 from robust_tracker.engine.loop import step
 from robust_tracker.errors import DataError, InfeasibleError, ParameterError, TrackerWarning
 from robust_tracker.risk.replay import Replay, replay
 from robust_tracker.strategy.base import Tracker, make_panel
-from robust_tracker.strategy.decision import Decision
-from robust_tracker.strategy.limits import binding, broken
 from robust_tracker.trades.outside import left_alone, outside_sales
 from robust_tracker.trades.plan import Plan
 from robust_tracker.trades.sizing import Sizer, order_costs
@@ -57,7 +57,7 @@ def make_plan(
     assets, given = market.prices.columns, quotes.check_prices(prices)
     notes, book = quotes.check_age(market, as_of), quotes.quote(market, holdings, given)
     quotes.marked("prices", list(given), assets, book.outside)
-    quotes.check_listed(book, np.asarray(panel.priced[-panel.wait :].any(axis=0)))
+    quotes.check_listed(book, np.asarray(panel.has_price[-panel.wait :].any(axis=0)))
     sales = outside_sales(book, holdings, checks.labels("sell", sell), execution)
     flow = checks.number("deposit", deposit) - float((sales["amount"] + sales["cost"]).sum())
     price, cash = np.nan_to_num(book.prices, nan=1.0), holdings.cash + flow
@@ -67,9 +67,9 @@ def make_plan(
             f"withdraw less. {' '.join(left_alone(book.outside, holdings))}".strip()
         )
     costs = costs_of(execution, panel.assets, market.periods_per_year)
-    tradable = book.is_current & panel.quoted[-1]
-    terms = Terms(
-        quotes.marked("no_buy", no_buy, assets, book.outside) | (panel.quoted[-1] & ~tradable),
+    tradable = book.is_current & panel.tradable[-1]
+    terms = TradeRestrictions(
+        quotes.marked("no_buy", no_buy, assets, book.outside) | (panel.tradable[-1] & ~tradable),
         quotes.marked("no_sell", no_sell, assets, book.outside)
         | ((checks.flag("buy_only", buy_only) | ~tradable) & (book.shares > 0)),
         float(np.median(costs.fees + costs.slippage)),
@@ -80,8 +80,8 @@ def make_plan(
 
 
 def _decide(past: Replay, sizer: Sizer) -> Decision:
-    window = Window(past.panel, past.bar, terms=sizer.terms)
-    if not window._columns.size:
+    window = Window(past.panel, past.bar, restrictions=sizer.terms)
+    if not window.columns.size:
         raise DataError(
             f"No asset of {past.panel.market!r} is eligible on its last bar. Update the prices."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.book.ledger import weights_of
 from robust_tracker.book.planner import Costs, Reasons, Ticket, plan_orders
-from robust_tracker.data.window import Terms
+from robust_tracker.data.window import TradeRestrictions
 from robust_tracker.errors import InfeasibleError
 
 # An order below half a cent, or this share of the value, is only the solver's rounding.
@@ -29,7 +29,7 @@ class Sizer:
     cash: float
     flow: float
     costs: Costs
-    terms: Terms
+    terms: TradeRestrictions
     tradable: Flags
 
     @property

@@ -41,10 +41,10 @@ def test_a_halted_holding_is_valued_at_its_last_close_and_not_traded():
 def test_closed_fridays_are_neither_gaps_nor_steps_to_a_delisting():
     rules = rt.Universe(delist_after=1, max_missing=0, haircut=0.5)
     panel = Panel(weekly([(FRIDAYS[10:15], "B")]), 8, rules)
-    assert not panel.closing.any()
+    assert not panel.delisted.any()
     assert np.flatnonzero(~panel.eligible[8:, 1]).tolist() == [2, 3, 4, 5, 6]
     whole_week = Panel(weekly([(DAYS[50:55], "B")]), 8, rules)
-    assert np.argwhere(whole_week.closing).tolist() == [[10, 1]]
+    assert np.argwhere(whole_week.delisted).tolist() == [[10, 1]]
 
 
 def test_chosen_assets_keep_their_places_over_a_holiday():
@@ -83,7 +83,7 @@ def test_later_rows_change_no_earlier_bar(seed):
     whole = Panel(weekly(closed), 4, rt.Universe())
     for cut in DAYS[24:100:6]:
         part = Panel(weekly(closed, cut), 4, rt.Universe())
-        for name in ("prices", "quoted", "eligible", "closing"):
+        for name in ("prices", "tradable", "eligible", "delisted"):
             np.testing.assert_array_equal(
                 getattr(part, name), getattr(whole, name)[: len(part.prices)]
             )

@@ -14,10 +14,10 @@ from scipy.special import logsumexp
 import robust_tracker as rt
 from robust_tracker.engine import loop
 from robust_tracker.export import json_text
+from robust_tracker.risk import calibration
 from robust_tracker.risk.forecast import Forecaster, forecast_run, with_outcomes
 from robust_tracker.risk.held import held_at_decisions
 from robust_tracker.risk.worst_case import ball_reaching
-from robust_tracker.strategy import calibration
 from robust_tracker.strategy.base import make_panel
 from tests.markets import fixed, hand_market, random_market, untidy_market
 from tests.release import stored
@@ -100,7 +100,9 @@ def test_eta_is_for_the_strategys_ball_and_what_is_really_held():
 def test_the_calibration_by_hand():
     panel = make_panel(fixed(A=1), hand_market(A=[100, 102, 204], B=[100, 99, 99]))
     start = calibration.score(None, panel, 1)
-    made = calibration.promise(start, np.array([0.5, 0]), 5e-5, np.arange(2), np.full(2, 1e-4))
+    made = calibration.record_forecast(
+        start, np.array([0.5, 0]), 5e-5, np.arange(2), np.full(2, 1e-4)
+    )
     state = calibration.score(made, panel, 2)
     # The portfolio made 1 %, and the assets 2 % and −1 %. The prior counts as 13 weeks.
     slow, fast = 13 * 0.5 ** (1 / 26), 13 * 0.5 ** (12 / 52)
@@ -130,7 +132,7 @@ def test_nothing_is_fitted_until_asked_and_then_weekly(monkeypatch):
     bars, fit = [], rt.Factor.fit_window
 
     def counted(self, window, state):
-        bars.append(window._bar)
+        bars.append(window.bar)
         return fit(self, window, state)
 
     monkeypatch.setattr(rt.Factor, "fit_window", counted)

@@ -133,7 +133,7 @@ def test_a_short_replay_is_the_backtest():
 def test_a_long_replay_is_bounded(rebalance, monkeypatch):
     bars, step = [], replays.step
     monkeypatch.setattr(replays, "_WORK", 0)
-    monkeypatch.setattr(replays, "step", lambda *given: bars.append(given[1]._bar) or step(*given))
+    monkeypatch.setattr(replays, "step", lambda *given: bars.append(given[1].bar) or step(*given))
     past = replay(rt.RobustTracker(60, rebalance=rebalance), random_market(bars=1300, freq="B"))
     assert 6 <= len(bars) <= 8
     assert min(bars) >= 1299 - 2 * 252

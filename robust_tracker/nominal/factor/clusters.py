@@ -11,7 +11,7 @@ import numpy as np
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.nominal.factor.model import FactorModel
-from robust_tracker.nominal.factor.shrinkage import Forecast, Moves
+from robust_tracker.nominal.factor.shrinkage import MomentForecast, Moves
 
 # Bounds the time. On weekly bars of 450 stocks, the largest 256 gave most of the gain.
 _MOST_CLUSTERED = 512
@@ -80,7 +80,12 @@ class ClusteredModel(FactorModel):
 
 
 def clustered_model(
-    moves: Moves, forecast: Forecast, share: float, weights: Floats, seed: int, period_ends: Ints
+    moves: Moves,
+    forecast: MomentForecast,
+    share: float,
+    weights: Floats,
+    seed: int,
+    period_ends: Ints,
 ) -> ClusteredModel:
     """Add a `share` of each pooled correlation to a forecast, which left that much as noise."""
     loadings = cluster_loadings(moves.standard, weights)

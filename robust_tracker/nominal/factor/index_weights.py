@@ -7,7 +7,7 @@ import numpy as np
 
 from robust_tracker.arrays import Floats
 from robust_tracker.data.universe import Panel
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, panel_of
 from robust_tracker.nominal.factor.composition import estimate_composition
 from robust_tracker.nominal.factor.history import gaps_and_drift
 from robust_tracker.threads import one_blas_thread
@@ -28,12 +28,12 @@ def index_composition(window: Window, state: Any) -> tuple[Floats, bool, Any]:
     less where the index has members without prices. `state` is None at first, and then what the
     last call returned. The factor nominal's state at the same bar serves too, and saves a fit.
     """
-    snapshot = latest_snapshot(window._panel, window._bar)
+    snapshot = latest_snapshot(panel_of(window), window.bar)
     if snapshot is not None:
         return snapshot.weights, True, state
-    if not state or state["bar"] != window._bar:
-        state = estimate(window._panel, window._bar, state)
-    return _weights_in(state, window._panel), False, state
+    if not state or state["bar"] != window.bar:
+        state = estimate(panel_of(window), window.bar, state)
+    return _weights_in(state, panel_of(window)), False, state
 
 
 def latest_snapshot(panel: Panel, bar: int) -> Snapshot | None:
@@ -53,7 +53,7 @@ def latest_snapshot(panel: Panel, bar: int) -> Snapshot | None:
     if priced.any():
         weights[priced] *= growth[priced] / np.average(growth[priced], weights=weights[priced])
     # What was listed at the snapshot and has ended since, or has left the index, is in it no more.
-    has_left = panel.closing[since + 1 : bar + 1].any(axis=0) & ~panel.priced[bar]
+    has_left = panel.delisted[since + 1 : bar + 1].any(axis=0) & ~panel.has_price[bar]
     if panel.market.membership is not None:
         was_member, is_member = panel.market.membership.iloc[[since, bar]].to_numpy(dtype=bool)
         has_left |= was_member & ~is_member
@@ -82,7 +82,7 @@ def _weights_in(state: Any, panel: Panel) -> Floats:
 def _composition(panel: Panel, bar: int, last: Floats, since: int, periods: int) -> Floats:
     """Fit on the eligible assets, and on those that only lack a price just now."""
     lately = panel.eligible[max(bar - panel.wait + 1, 0) : bar + 1].any(axis=0)
-    assets = np.flatnonzero(panel.eligible[bar] | (lately & ~panel.quoted[bar]))
+    assets = np.flatnonzero(panel.eligible[bar] | (lately & ~panel.tradable[bar]))
     rows = slice(max(bar - periods, 0) + 1, bar + 1)
     gaps, drift = gaps_and_drift(panel, rows, assets)
     moved = np.fmax(last * panel.prices[bar] / panel.prices[since], 0.0)[assets]  # NaN gives 0.

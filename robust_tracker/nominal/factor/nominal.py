@@ -8,7 +8,7 @@ import numpy as np
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
 from robust_tracker.core.solver.theorem import check_scenarios
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, panel_of
 from robust_tracker.errors import DataError
 from robust_tracker.nominal.base import Scenarios
 from robust_tracker.nominal.factor.clusters import clustered_model
@@ -72,7 +72,7 @@ class Factor:
 
     def _next_state(self, window: Window, state: Any) -> Any:
         """The part of a fit that the next one waits for. The panel keeps it for `fit_window`."""
-        return estimate(window._panel, window._bar, state, self.carry)
+        return estimate(panel_of(window), window.bar, state, self.carry)
 
     @one_blas_thread()
     def scenarios(self, asset_returns: Floats, index_returns: Floats) -> Scenarios:
@@ -94,7 +94,7 @@ class Factor:
         """See `Nominal`. The state is the composition, and the bar at which it was estimated."""
         if overrides(self, Factor, "scenarios"):
             return scenario_model(self, window), None
-        panel, bar, universe = window._panel, window._bar, window._columns
+        panel, bar, universe = panel_of(window), window.bar, window.columns
         _check_window(panel.window)
         state = self._next_state(window, state)
         weights, snapshot = state["weights"][universe], latest_snapshot(panel, bar)
@@ -105,10 +105,10 @@ class Factor:
             weights = best_known_weights(snapshot, panel, bar, universe, weights)
         if ends is not None:
             return daily_model(panel, ends, universe, weights, self.seed), state
-        gaps, drift = gaps_and_drift(panel, window._rows, universe)
+        gaps, drift = gaps_and_drift(panel, window.rows, universe)
         # Bars alone get no clusters, as they must keep the numbers of 0.1.0.
         pooled = 0.0 if snapshot is None else _POOLED
-        return self._model(gaps, panel.index_returns[window._rows], drift, weights, pooled), state
+        return self._model(gaps, panel.index_returns[window.rows], drift, weights, pooled), state
 
     def _model(
         self, gaps: Floats, index: Floats, drift: Floats, weights: Floats, pooled: float = 0.0

@@ -33,7 +33,7 @@ class Moves(NamedTuple):
     volatility: Floats  # of the own moves, as it is expected to be
 
 
-class Forecast(NamedTuple):
+class MomentForecast(NamedTuple):
     """An asset's gap is its `common` gap in a period, plus independent noise.
 
     That noise is the index's share of every asset's, plus the `unexplained`, minus its own.
@@ -53,12 +53,12 @@ def moves_of(returns: Floats, weights: Floats, residual: Floats) -> Moves:
     return moves
 
 
-def assemble(moves: Moves, weights: Floats, shared: Floats, explained: Floats) -> Forecast:
+def assemble(moves: Moves, weights: Floats, shared: Floats, explained: Floats) -> MomentForecast:
     """Keep the `shared` part of the own moves, and the `explained` part of the residual.
 
     Both arrays are overwritten. The rest of each becomes noise.
     """
-    return Forecast(
+    return MomentForecast(
         shared, *_assemble(shared, explained, np.ascontiguousarray(weights), *moves[1:])
     )
 

@@ -23,7 +23,7 @@ STATUS_NAMES = (*STATUSES, "custom", "held")
 State = dict[str, Any]
 
 
-class Limits(NamedTuple):
+class ActiveConstraints(NamedTuple):
     """One decision's rules, over all the market's assets."""
 
     constraints: Constraints
@@ -52,7 +52,7 @@ class Decision:
     eta: float = math.nan
     duals: Floats = field(default_factory=lambda: np.full(RESIDUAL + 1, np.nan))
     density: Floats | None = None  # the worst case, over the window's periods
-    limits: Limits | None = None  # that the weights were solved within
+    limits: ActiveConstraints | None = None  # that the weights were solved within
     fit: Fit | None = None  # so that a forecast need not fit the nominal again
 
     def __post_init__(self) -> None:
@@ -68,7 +68,7 @@ def figures_of(eta: Any, duals: Floats) -> dict[str, Any]:
     return {"eta": eta, "alpha": alpha, "beta": beta, "worst_case_loss": loss, "residual": residual}
 
 
-class Sequel(NamedTuple):
+class DecisionBatch(NamedTuple):
     """The decisions that follow one and differ from it only in these."""
 
     assets: Ints

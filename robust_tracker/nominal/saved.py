@@ -6,21 +6,17 @@ import pickle
 from typing import Any, Self
 
 from robust_tracker.nominal.named import resolve_nominal
-from robust_tracker.strategy.base import Tracker
-from robust_tracker.strategy.baselines import BuyAndHold
-from robust_tracker.strategy.robust import RobustTracker
 
 
-class Ball:
+class SavedNominal:
     """A nominal as it was before the run, and λ. Saved backtests hold this class.
 
     A user's nominal may not pickle, and its class may be gone at loading. Neither must cost the
     backtest, so the nominal is packed apart, and unpacked only on demand.
     """
 
-    def __init__(
-        self, nominal: Any = RobustTracker.nominal, lam: float = RobustTracker.lam
-    ) -> None:
+    def __init__(self, nominal: Any = "empirical", lam: float = 0.2) -> None:
+        """By default the paper's ball, around the window."""
         self._nominal, self.lam = nominal, lam
 
     def nominal(self) -> Any:
@@ -44,12 +40,3 @@ class Ball:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
-
-
-def ball_of(strategy: Tracker) -> Ball:
-    """A rule without a ball gets the paper's, around the window."""
-    if isinstance(strategy, BuyAndHold):
-        return ball_of(strategy.strategy)
-    if isinstance(strategy, RobustTracker):
-        return Ball(strategy._for_one_run().nominal, strategy.lam)
-    return Ball()

@@ -1,8 +1,9 @@
 """What a run learns from the misses of its own risk model.
 
 Two running means of (realised / modelled) squared active return scale the modelled variance.
-`turbulence` is over all single assets, which tells the market's mood within weeks. `bias` is over
-the portfolio, and catches what turbulence leaves: above all, the optimism of fitted weights.
+`turbulence` is over all single assets, which follows the market's volatility within weeks.
+`bias` is over the portfolio, and catches what turbulence leaves: above all, the optimism of fitted
+weights.
 
 docs/accuracy.md says on which markets the constants were chosen.
 """
@@ -15,7 +16,7 @@ from scipy.special import fdtri
 
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.data.universe import Panel
-from robust_tracker.strategy.decision import State
+from robust_tracker.engine.decision import State
 
 QUARTER = 0.25  # the forecast's horizon, in years
 CONFIDENCE = 0.9
@@ -44,7 +45,7 @@ def upper_multiple(periods_per_year: float) -> float:
     return math.sqrt(fdtri(max(QUARTER * periods_per_year, 1.0), _KNOWN_FROM, CONFIDENCE))
 
 
-def promise(
+def record_forecast(
     state: State, weights: Floats, variance: float, assets: Ints, asset_variances: Floats
 ) -> State:
     """Note what the model says at the state's bar, for `score` to check later."""
@@ -54,18 +55,18 @@ def promise(
 
 
 def score(state: State | None, panel: Panel, bar: int) -> State:
-    """Return the state at `bar`, after the misses since its last promise."""
+    """Return the state at `bar`, after comparing its last forecast with what happened."""
     if not state:
         means = {name: {"mean": PRIOR, "weight": PRIOR_MISSES} for name in _HALF_LIVES}
         return {"bar": bar, "misses": 0.0, **means}
     scored: State = {"bar": bar, **{name: state[name] for name in ("misses", *_HALF_LIVES)}}
-    since, promised = state["bar"], state.get("promise")
-    if promised is None or bar <= since:
+    since, forecast = state["bar"], state.get("promise")
+    if forecast is None or bar <= since:
         return scored
-    rows, assets = slice(since + 1, bar + 1), np.asarray(promised["assets"], int)
+    rows, assets = slice(since + 1, bar + 1), np.asarray(forecast["assets"], int)
     gaps = panel.returns[rows, assets] - panel.index_returns[rows, None]
-    each = np.minimum(gaps**2 / np.maximum(promised["variances"], _TINY), _LARGEST_ASSET_MISS)
-    whole = _active_returns(promised, panel, rows) ** 2 / max(promised["variance"], _TINY)
+    each = np.minimum(gaps**2 / np.maximum(forecast["variances"], _TINY), _LARGEST_ASSET_MISS)
+    whole = _active_returns(forecast, panel, rows) ** 2 / max(forecast["variance"], _TINY)
     for week in np.array_split(
         np.arange(bar - since), max(len(whole) // bars_per_review(panel), 1)
     ):
@@ -78,10 +79,10 @@ def score(state: State | None, panel: Panel, bar: int) -> State:
     return scored
 
 
-def _active_returns(promised: State, panel: Panel, rows: slice) -> Floats:
-    """Of the promised portfolio, left alone."""
-    weights = np.asarray(promised["weights"], float)
-    growth = np.cumprod(1.0 + panel.returns[rows, np.asarray(promised["held"], int)], axis=0)
+def _active_returns(forecast: State, panel: Panel, rows: slice) -> Floats:
+    """Of the portfolio that was forecast, left alone."""
+    weights = np.asarray(forecast["weights"], float)
+    growth = np.cumprod(1.0 + panel.returns[rows, np.asarray(forecast["held"], int)], axis=0)
     values = np.append(1.0, 1.0 + (growth - 1.0) @ weights)
     return np.diff(values) / np.maximum(values[:-1], 1e-6) - panel.index_returns[rows]
 

@@ -9,19 +9,20 @@ import pandas as pd
 from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.core.constraints import Constraints, build_region, excluded_of, row_names
 from robust_tracker.core.region import GROSS, TURNOVER
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, halted_of, panel_of
+from robust_tracker.engine.decision import ActiveConstraints, State
 from robust_tracker.errors import InfeasibleError, ParameterError
 from robust_tracker.nominal.factor.index_weights import index_composition
-from robust_tracker.strategy.decision import Limits, State
-from robust_tracker.strategy.rule import halted_of
 
 _NO_SECTOR = "no sector"
 _ROUNDING = 1e-7
 
 
-def limits_at(constraints: Constraints, window: Window, state: State) -> tuple[Limits, State]:
+def limits_at(
+    constraints: Constraints, window: Window, state: State
+) -> tuple[ActiveConstraints, State]:
     """Fix halted holdings. Entry, idle cash and forced exits are exempt from the turnover cap."""
-    panel, allowed, held = window._panel, window._columns, window._held
+    panel, allowed, held = panel_of(window), window.columns, window.held
     region, halted = build_region(constraints, panel.assets), halted_of(window, held)
     if constraints.exclude:
         allowed = allowed[(halted | ~excluded_of(constraints, panel.assets))[allowed]]
@@ -29,7 +30,7 @@ def limits_at(constraints: Constraints, window: Window, state: State) -> tuple[L
             raise InfeasibleError("exclude names every eligible asset. Leave some to hold.")
     # One minimum for all assets is a smallest position; an asset's own minimum is a mandate.
     mandated = ((region.lower > 0) & ~_by_default(constraints, window)) | (region.upper < 0)
-    limits = Limits(constraints, region, allowed, mandated | halted)
+    limits = ActiveConstraints(constraints, region, allowed, mandated | halted)
     if constraints.is_relative:
         weights, is_published, composition = index_composition(window, state.get("composition"))
         state = {**state, "composition": composition}
@@ -40,7 +41,7 @@ def limits_at(constraints: Constraints, window: Window, state: State) -> tuple[L
         region.caps[TURNOVER] = math.inf
         limits = limits._replace(region=region._replace(penalty=0.0))
     region.caps[TURNOVER] += abs(1.0 - region.holdings.sum())
-    if (terms := window._terms) is not None:
+    if (terms := window.restrictions) is not None:
         # What the user forbids now goes before the strategy's bounds.
         np.minimum(region.upper, held, out=region.upper, where=terms.no_buy)
         np.minimum(region.lower, region.upper, out=region.lower)
@@ -54,21 +55,23 @@ def limits_at(constraints: Constraints, window: Window, state: State) -> tuple[L
 
 def _by_default(constraints: Constraints, window: Window) -> Flags:
     """The assets whose `min_weight` does not name them."""
-    limit, assets = constraints.min_weight, window._panel.assets
+    limit, assets = constraints.min_weight, panel_of(window).assets
     if not isinstance(limit, dict):
         return np.full(len(assets), isinstance(limit, float))
     return np.array([asset not in limit and str(asset) not in limit for asset in assets])
 
 
-def _around_index(limits: Limits, window: Window, weights: Floats, is_published: bool) -> Limits:
-    rules, region, market = limits.constraints, limits.region, window._panel.market
+def _around_index(
+    limits: ActiveConstraints, window: Window, weights: Floats, is_published: bool
+) -> ActiveConstraints:
+    rules, region, market = limits.constraints, limits.region, panel_of(window).market
     weights, reference = weights / weights.sum(), "published" if is_published else "estimated"
     limits = limits._replace(index_weights=weights, reference=reference)
     if (reach := rules.max_active_weight) is not None:
         np.maximum(region.lower, weights - reach, out=region.lower)
         np.minimum(region.upper, weights + reach, out=region.upper)
         limits.required[weights > reach] = True
-        free = window._panel.eligible[window._bar]
+        free = panel_of(window).eligible[window.bar]
         for i in np.flatnonzero(free & (region.lower > region.upper)):
             other = "max_weight" if weights[i] > region.upper[i] else "min_weight"
             other = "exclude" if i not in limits.allowed else other
@@ -94,17 +97,19 @@ def _around_index(limits: Limits, window: Window, weights: Floats, is_published:
     return limits._replace(region=region, sectors=tuple(names))
 
 
-def binding(limits: Limits | None, weights: Floats, assets: pd.Index) -> list[str]:
+def binding(limits: ActiveConstraints | None, weights: Floats, assets: pd.Index) -> list[str]:
     """Name the constraints that `weights` meet with no room to spare."""
     return [] if limits is None else list(_tighter_than(_ROUNDING, limits, weights, assets))
 
 
-def broken(limits: Limits | None, weights: Floats, assets: pd.Index) -> list[str]:
+def broken(limits: ActiveConstraints | None, weights: Floats, assets: pd.Index) -> list[str]:
     """Name the constraints that `weights` do not meet."""
     return [] if limits is None else list(_tighter_than(-_ROUNDING, limits, weights, assets))
 
 
-def _tighter_than(least: float, limits: Limits, weights: Floats, assets: pd.Index) -> Iterator[str]:
+def _tighter_than(
+    least: float, limits: ActiveConstraints, weights: Floats, assets: pd.Index
+) -> Iterator[str]:
     rules, region = limits.constraints, limits.region
     given, excluded = build_region(rules, list(assets)), excluded_of(rules, list(assets))
     counted = ((weights != 0) | limits.required) & ~excluded
@@ -134,9 +139,9 @@ def _tighter_than(least: float, limits: Limits, weights: Floats, assets: pd.Inde
 
 def is_paused(window: Window, last_assets: Ints) -> bool:
     """Whether a passing halt, or a sale that is still to be filled, may explain infeasibility."""
-    if window._terms is not None:  # Someone is waiting for orders, and needs the cause.
+    if window.restrictions is not None:  # Someone is waiting for orders, and needs the cause.
         return False
-    panel, bar = window._panel, window._bar
-    unquoted = last_assets[~panel.quoted[bar, last_assets]]
-    is_halt = panel.priced[max(bar - panel.wait + 1, 0) : bar + 1, unquoted].any()
-    return bool(is_halt or (last_assets.size and np.delete(window._held, last_assets).any()))
+    panel, bar = panel_of(window), window.bar
+    unquoted = last_assets[~panel.tradable[bar, last_assets]]
+    is_halt = panel.has_price[max(bar - panel.wait + 1, 0) : bar + 1, unquoted].any()
+    return bool(is_halt or (last_assets.size and np.delete(window.held, last_assets).any()))

@@ -9,11 +9,11 @@ import numpy as np
 from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.data.universe import Panel
-from robust_tracker.data.window import Window
+from robust_tracker.data.window import Window, panel_of
+from robust_tracker.engine.decision import State
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW, Factor
 from robust_tracker.nominal.models import Model
-from robust_tracker.strategy import calibration
-from robust_tracker.strategy.decision import State
+from robust_tracker.risk import calibration
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class RiskModel:
     def holding(self, weights: Floats) -> State:
         """The state for the next review, if these weights are held from now on."""
         variances = self.moments.diagonal()
-        return calibration.promise(
+        return calibration.record_forecast(
             self.state, weights, self.variance(weights), self.assets, variances
         )
 
@@ -101,7 +101,7 @@ def review(window: Window, model: Model | None, state: State | None) -> RiskMode
     `model` is the strategy's own, and serves if it tells each asset's noise from what the assets
     share. Bare scenarios flatter the weights fitted to them, so the factor nominal stands in.
     """
-    panel, bar, assets = window._panel, window._bar, window._columns
+    panel, bar, assets = panel_of(window), window.bar, window.columns
     scored, places = calibration.score(state, panel, bar), np.arange(assets.size)
     scored["factor"] = state.get("factor") if state else None
     moments = None if model is None else model.moments(places)
