@@ -9,6 +9,7 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.data import align, periods
+from robust_tracker.data.dividends import clean_dividends, reinvested_shares, summed_on
 from robust_tracker.data.index_weights import clean_sectors, clean_weights, place
 from robust_tracker.data.periods import PERIODS_PER_YEAR, label_text
 from robust_tracker.data.quality import Finding, scan, summarise, tabulate
@@ -46,6 +47,10 @@ class Market:
         The currency of the prices, such as "USD".
     compounded : bool
         The prices were made from returns, so no order can be sized with them.
+    dividends : DataFrame, optional
+        Date × asset table of the cash paid per share, on the ex-dates. The prices must then be
+        closes that leave dividends out, and the index a total-return index. Strategies learn from
+        total returns, and a backtest receives the dividends as cash.
 
     Attributes
     ----------
@@ -60,6 +65,8 @@ class Market:
         NaN for an asset without one.
     currency : str or None
     compounded : bool
+    dividends : DataFrame of float, shape (bars, assets), or None
+        The cash per share with an ex-date after the bar before, and up to this bar.
     name : str
     dated : bool
     periods_per_year : float
@@ -83,6 +90,7 @@ class Market:
     sectors: pd.Series | None = None
     currency: str | None = None
     compounded: bool = False
+    _row_dividends: pd.DataFrame | None = None  # on the rows of `source_rows`
     # The snapshots of index weights that are dated after the last bar.
     _later_weights: pd.DataFrame | None = None
 
@@ -98,6 +106,7 @@ class Market:
         sectors: pd.Series | dict[Hashable, str] | None = None,
         currency: str | None = None,
         compounded: bool = False,
+        dividends: pd.DataFrame | None = None,
     ) -> None:
         table = align.clean_prices(prices)
         levels = align.clean_index(index, prices.index if hasattr(prices, "iloc") else table.index)
@@ -127,6 +136,8 @@ class Market:
         # See `source_rows`.
         self._finest = (self.prices, self.index)
         self._quality: pd.DataFrame | None = None
+        if dividends is not None:
+            self._row_dividends = clean_dividends(dividends, self.prices)
 
     def __len__(self) -> int:
         return len(self.prices)
@@ -135,6 +146,12 @@ class Market:
         bars = f"{len(self)} {self._spacing or ('irregular' if self.dated else 'undated')} bars"
         first, last = (label_text(label) for label in self.prices.index[[0, -1]])
         return f"<Market {self.name!r}: {self.prices.shape[1]} assets, {bars}, {first} to {last}>"
+
+    @property
+    def dividends(self) -> pd.DataFrame | None:
+        """The cash per share of each bar, or None if the prices are taken to include dividends."""
+        rows = self._row_dividends
+        return None if rows is None else summed_on(rows, self.prices.index)
 
     @property
     def quality(self) -> pd.DataFrame:
@@ -245,7 +262,7 @@ class Market:
                 last is None or finding.date <= last
             )
 
-        rows = slice(first, last)
+        rows, paid = slice(first, last), self._row_dividends
         snapshots = weight_snapshots(self)
         if snapshots is not None:
             snapshots = snapshots.loc[:last]
@@ -257,6 +274,7 @@ class Market:
             index=self.index.loc[rows],
             membership=None if self.membership is None else self.membership.loc[rows, columns],
             _finest=(self._finest[0].loc[rows, columns], self._finest[1].loc[rows]),
+            _row_dividends=None if paid is None else paid.loc[rows, columns],
             _findings=tuple(filter(applies, self._findings)),
         )
 
@@ -310,6 +328,22 @@ def source_rows(market: Market) -> SourceRows:
     it had come before `resample`.
     """
     return SourceRows(*market._finest)
+
+
+def with_dividends(market: Market, dividends: Any) -> Market:
+    """Return `market` with these dividends in cash; see `Market` for the table."""
+    return market._replace(_row_dividends=clean_dividends(dividends, source_rows(market).prices))
+
+
+def total_returns(market: Market) -> tuple[Market, pd.DataFrame | None]:
+    """The market with its dividends reinvested, and what one share has so become at each bar."""
+    if market._row_dividends is None:
+        return market, None
+    rows, levels = source_rows(market)
+    shares = reinvested_shares(rows, market._row_dividends)
+    on_bars = pd.DataFrame(shares, rows.index, rows.columns).loc[market.prices.index]
+    changes = {"prices": market.prices * on_bars, "_finest": (rows * shares, levels)}
+    return market._replace(**changes, _row_dividends=None), on_bars
 
 
 def weight_snapshots(market: Market) -> pd.DataFrame | None:

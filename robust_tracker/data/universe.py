@@ -11,7 +11,7 @@ import numpy as np
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.durations import bars_of
-from robust_tracker.data.market import Market, source_rows
+from robust_tracker.data.market import Market, source_rows, total_returns
 from robust_tracker.errors import DataWarning
 
 # More assets than this share without a close on one day is taken for an exchange's holiday.
@@ -61,8 +61,13 @@ class Panel:
 
     Attributes
     ----------
+    market, traded_market : Market
+        With any cash dividends reinvested, as strategies see it, and as it was given.
     prices
-        The last known price; NaN before the first.
+        The last known price, with dividends reinvested; NaN before the first.
+    closes, dividends
+        What one share is worth, and the cash that it pays. Without cash dividends, they are
+        `prices` and None.
     returns, index_returns
         From the bar before. A gap gives zeros and then the whole move.
     has_price
@@ -80,8 +85,12 @@ class Panel:
         Results that strategies on this panel can share.
     """
 
+    dividends: Floats | None = None
+
     def __init__(self, market: Market, window: int | str, universe: Universe) -> None:
         window = bars_of(window, market.periods_per_year)
+        self.traded_market = market
+        market, reinvested = total_returns(market)
         self.market, self.window, self.haircut = market, window, float(universe.haircut)
         self.wait = universe.wait(market.periods_per_year)
         self.memo: dict[Hashable, Any] = {}
@@ -98,12 +107,18 @@ class Panel:
         self.eligible &= self.tradable
         self.levels: Floats = market.index.to_numpy()
         self.returns, self.index_returns = _returns(self.prices), _returns(self.levels)
+        self.closes: Floats = self.prices
+        if reinvested is not None and (paid := self.traded_market.dividends) is not None:
+            # Through a gap in its prices, a share is worth its last close less what it has paid.
+            closes = self.traded_market.prices.fillna(self.prices / reinvested)
+            self.closes, self.dividends = (np.array(x, order="C") for x in (closes, paid))
 
     def __getstate__(self) -> dict[str, object]:
         """A saved backtest needs none of the shared results, which can outweigh the prices."""
         return {**vars(self), "memo": {}}
 
     def __setstate__(self, saved: dict[str, object]) -> None:
+        vars(self).update(traded_market=saved["market"], closes=saved["prices"])
         vars(self).update({_FORMER_NAMES.get(name, name): x for name, x in saved.items()})
 
     @cached_property
