@@ -72,7 +72,7 @@ def _show(found: "Risk", title: str) -> None:
             "weight": found.weights.reindex(largest.index, fill_value=0.0),
             "active weight": largest,
         },
-        "Past periods that the worst case leans on": found.worst_periods.head(_ROWS // 2),
+        "Largest past misses of these weights": found.worst_periods.head(_ROWS // 2),
     }
     for heading, part in tables.items():
         if part is not None and len(table := pd.DataFrame(part)):

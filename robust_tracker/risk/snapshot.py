@@ -46,8 +46,9 @@ class Risk:
     weights, active_weights : Series
         The weights held, and those minus the index's, largest in size first.
     worst_periods : DataFrame
-        The ten past periods that the worst case leans on most, with their "probability" in it
-        and the "active_return" that these weights would have had.
+        The ten periods of the window in which these weights would have missed the index most,
+        with that "active_return", and their "probability" in the reweighted window that raises
+        the error from `expected` to `upper`. With `Empirical(half_life)`, old periods count less.
     notes : tuple of str
         What a reader must know to trust the figures.
 
@@ -90,7 +91,10 @@ def risk_of(
     shares = np.append((weights - index_weights) * each, [cash * of_cash, index_weights @ each])
     parts = pd.DataFrame([shares], columns=[*assets, CASH, UNEXPLAINED])
     actives, index = -model.gaps @ np.append(weights, cash), model.gaps[:, -1]
-    if density is None or density.size != actives.size:
+    # Only the window's own periods are the scenarios of a ball. A model's scenarios are mostly
+    # drawn noise, and say nothing of the dates.
+    is_window = getattr(forecaster.nominal, "is_window", False)
+    if density is None or density.size != actives.size or not is_window:
         even = np.full(actives.size, 1.0 / actives.size)
         bound = np.mean(actives**2) * (forecast.upper / (forecast.expected or 1.0)) ** 2
         density = ball_reaching(bound, actives**2, even, forecaster.lam)[1]
@@ -107,7 +111,7 @@ def risk_of(
         sector_contributions=None if market.sectors is None else _ranked(by_sector(parts, market)),
         weights=_by_size(pd.Series(weights, assets, name="weight")),
         active_weights=_by_size(pd.Series(weights - index_weights, assets, name="active_weight")),
-        worst_periods=periods.nlargest(_PERIODS_SHOWN, "probability"),
+        worst_periods=periods.iloc[np.lexsort((-np.abs(actives), -density))[:_PERIODS_SHOWN]],
         notes=(*notes, *_notes(model, weights, forecast.calibrated)),
     )
 
