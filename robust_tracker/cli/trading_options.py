@@ -66,12 +66,16 @@ class StrategyOptions:
 
     strategy: Annotated[
         Path | None,
-        Option(help="fund, paper, downside, or a .toml or .py file. Options change it."),
+        Option(help="fund, broad, paper, downside, or a .toml or .py file. Options change it."),
     ] = None
     window: Annotated[Text, Option(help="Returns that a decision sees, or 2y. Default 104.")] = None
-    rebalance: Annotated[Text, Option(help="Bars, 4w, weekly, monthly, quarterly. Default 1.")] = (
-        None
-    )
+    rebalance: Annotated[
+        Text,
+        Option(
+            help="Bars, 4w, weekly, monthly, quarterly, yearly, members (when they change) or "
+            "dates. Commas combine them. Default 1."
+        ),
+    ] = None
     lam: Annotated[Number, Option(help="λ; 0 is Kullback-Leibler. Default 0.2.")] = None
     eta: Annotated[Text, Option(help="η: a number, 95% or auto. Default 0.005.")] = None
     loss: Annotated[Text, Option(help="quadratic (default), downside or shortfall.")] = None
@@ -101,6 +105,9 @@ class StrategyOptions:
     delist_after: Annotated[Count, Option(help="Bars without a price before closing.")] = None
     haircut: Annotated[Number, Option(help="The share lost in a delisting. Default 0.")] = None
     max_missing: Annotated[Number, Option(help="Gaps allowed in a window. Default 0.1.")] = None
+    min_history: Annotated[
+        Text, Option(help="Hold a new listing after this many bars, or 1w. Default: a window.")
+    ] = None
 
     def build(self, base: "Tracker | None" = None) -> "Tracker":
         """Return the strategy. Without a file, the options change `base` or the paper's."""
@@ -112,7 +119,12 @@ class StrategyOptions:
         changes |= given(self, "selection", "swap_threshold", "target_te")
         texts = given(self, "window", "rebalance", "reselect", "eta")
         changes |= {name: scalar(text) for name, text in texts.items()}
-        if universe := given(self, "delist_after", "haircut", "max_missing"):
+        if self.rebalance is not None and "," in self.rebalance:
+            changes["rebalance"] = [scalar(rule) for rule in listed([self.rebalance])]
+        universe = given(self, "delist_after", "haircut", "max_missing")
+        if self.min_history is not None:
+            universe["min_history"] = scalar(self.min_history)
+        if universe:
             changes["universe"] = dataclasses.replace(base.universe, **universe)
         if rules := self._constraints():
             current = getattr(base, "constraints", rt.Constraints())
@@ -134,6 +146,8 @@ class StrategyOptions:
                         f"--{flag} applies to the {wanted} nominal. Remove it, or give "
                         f"--nominal {wanted}."
                     )
+                if setting == {"daily": True} and getattr(nominal, "daily", False):
+                    continue  # daily="always" includes it.
                 changes["nominal"] = dataclasses.replace(nominal, **setting)
         return base.replace(**changes)
 

@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.data.durations import bars_of
+from robust_tracker.data.durations import bars_of, check_length
+from robust_tracker.data.listings import backfilled_prices
 from robust_tracker.data.market import Market, source_rows, total_returns
 from robust_tracker.errors import DataWarning
 
@@ -33,6 +35,10 @@ class Universe:
         The share of its last price that such a holding loses.
     max_missing
         The largest share of a window's prices that an eligible asset may lack.
+    min_history
+        Let a new listing be held once it has this many returns, or this duration such as "1w".
+        By default an asset needs a whole window. For the time before its listing, a decision sees
+        stand-in returns: those of the asset's sector, or of all assets, plus noise.
 
     Examples
     --------
@@ -44,8 +50,12 @@ class Universe:
     delist_after: int | None = None
     haircut: float = 0.0
     max_missing: float = 0.1
+    _: KW_ONLY
+    min_history: int | str | None = None
 
     def __post_init__(self) -> None:
+        if self.min_history is not None:
+            object.__setattr__(self, "min_history", check_length("min_history", self.min_history))
         if self.delist_after is not None:
             checks.integer("delist_after", self.delist_after, minimum=1)
         checks.number("haircut", self.haircut, minimum=0, maximum=1)
@@ -69,7 +79,8 @@ class Panel:
         What one share is worth, and the cash that it pays. Without cash dividends, they are
         `prices` and None.
     returns, index_returns
-        From the bar before. A gap gives zeros and then the whole move.
+        From the bar before. A gap gives zeros and then the whole move. With `min_history`, an
+        asset has stand-in returns before its listing, for the decisions after it.
     has_price
         The asset has a price within this bar's period, so the bar is no gap.
     tradable
@@ -77,8 +88,8 @@ class Panel:
     delisted
         A holding is closed at this bar as delisted.
     eligible
-        The asset is tradable, is a member, and has a full window with few enough gaps. A holiday
-        of many assets puts off the first bar on which any is eligible.
+        The asset is tradable, is a member, and has a full window, or `min_history`, with few enough
+        gaps. A holiday of many assets puts off the first bar on which any is eligible.
     wait : int
         The bars without a price after which a holding is closed.
     memo : dict
@@ -86,6 +97,7 @@ class Panel:
     """
 
     dividends: Floats | None = None
+    holds_new_listings = False  # in backtests that were saved without it
 
     def __init__(self, market: Market, window: int | str, universe: Universe) -> None:
         window = bars_of(window, market.periods_per_year)
@@ -106,12 +118,26 @@ class Panel:
         self.eligible[: self._first_purchase()] = False
         self.eligible &= self.tradable
         self.levels: Floats = market.index.to_numpy()
-        self.returns, self.index_returns = _returns(self.prices), _returns(self.levels)
+        self.holds_new_listings = universe.min_history is not None
+        self.returns, self.index_returns = _returns(self.modelled_prices()), _returns(self.levels)
         self.closes: Floats = self.prices
         if reinvested is not None and (paid := self.traded_market.dividends) is not None:
             # Through a gap in its prices, a share is worth its last close less what it has paid.
             closes = self.traded_market.prices.fillna(self.prices / reinvested)
             self.closes, self.dividends = (np.array(x, order="C") for x in (closes, paid))
+
+    def backfilled(self) -> pd.DataFrame:
+        """The market's source rows, with a stand-in history before each listing."""
+        if "backfilled" not in self.memo:
+            self.memo["backfilled"] = backfilled_prices(self.market)
+        return self.memo["backfilled"]
+
+    def modelled_prices(self) -> Floats:
+        """`prices`, with that stand-in history if new listings can be held."""
+        if not self.holds_new_listings:
+            return self.prices
+        stand_ins = self.backfilled().loc[self.market.prices.index].to_numpy()
+        return np.ascontiguousarray(np.where(np.isnan(self.prices), stand_ins, self.prices))
 
     def __getstate__(self) -> dict[str, object]:
         """A saved backtest needs none of the shared results, which can outweigh the prices."""
@@ -141,9 +167,13 @@ class Panel:
         listed = last_quote >= 0
         self.prices[listed, asset] = self.prices[last_quote[listed], asset]
         self.delisted[:, asset] = listed & (bars - last_quote == self.wait)
-        missing = np.cumsum(~has_price)
-        few_gaps = missing[window:] - missing[:-window] <= universe.max_missing * window
-        self.eligible[window:, asset] &= listed[:-window] & few_gaps
+        missing, returns = np.cumsum(listed & ~has_price), np.cumsum(listed)[window:] - 1
+        allowed = universe.max_missing * np.minimum(returns, window)
+        needed = bars_of(universe.min_history or window, self.market.periods_per_year)
+        has_history = returns >= min(needed, window)
+        self.eligible[window:, asset] &= has_history & (
+            missing[window:] - missing[:-window] <= allowed
+        )
 
     def rows(self, bar: int) -> slice:
         """The window of returns that ends at `bar`."""

@@ -1,19 +1,56 @@
 """The bars at which a strategy decides."""
 
+import datetime as dt
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from robust_tracker.arrays import Ints
 from robust_tracker.data.durations import bars_of, check_length
-from robust_tracker.data.periods import RESAMPLED, period_numbers
+from robust_tracker.data.periods import RESAMPLED, date_argument, label_text, period_numbers
 from robust_tracker.data.universe import Panel
-from robust_tracker.errors import DataError
+from robust_tracker.errors import DataError, ParameterError
+
+Rule = int | str
+# One rule, or several whose decisions are combined.
+Schedule = Rule | tuple[Rule, ...]
+
+MEMBERS = "members"
+_PERIODS = (*RESAMPLED, "yearly")
+_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
 
 
-def check_rebalance(rebalance: object) -> int | str:
-    """Return a number of bars, a duration, or the name of a calendar period."""
-    if isinstance(rebalance, str) and rebalance.strip().lower() in RESAMPLED:
-        return rebalance.strip().lower()
-    return check_length("rebalance", rebalance, ', "weekly", "monthly", "quarterly"')
+def check_rebalance(rebalance: Any) -> Schedule:
+    """Return the schedule as plain values, with dates as ISO text."""
+    if isinstance(rebalance, str | bytes | Mapping) or not isinstance(rebalance, Iterable):
+        return _check_rule(rebalance)
+    rules = tuple(dict.fromkeys(map(_check_rule, rebalance)))
+    if not rules:
+        raise ParameterError('rebalance is an empty list. Give dates, or a rule such as "monthly".')
+    if sum(isinstance(rule, int) for rule in rules) > 1:
+        raise ParameterError(
+            "A number in rebalance counts the bars between decisions, so a list can hold only one; "
+            f'got {list(rules)}. Write dates as "2024-03-15".'
+        )
+    return rules
+
+
+def _check_rule(rule: object) -> Rule:
+    text = rule.strip().lower() if isinstance(rule, str) else ""
+    if text in (*_PERIODS, MEMBERS):
+        return text
+    if isinstance(rule, dt.date | np.datetime64) or _DATE.fullmatch(text):
+        return label_text(date_argument("Each date in rebalance", text or rule))
+    names = ", ".join(f'"{name}"' for name in (*_PERIODS, MEMBERS))
+    return check_length("rebalance", rule, f', {names}, dates such as "2024-03-15",')
+
+
+def rules_of(rebalance: Rule | Iterable[Rule]) -> list[Rule]:
+    """The schedule's rules, also if it has only one."""
+    return [rebalance] if isinstance(rebalance, int | str) else list(rebalance)
 
 
 def first_decision(panel: Panel, earliest: int = 0) -> int:
@@ -34,18 +71,45 @@ def first_decision(panel: Panel, earliest: int = 0) -> int:
     return earliest + int(possible.argmax())
 
 
-def decision_bars(panel: Panel, rebalance: int | str, earliest: int = 0) -> Ints:
-    """The first decision, and then every n-th bar or the first bar of each new period.
-
-    A period's last bar is known as such only afterwards, so it cannot be the one.
-    """
-    market, first = panel.market, first_decision(panel, earliest)
-    if not isinstance(rebalance, str) or rebalance not in RESAMPLED:
-        return np.arange(first, len(market), bars_of(rebalance, market.periods_per_year))
-    if not market.dated:
+def decision_bars(panel: Panel, rebalance: Rule | Iterable[Rule], earliest: int = 0) -> Ints:
+    """The first decision, and then each bar that one of the schedule's rules names."""
+    market, first, rules = panel.market, first_decision(panel, earliest), rules_of(rebalance)
+    if not market.dated and (dated := list(filter(_needs_dates, rules))):
         raise DataError(
-            f"rebalance={rebalance!r} needs dates, and {market!r} has none. "
+            f"rebalance={dated[0]!r} needs dates, and {market!r} has none. "
             "Give a number of bars instead, such as rebalance=4."
         )
-    periods = period_numbers(market.prices.index[first:], rebalance)
-    return first + np.flatnonzero(np.diff(periods, prepend=periods[0] - 1))
+    bars = calendar_bars(rules, market.prices.index[first:], market.periods_per_year)
+    if MEMBERS in rules:
+        if market.membership is None:
+            raise DataError(
+                f'rebalance="members" needs the index\'s members, and {market!r} has none. Give it '
+                'constituents or a membership, or remove "members".'
+            )
+        members = market.membership.to_numpy(dtype=bool)[first:]
+        bars = np.union1d(bars, 1 + np.flatnonzero((members[1:] != members[:-1]).any(axis=1)))
+    return first + bars
+
+
+def calendar_bars(rebalance: Rule | Iterable[Rule], labels: pd.Index, per_year: float) -> Ints:
+    """The places among `labels` of the first decision, and of those known in advance.
+
+    A period's last bar is known as such only afterwards, so its first bar decides. Likewise a date
+    without a bar is followed on the next one.
+    """
+    is_due = np.zeros(len(labels), bool)
+    is_due[:1] = True
+    for rule in rules_of(rebalance):
+        if rule == "yearly":
+            is_due[1:] |= np.diff(pd.DatetimeIndex(labels).year) != 0
+        elif rule in RESAMPLED:
+            is_due[1:] |= np.diff(period_numbers(labels, str(rule))) != 0
+        elif _needs_dates(rule):
+            is_due[np.flatnonzero(labels >= pd.Timestamp(rule))[:1]] = True
+        elif rule != MEMBERS:
+            is_due[:: bars_of(rule, per_year)] = True
+    return np.flatnonzero(is_due)
+
+
+def _needs_dates(rule: Rule) -> bool:
+    return rule in _PERIODS or bool(_DATE.fullmatch(str(rule)))

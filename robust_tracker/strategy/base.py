@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -43,7 +43,9 @@ class Tracker:
         "20d" counts trading days. Durations are rounded to whole bars.
     rebalance
         Decide every so many bars, after each such duration, or on the first bar of each "weekly",
-        "monthly" or "quarterly" period.
+        "monthly", "quarterly" or "yearly" period. "members" decides whenever the index's members
+        change. A list combines such rules and dates, as in ["yearly", "2024-03-15", "members"]. A
+        date without a bar counts for the next bar. The first decision is always made at once.
     universe
         The rules for assets that start late, pause or end.
 
@@ -59,7 +61,7 @@ class Tracker:
 
     window: int | str = 104
     _: KW_ONLY
-    rebalance: int | str = 1
+    rebalance: int | str | Sequence[Any] = 1
     universe: Universe = Universe()  # noqa: RUF009
 
     def __post_init__(self) -> None:

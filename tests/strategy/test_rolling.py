@@ -201,7 +201,7 @@ def test_a_rules_bad_answer_is_named_with_its_date(answer, message):
         {"eta": -1},
         {"eta": "100%"},
         {"lam": "0.2"},
-        {"rebalance": "yearly"},
+        {"rebalance": "hourly"},
         {"nominal": "gauss"},
         {"max_assets": 0},
         {"reselect": 0},

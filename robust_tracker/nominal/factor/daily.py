@@ -6,7 +6,6 @@ more faults, so each step bounds what one price or one day can do.
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +18,11 @@ from robust_tracker.data.universe import Panel
 from robust_tracker.nominal.empirical import decay_weights
 from robust_tracker.nominal.factor.clusters import ClusteredModel, clustered_model
 from robust_tracker.nominal.factor.composition import estimate_composition
+from robust_tracker.nominal.factor.published import KnownIndex
+from robust_tracker.nominal.factor.rows import FAULT, SPAN, rows_of
 from robust_tracker.nominal.factor.shrinkage import Moves, assemble, split_off_market
 
 # "Tuned" is on the Dow Jones and FTSE 100 panels and on indexes built from their prices.
-# Returns overlap and span this many rows, as closes differ in time. Tuned: 1 to 3 did alike.
-_SPAN = 2
 # A pair's correlation is these shares of its own and of its clusters'. Tuned from 0.2 to 0.6 each.
 _SHARED, _POOLED = 0.4, 0.45
 _RESIDUAL_SHARED = 0.8  # likewise, for what the assets miss of the index. Tuned from 0.4 to 2.5.
@@ -36,23 +35,19 @@ _OWN_CLIP = 5.0  # in an asset's mean absolute moves. Tuned among 3, 5 and 7.5.
 _JUMPS_KEPT = 0.5  # of the clipped variance, as own noise: jumps recur. Tuned among 0, 0.5 and 1.
 _COMMON_CLIP = 30.0  # in the usual median move. Not tuned: as for bars.
 _WILDEST_DAY = 3.0  # in usual days; a wilder one is scaled down. Not tuned.
-_FAULT = 1.8  # A move by this factor is taken for a wrong unit or split. Set just below 2-for-1.
+_FEWEST_DAYS = 200  # in a year of daily bars
 
 
-class Rows(NamedTuple):
-    """The source rows of a market. Nothing in a row depends on a later one."""
+def row_ends(panel: Panel, bar: int, on_daily_bars: bool = False) -> Ints | None:
+    """The source row of each bar in the window, or None if it has under two rows a bar.
 
-    of_bars: Ints  # the row of each bar
-    relative: Floats  # (assets, rows): price over index level; 0 before the first price
-    market: Floats  # the index's return over the span that ends at each row
-    spread: Floats  # the median size of the assets' moves against the index, over that span
-
-
-def row_ends(panel: Panel, bar: int) -> Ints | None:
-    """The source row of each bar in the window, or None if it has under two rows a bar."""
+    With `on_daily_bars`, bars that are days serve as their own rows.
+    """
+    if on_daily_bars and panel.market.periods_per_year >= _FEWEST_DAYS:
+        return rows_of(panel).of_bars[bar - panel.window : bar + 1]
     if len(source_rows(panel.market).levels) == len(panel.market):
         return None
-    ends = _rows_of(panel).of_bars[bar - panel.window : bar + 1]
+    ends = rows_of(panel).of_bars[bar - panel.window : bar + 1]
     return ends if ends[-1] - ends[0] >= 2 * panel.window else None
 
 
@@ -62,31 +57,37 @@ def daily_composition(panel: Panel, ends: Ints, assets: Ints, estimated: Floats)
     Rows show sooner that members have changed. Tuned: a quarter of them, or all, did alike, and
     their estimate alone did worse.
     """
-    relative = _rows_of(panel).relative[assets, (ends[0] + ends[-1]) // 2 : ends[-1] + 1].T
+    relative = rows_of(panel).relative[assets, (ends[0] + ends[-1]) // 2 : ends[-1] + 1].T
     before, after, estimated = relative[:-1], relative[1:], estimated / estimated.sum()
-    is_real = (after < _FAULT * before) & (before < _FAULT * after)
+    is_real = (after < FAULT * before) & (before < FAULT * after)
     gaps = np.divide(after - before, before, out=np.zeros_like(before), where=is_real)
     drift = np.divide(before, after[-1], out=np.ones_like(before), where=is_real)
     return (estimated + estimate_composition(gaps, drift, len(gaps) // 2, estimated, 1)) / 2
 
 
 def daily_model(
-    panel: Panel, ends: Ints, assets: Ints, weights: Floats, seed: int
+    panel: Panel,
+    ends: Ints,
+    assets: Ints,
+    weights: Floats,
+    seed: int,
+    known: KnownIndex | None = None,
 ) -> ClusteredModel:
     """Model the window whose bars have these `row_ends`. `weights` stand for the index."""
-    rows = _rows_of(panel)
-    first, stop = int(ends[0]) + _SPAN, int(ends[-1]) + 1
+    rows = rows_of(panel)
+    first, stop = int(ends[0]) + SPAN, int(ends[-1]) + 1
     count, weights = stop - first, weights / weights.sum()
     moves = Moves(
         np.empty((assets.size, count)), *np.empty((2, count)), *np.empty((2, assets.size))
     )
     # A column's weight is in its size, which also turns a span's variance into a bar's.
-    per_bar = (ends[-1] - ends[0]) / (panel.window * _SPAN)
+    per_bar = (ends[-1] - ends[0]) / (panel.window * SPAN)
     slow, fast = _recency(count)
     index, spread = rows.market[first:stop], rows.spread[first:stop]
     sizes = np.sqrt(per_bar * count * slow)
+    given = np.empty(0) if known is None else np.convolve(known.residual, np.ones(SPAN), "valid")
     jumps, growth = _split(
-        rows.relative, first, assets, weights, index, spread, sizes, fast, *moves
+        rows.relative, first, assets, weights, given, index, spread, sizes, fast, *moves
     )
     lead = (growth - np.median(growth)).clip(-_MOST_GROWTH, _MOST_GROWTH)
     moves = moves._replace(volatility=moves.volatility * np.exp(-_LEVERAGE * lead))
@@ -94,6 +95,8 @@ def daily_model(
     shared = math.sqrt(_SHARED) * moves.standard, math.sqrt(_RESIDUAL_SHARED) * own_residual
     forecast = assemble(moves, weights, *shared)
     forecast = forecast._replace(noise=forecast.noise + _JUMPS_KEPT * jumps)
+    if known is not None:
+        forecast = forecast._replace(unexplained=forecast.unexplained + known.unhedgeable)
     period_ends = np.maximum(ends[1:] + 1 - first, 0)
     return clustered_model(moves, forecast, _POOLED, weights, seed, period_ends)
 
@@ -105,27 +108,13 @@ def _recency(count: int) -> tuple[Floats, Floats]:
     return slow, decay_weights(count, _VOLATILITY_HALF_LIFE * count) / (count * slow)
 
 
-def _rows_of(panel: Panel) -> Rows:
-    if "source rows" not in panel.memo:
-        prices, levels = source_rows(panel.market)
-        # An asset without a price moves with the index, so a holiday is no move against it.
-        relative = prices.div(levels, axis=0)
-        moves = (relative / relative.ffill().shift(_SPAN) - 1.0).abs()
-        panel.memo["source rows"] = Rows(
-            prices.index.get_indexer(panel.market.prices.index),
-            np.array(relative.ffill().fillna(0.0).to_numpy().T, order="C"),
-            np.array((levels / levels.shift(_SPAN) - 1.0).fillna(0.0)),
-            np.array(moves.median(axis=1).fillna(0.0)),
-        )
-    return panel.memo["source rows"]
-
-
 @entry_point
 def _split(
     relative: Floats,
     first: int,
     assets: Ints,
     weights: Floats,
+    given_residual: Floats,
     index: Floats,
     spread: Floats,
     sizes: Floats,
@@ -143,6 +132,8 @@ def _split(
     for t in range(count):
         scales[t] = _WILDEST_DAY * usual / max(spread[t], _WILDEST_DAY * usual)
     _moves(relative, first, assets, weights, _COMMON_CLIP * usual, standard, residual, market)
+    for t in range(given_residual.size):
+        residual[t] = min(max(given_residual[t], -_COMMON_CLIP * usual), _COMMON_CLIP * usual)
     _tame(residual, scales, sizes)
     # The market is the mean asset: with the index's weights, it would hold the largest's own moves.
     fill(market, 0.0)
@@ -166,7 +157,7 @@ def _log_growth(moves: Floats) -> float:
     total = 0.0
     for t in range(moves.size):
         total += 2.0 * moves[t] / (2.0 + moves[t])  # log(1 + move), which a reversal also cancels
-    return total / _SPAN
+    return total / SPAN
 
 
 @kernel
@@ -186,13 +177,13 @@ def _moves(
     fill(value, 1e-300)
     for i in range(assets.size):
         before, after, row = (
-            relative[assets[i]][first - _SPAN :],
+            relative[assets[i]][first - SPAN :],
             relative[assets[i]][first:],
             moves[i],
         )
         shares = weights[i] / after[count - 1] if after[count - 1] > 0 else 0.0
         for t in range(count):
-            is_real = (after[t] < _FAULT * before[t]) & (before[t] < _FAULT * after[t])
+            is_real = (after[t] < FAULT * before[t]) & (before[t] < FAULT * after[t])
             change = after[t] - before[t] if is_real else 0.0
             value[t] += shares * before[t]
             residual[t] -= shares * change

@@ -21,7 +21,7 @@ def gaps_and_drift(panel: Panel, rows: slice, assets: Ints) -> tuple[Floats, Flo
         # glibc keeps up to twice the largest block ever freed. Without this one, it hands each
         # decision's arrays back to the system, and the next decision waits for fresh pages.
         np.empty(_KEPT_BYTES, np.uint8)
-        panel.memo["prices by asset"] = np.ascontiguousarray(panel.prices.T)
+        panel.memo["prices by asset"] = np.ascontiguousarray(panel.modelled_prices().T)
     prices, first = panel.memo["prices by asset"], int(rows.start) - 1
     gaps, drift = np.empty((2, assets.size, rows.stop - rows.start))
     index_growth = panel.levels[rows.stop - 1] / panel.levels[first : rows.stop - 1]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_tracker.arrays import Floats
+from robust_tracker.arrays import Floats, Ints
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window, panel_of
 from robust_tracker.nominal.factor.composition import estimate_composition
@@ -36,14 +36,21 @@ def index_composition(window: Window, state: Any) -> tuple[Floats, bool, Any]:
     return _weights_in(state, panel_of(window)), False, state
 
 
+def snapshot_bars(panel: Panel) -> Ints:
+    """The bars that have published weights."""
+    if "snapshot bars" not in panel.memo:
+        table = panel.market.index_weights
+        totals = 0.0 if table is None else table.sum(axis=1).to_numpy()
+        panel.memo["snapshot bars"] = np.flatnonzero(totals > 0)
+    return panel.memo["snapshot bars"]
+
+
 def latest_snapshot(panel: Panel, bar: int) -> Snapshot | None:
     """The last snapshot up to `bar`. Members without prices are taken to keep their share."""
     table = panel.market.index_weights
     if table is None:
         return None
-    if "snapshot bars" not in panel.memo:
-        panel.memo["snapshot bars"] = np.flatnonzero(table.sum(axis=1).to_numpy() > 0)
-    bars = panel.memo["snapshot bars"]
+    bars = snapshot_bars(panel)
     if not (earlier := bars[bars <= bar]).size:
         return None
     since = int(earlier[-1])
@@ -55,7 +62,7 @@ def latest_snapshot(panel: Panel, bar: int) -> Snapshot | None:
     # What was listed at the snapshot and has ended since, or has left the index, is in it no more.
     has_left = panel.delisted[since + 1 : bar + 1].any(axis=0) & ~panel.has_price[bar]
     if panel.market.membership is not None:
-        was_member, is_member = panel.market.membership.iloc[[since, bar]].to_numpy(dtype=bool)
+        was_member, is_member = panel.market.membership.to_numpy(dtype=bool)[[since, bar]]
         has_left |= was_member & ~is_member
     weights[has_left] = 0.0
     return Snapshot(weights, bar - since) if weights.any() else None

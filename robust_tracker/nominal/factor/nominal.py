@@ -17,12 +17,14 @@ from robust_tracker.nominal.factor.daily import daily_composition, daily_model, 
 from robust_tracker.nominal.factor.history import gaps_and_drift, residual_of
 from robust_tracker.nominal.factor.index_weights import estimate, latest_snapshot
 from robust_tracker.nominal.factor.model import FactorModel
-from robust_tracker.nominal.factor.published import best_known_weights
+from robust_tracker.nominal.factor.published import KnownIndex, known_index, leaves_little_open
+from robust_tracker.nominal.factor.rows import rows_of
 from robust_tracker.nominal.factor.shrinkage import assemble, moves_of, shrink_components
 from robust_tracker.nominal.models import Model, overrides, scenario_model
 from robust_tracker.threads import one_blas_thread
 
 SHORTEST_WINDOW = 10
+ALWAYS = "always"
 # The clusters' share in each correlation of bars. From 0.2 to 0.45 did alike on indexes built from
 # DAX, FTSE 100 (2004–2015) and Russell 2000 prices.
 _POOLED = 0.4
@@ -46,7 +48,8 @@ class Factor:
         non-robust quadratic weights, do not depend on it.
     daily
         Learn the composition, volatilities and correlations from the daily rows behind resampled
-        bars too. Without at least two such rows a bar, this changes nothing.
+        bars too. Without at least two such rows a bar, True changes nothing, while "always" also
+        uses that model on daily bars.
 
     Examples
     --------
@@ -58,12 +61,15 @@ class Factor:
 
     carry: bool = True
     seed: int = 0
-    daily: bool = False
+    daily: bool | str = False
 
     def __post_init__(self) -> None:
         checks.flag("carry", self.carry)
         checks.integer("seed", self.seed, minimum=0)
-        checks.flag("daily", self.daily)
+        if isinstance(self.daily, str):
+            checks.choice("daily, if it is not True or False,", self.daily, [ALWAYS])
+        else:
+            checks.flag("daily", self.daily)
 
     @property
     def _sees_prices_only(self) -> bool:
@@ -72,7 +78,10 @@ class Factor:
 
     def _next_state(self, window: Window, state: Any) -> Any:
         """The part of a fit that the next one waits for. The panel keeps it for `fit_window`."""
-        return estimate(panel_of(window), window.bar, state, self.carry)
+        panel, bar = panel_of(window), window.bar
+        if leaves_little_open(latest_snapshot(panel, bar), panel, bar):
+            return state
+        return estimate(panel, bar, state, self.carry)
 
     @one_blas_thread()
     def scenarios(self, asset_returns: Floats, index_returns: Floats) -> Scenarios:
@@ -97,31 +106,40 @@ class Factor:
         panel, bar, universe = panel_of(window), window.bar, window.columns
         _check_window(panel.window)
         state = self._next_state(window, state)
-        weights, snapshot = state["weights"][universe], latest_snapshot(panel, bar)
-        ends = row_ends(panel, bar) if self.daily else None
-        if ends is not None:
-            weights = daily_composition(panel, ends, universe, weights)
+        ends = row_ends(panel, bar, self.daily == ALWAYS) if self.daily else None
+        snapshot, estimated, known = latest_snapshot(panel, bar), None, None
+        if not leaves_little_open(snapshot, panel, bar):
+            weights = estimated = state["weights"][universe]
+            if ends is not None:
+                weights = estimated = daily_composition(panel, ends, universe, weights)
         if snapshot is not None:
-            weights = best_known_weights(snapshot, panel, bar, universe, weights)
+            known = known_index(snapshot, panel, bar, universe, estimated)
+            weights = known.weights
         if ends is not None:
-            return daily_model(panel, ends, universe, weights, self.seed), state
+            return daily_model(panel, ends, universe, weights, self.seed, known), state
         gaps, drift = gaps_and_drift(panel, window.rows, universe)
-        # Bars alone get no clusters, as they must keep the numbers of 0.1.0.
-        pooled = 0.0 if snapshot is None else _POOLED
-        return self._model(gaps, panel.index_returns[window.rows], drift, weights, pooled), state
+        index = panel.index_returns[window.rows]
+        if known is None:  # Bars alone get no clusters, as they must keep the numbers of 0.1.0.
+            return self._model(gaps, index, drift, weights), state
+        starts = rows_of(panel).of_bars[bar - panel.window : bar]
+        residual = np.add.reduceat(known.residual, starts - starts[0])
+        return self._clustered(gaps + index[:, None], known._replace(residual=residual)), state
 
-    def _model(
-        self, gaps: Floats, index: Floats, drift: Floats, weights: Floats, pooled: float = 0.0
-    ) -> FactorModel:
+    def _model(self, gaps: Floats, index: Floats, drift: Floats, weights: Floats) -> FactorModel:
         weights = weights / weights.sum()
         moves = moves_of(gaps + index[:, None], weights, residual_of(gaps, drift, weights))
         shared, explained = shrink_components(moves.standard, moves.residual)
-        if not pooled:
-            common, noise, unexplained = assemble(moves, weights, shared, explained)
-            return FactorModel(common, noise, weights, unexplained, self.seed, are_periods=True)
-        forecast = assemble(moves, weights, (1.0 - pooled) ** 0.5 * shared, explained)
-        period_ends = np.arange(index.size) + 1
-        return clustered_model(moves, forecast, pooled, weights, self.seed, period_ends)
+        common, noise, unexplained = assemble(moves, weights, shared, explained)
+        return FactorModel(common, noise, weights, unexplained, self.seed, are_periods=True)
+
+    def _clustered(self, returns: Floats, known: KnownIndex) -> FactorModel:
+        weights = known.weights / known.weights.sum()
+        moves = moves_of(returns, weights, known.residual)
+        shared, explained = shrink_components(moves.standard, moves.residual)
+        forecast = assemble(moves, weights, (1.0 - _POOLED) ** 0.5 * shared, explained)
+        forecast = forecast._replace(unexplained=forecast.unexplained + known.unhedgeable)
+        period_ends = np.arange(len(returns)) + 1
+        return clustered_model(moves, forecast, _POOLED, weights, self.seed, period_ends)
 
 
 def _check_window(window: int) -> None:
