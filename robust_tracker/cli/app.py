@@ -82,3 +82,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except TrackerError as error:
             notify(f"Error: {error}")
             sys.exit(2)
+        except MemoryError:
+            notify("Error: The computer ran out of memory. Use fewer assets, dates or workers.")
+            sys.exit(2)

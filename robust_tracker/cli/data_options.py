@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # The reader's options that also serve the files of constituents.
 _LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
+_MAX_WINDOW_YEARS = 100
 
 
 @dataclass
@@ -108,7 +109,13 @@ class DataOptions(ReaderOptions, _Source):
             if self.end is None
             else periods.date_argument("end", self.end)
         )
-        years = 1 + math.ceil(2 * bars_of(strategy.window, yearly) / yearly)
+        bars = bars_of(strategy.window, yearly)
+        if bars > _MAX_WINDOW_YEARS * yearly:
+            raise ParameterError(
+                f"A window of {bars:,} bars is over {_MAX_WINDOW_YEARS} years, and Yahoo has no "
+                "such history. Choose a shorter one, such as --window 2y."
+            )
+        years = 1 + math.ceil(2 * bars / yearly)
         # From a year's first day, so that the download's cache serves again tomorrow.
         return replace(self, start=str(end.year - years))
 

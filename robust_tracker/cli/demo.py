@@ -57,8 +57,10 @@ def _market() -> "rt.Market":
 
 def _compare(market: "rt.Market", *, baselines: bool) -> "rt.Comparison":
     """All three may hold every stock of the sample."""
+    from robust_tracker.strategy.files import load_preset
+
     paper = rt.RobustTracker()
-    named = {"robust": paper, "non-robust": paper.non_robust(), "fund": rt.load_strategy("fund")}
+    named = {"robust": paper, "non-robust": paper.non_robust(), "fund": load_preset("fund")}
     with progress_bar("Backtesting") as progress:
         result = rt.compare(market, named, baselines=baselines, progress=progress)
     # Programs read the JSON's evidence by position, so the fund comes after the baselines.

@@ -6,7 +6,7 @@ from robust_tracker import checks
 from robust_tracker.errors import ParameterError
 
 _PER_YEAR = {"d": 252, "w": 52, "m": 12, "q": 4, "y": 1}
-_DURATION = re.compile(r"(\d+(?:\.\d+)?) ?([dwmqy])")
+_DURATION = re.compile(r"(\d{1,12}(?:\.\d+)?) ?([dwmqy])")
 
 
 def check_length(name: str, value: object, others: str = "") -> int | str:

@@ -1,12 +1,14 @@
 """Exchanges' trading days. Where no calendar is known, every weekday counts as one."""
 
 import functools
+import warnings
 from collections.abc import Iterable
 
 import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.data.periods import period_numbers
+from robust_tracker.errors import DataWarning
 
 # Yahoo's codes for the exchanges of each calendar. The American ones share their holidays.
 _YAHOO_CODES = {
@@ -62,7 +64,7 @@ def of_yahoo(codes: Iterable[str | None]) -> str | None:
 
 
 @functools.cache
-def _year(exchange: str, year: int) -> pd.DatetimeIndex:
+def _known_year(exchange: str, year: int) -> pd.DatetimeIndex | None:
     import exchange_calendars
 
     first, last = f"{year}-01-01", f"{year}-12-31"
@@ -71,7 +73,19 @@ def _year(exchange: str, year: int) -> pd.DatetimeIndex:
             "us"
         )
     except ValueError:  # Some exchanges announce their holidays only a year ahead.
-        return pd.bdate_range(first, last)
+        return None
+
+
+def _year(exchange: str, year: int) -> pd.DatetimeIndex:
+    if (days := _known_year(exchange, year)) is not None:
+        return days
+    warnings.warn(
+        f"The calendar of {exchange} has no holidays for {year}, so every weekday counts as a "
+        "trading day. To get them, run: pip install --upgrade exchange-calendars",
+        DataWarning,
+        stacklevel=2,
+    )
+    return pd.bdate_range(f"{year}-01-01", f"{year}-12-31")
 
 
 def sessions(exchange: str | None, after: pd.Timestamp, until: pd.Timestamp) -> pd.DatetimeIndex:

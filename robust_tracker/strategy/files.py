@@ -23,6 +23,8 @@ from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.robust import RobustTracker
 
 FORMAT = 1
+_MAX_DEPTH = 50
+_MAX_BYTES = 10 * 2**20
 _LOADED = "_robust_tracker_file_"
 
 
@@ -40,22 +42,41 @@ def load_strategy(path: str | os.PathLike[str]) -> Tracker:
     >>> rt.load_strategy("paper") == rt.RobustTracker()
     True
     """
-    file = _locate(Path(path))
+    return _load(_locate(Path(path)))
+
+
+def load_preset(name: str) -> Tracker:
+    """Load a preset, whatever files of the same name the current folder holds."""
+    return _load(_presets()[name])
+
+
+def _load(file: Path) -> Tracker:
     if file.suffix == ".py":
         return checks.record(str(file), {}, _only_tracker(file))
     try:
-        data = file.read_bytes()
+        with file.open("rb") as stream:
+            data = stream.read(_MAX_BYTES + 1)
     except OSError as error:
         raise ParameterError(
             f"Cannot read the strategy file {file}: {error.strerror}. Name a file, or one of the "
             f"presets {', '.join(_presets())}."
         ) from error
+    if len(data) > _MAX_BYTES:
+        raise ParameterError(
+            f"{file} is larger than a strategy file's limit of {_MAX_BYTES >> 20} MiB. "
+            "Check the path."
+        )
     try:
         is_utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
         settings = tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        _check_depth(settings)
+    except RecursionError:
+        raise ParameterError(
+            f"{file} nests its tables or lists more than {_MAX_DEPTH} deep. Check its brackets."
+        ) from None
     except UnicodeDecodeError as error:
         raise ParameterError(f"{file} is not UTF-8 text. Save it with that encoding.") from error
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise ParameterError(
             f'{file} is not valid TOML: {error}. Write, for example, loss = "downside".'
         ) from error
@@ -65,6 +86,14 @@ def load_strategy(path: str | os.PathLike[str]) -> Tracker:
         return from_settings(settings, file.parent)
     except ParameterError as error:
         raise ParameterError(f"In {file}: {error}") from error
+
+
+def _check_depth(value: Any, depth: int = 0) -> None:
+    if depth > _MAX_DEPTH:
+        raise RecursionError
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_depth(item, depth + 1)
 
 
 def _presets() -> dict[str, Path]:

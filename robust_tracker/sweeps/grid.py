@@ -20,6 +20,7 @@ Route = tuple[str, ...]
 
 # The fields of these settings may be named without their owner.
 _OWNERS = ("constraints", "universe", "nominal")
+MAX_CELLS = 100_000
 
 
 class Combinations(NamedTuple):
@@ -40,6 +41,11 @@ def expand(strategy: Tracker, grid: Any) -> Combinations:
     if len(set(routes)) < len(routes):
         raise ParameterError(f"The grid names one setting twice among {list(grid)}. Remove one.")
     values = {name: _values(name, given) for name, given in grid.items()}
+    if math.prod(map(len, values.values())) > MAX_CELLS:
+        raise ParameterError(
+            f"The grid has more than the limit of {MAX_CELLS:,} combinations. List fewer values, "
+            "or search a coarse grid first and then a fine one around its best cell."
+        )
     labels = {name: _labels(name, each) for name, each in values.items()}
     cells: list[Tracker | str] = []
     problems: dict[tuple[Any, ...], list[int]] = {}
@@ -118,7 +124,8 @@ def _changed(owner: Any, changes: dict[Route, Any]) -> Any:
 
 def _values(name: str, given: Any) -> list[Any]:
     is_list = pd.api.types.is_list_like(given) and not isinstance(given, Mapping)
-    values = [x.item() if isinstance(x, np.generic) else x for x in given] if is_list else []
+    listed = itertools.islice(given if is_list else (), MAX_CELLS + 1)
+    values = [x.item() if isinstance(x, np.generic) else x for x in listed]
     if not values:
         raise ParameterError(
             f"The grid needs a list of one or more values for {name!r}; got {given!r}. "
@@ -128,15 +135,15 @@ def _values(name: str, given: Any) -> list[Any]:
 
 
 def _labels(name: str, values: list[Any]) -> list[Label]:
-    labels: list[Label] = []
+    labels: dict[Label, None] = {}
     for place, value in enumerate(values, 1):
         label = _label(value)
         if label in labels:
             if label is value:
                 raise ParameterError(f"The grid lists {name}={value!r} twice. Remove one.")
             label = f"{label} #{place}"
-        labels.append(label)
-    return labels
+        labels[label] = None
+    return list(labels)
 
 
 def _label(value: Any) -> Label:

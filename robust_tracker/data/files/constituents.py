@@ -15,7 +15,7 @@ from robust_tracker.data.files.dates import OpenOrderError
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.member_lists import Members, holds_members, read_members
 from robust_tracker.data.files.numbers import is_missing
-from robust_tracker.data.files.options import FilePath, Options, listing
+from robust_tracker.data.files.options import FilePath, Options, listing, within_memory
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.symbols import plain_symbol
@@ -97,6 +97,7 @@ def constituent_paths(source: Constituents | None) -> list[FilePath]:
     )
 
 
+@within_memory()
 def _read(files: list[Path], options: Options) -> pd.DataFrame:
     pieces = _pieces(files, options)
     lists = _joined([piece for piece in pieces if "joins" not in piece.rows])

@@ -18,7 +18,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from robust_tracker.data.files import options as limits
 from robust_tracker.data.files import text
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.locate import holds_data
@@ -27,6 +26,11 @@ from robust_tracker.data.orlib import is_orlib, parse_orlib
 from robust_tracker.errors import DataError, TrackerError
 
 EVERY_SHEET = "*"
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
+# How the names of hidden files, lock files and notes begin.
+SIDE_FILES = (".", "~$", "_", "readme", "licen")
+# zipfile raises RuntimeError for a password or an unknown compression.
+_UNREADABLE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
 
 
 def open_grids(path: Path, options: Options, is_wanted: Callable[[Grid], bool]) -> list[Grid]:
@@ -45,8 +49,8 @@ def open_file(
     Of a workbook's sheets, those count that the user chose, or else that are wanted.
     """
     source = str(path)
-    data = _read_bytes(path)
-    stem = normalize("NFC", (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem)
+    data, name = _read_bytes(path)
+    stem = normalize("NFC", Path(name).stem)
     sheets = None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
         try:
@@ -54,7 +58,7 @@ def open_file(
                 sheets = _sheets(data, source)
             else:
                 grid = _parquet(data, source)
-        except TrackerError:
+        except (TrackerError, MemoryError):
             raise
         except Exception as error:  # The three libraries share no narrower base class.
             raise DataError(
@@ -75,23 +79,42 @@ def open_file(
     if sheets is not None:
         return _chosen_sheets(sheets, source, stem, options, is_wanted)
     grid.source, grid.stem = source, stem
-    return [grid]
+    return [grid.compact()]
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path) -> tuple[bytes, str]:
+    """The content and the name of a file, or of the one file that is packed in it."""
+    source, name = str(path), path.name
     try:
-        check_bytes(path.stat().st_size, str(path))
+        check_bytes(path.stat().st_size, source)
         data = path.read_bytes()
         if data.startswith(b"\x1f\x8b"):
-            unpacked = bytearray()
-            with gzip.open(io.BytesIO(data)) as stream:
-                while len(unpacked) <= limits.MAX_BYTES and (piece := stream.read(2**24)):
-                    unpacked += piece
-            check_bytes(len(unpacked), str(path))
-            return bytes(unpacked)
-    except (OSError, EOFError, zlib.error) as error:
+            with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+                data, name = _unpacked(stream, source), re.sub(r"(?i)\.gz$", "", name)
+        if data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(data)):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                check_bytes(sum(member.file_size for member in archive.infolist()), source)
+                names = [name for name in archive.namelist() if is_data_file(Path(name))]
+                if len(names) == 1 and not any(n.startswith("xl/") for n in archive.namelist()):
+                    return archive.read(names[0]), names[0]
+    except DataError:
+        raise
+    except _UNREADABLE as error:
         raise DataError(f"Could not read {path} ({error}). Check the file.") from error
-    return data
+    return data, name
+
+
+def _unpacked(stream: gzip.GzipFile, source: str) -> bytes:
+    content = io.BytesIO()
+    while content.write(stream.read(2**24)):
+        check_bytes(content.tell(), source)
+    return content.getvalue()
+
+
+def is_data_file(path: Path) -> bool:
+    """Whether a file in a folder or an archive is one to read, going by its name."""
+    name = path.name.lower().removesuffix(".gz")
+    return name.endswith(SUFFIXES) and not name.startswith(SIDE_FILES)
 
 
 def _cell_text(value: Any) -> str:
@@ -117,7 +140,8 @@ def _sheets(data: bytes, source: str) -> dict[str, Grid]:
         check_bytes(sum(member.file_size for member in archive.infolist()), source)
         if not any(name.startswith("xl/") for name in archive.namelist()):
             raise DataError(
-                f"{source} is an archive, not an Excel workbook. Unpack it, or save it as .xlsx."
+                f"{source} is an archive, not an Excel workbook or a single table. Unpack it, or "
+                "save it as .xlsx."
             )
     with warnings.catch_warnings():
         # It warns about styles and extensions, which do not affect values.
@@ -158,7 +182,14 @@ def _xml_sheets(content: str) -> dict[str, Grid]:
 
 
 def _sheet_grid(rows: Any) -> Grid:
-    return Grid.from_rows([_cell_text(value) for value in row] for row in rows)
+    def texts(row: Any) -> list[str]:
+        # A cell that is only formatted counts as a cell, however far away it is.
+        cells = [_cell_text(value) for value in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    return Grid.from_rows(map(texts, rows))
 
 
 def _chosen_sheets(
@@ -175,10 +206,10 @@ def _chosen_sheets(
     if wanted not in (None, EVERY_SHEET):
         for position, name in enumerate(names):
             if str(wanted).strip().casefold() == name.strip().casefold() or wanted == position:
-                return [sheets[name]]
+                return [sheets[name].compact()]
         if not options.companion:
             raise DataError(f"{source} has no sheet {wanted!r}. Choose from {listing(names)}.")
-    filled = [name for name in names if is_wanted(sheets[name])] or names[:1]
+    filled = [name for name in names if is_wanted(sheets[name].compact())] or names[:1]
     if len(filled) > 1:
         if wanted != EVERY_SHEET:
             raise DataError(
@@ -187,7 +218,7 @@ def _chosen_sheets(
             )
         for name in filled:
             sheets[name].stem = name
-    return [sheets[name] for name in filled]
+    return [sheets[name].compact() for name in filled]
 
 
 def _parquet(data: bytes, source: str) -> Grid:

@@ -14,6 +14,8 @@ from robust_tracker.errors import DataError
 Rows = NDArray[np.int64]
 
 _CHUNK_CELLS = 500_000
+# A table is searched as a rectangle, which may have this many more cells than ten times its own.
+_MAX_EMPTY_CELLS = 20_000_000
 
 
 @dataclass
@@ -50,6 +52,25 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    def compact(self) -> "Grid":
+        """The grid without the empty rows at its end. A vast and nearly empty one is refused."""
+        end = int(np.flatnonzero(self.lengths).max(initial=0)) + 1
+        grid = replace(self, starts=self.starts[:end], lengths=self.lengths[:end])
+        width = int(grid.lengths.max(initial=0))
+        if end * width > 10 * grid.lengths.sum() + _MAX_EMPTY_CELLS:
+            raise DataError(
+                f"{self.source} spans {end:,} rows × {width:,} columns, nearly all empty. Delete "
+                "the stray cells far below or beside the table."
+            )
+        return grid
+
+    def with_rows(self, rows: Rows, other: "Grid") -> "Grid":
+        """A copy in which the rows of `other` replace some rows."""
+        starts, lengths = self.starts.copy(), self.lengths.copy()
+        starts[rows], lengths[rows] = other.starts + len(self.cells), other.lengths
+        cells = pa.concat_arrays([self.cells, other.cells])
+        return replace(self, cells=cells, starts=starts, lengths=lengths)
 
     def block(self, rows: Rows, columns: Sequence[int]) -> pa.Array:
         """Trimmed cells, row after row. A short row is padded with empty cells."""

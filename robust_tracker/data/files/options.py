@@ -1,9 +1,12 @@
 """The reader's options, limits and notes."""
 
 import codecs
+import contextlib
+import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from robust_tracker import checks
 from robust_tracker.data.quality import Finding
@@ -13,6 +16,8 @@ FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 4 * 2**30
 MAX_PRICES = 200_000_000
+# Reading a file takes at least this many times its size in memory.
+_MEMORY_PER_BYTE = 5
 DOUBT, SEVERAL_TABLES, LOG_RETURNS = "doubtful column", "several tables", "log returns"
 # Notes of these kinds are also given as warnings.
 WARNED = (DOUBT, SEVERAL_TABLES, LOG_RETURNS)
@@ -89,12 +94,39 @@ def spell(option: str, value: str | bool) -> str:
 
 
 def check_bytes(size: int, source: str) -> None:
-    """Refuse input above `MAX_BYTES`."""
+    """Refuse input above `MAX_BYTES`, or so large that the system would end the process."""
     if size > MAX_BYTES:
         raise DataError(
             f"{source} is larger than the limit of {MAX_BYTES / 2**30:g} GiB. "
             "Keep fewer assets, dates or columns."
         )
+    if size * _MEMORY_PER_BYTE > _memory_bytes():
+        raise _too_large_for_memory(source)
+
+
+@functools.cache
+def _memory_bytes() -> float:
+    """The memory of the machine or of its container, where the system tells it."""
+    sizes = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes)
+
+
+def _too_large_for_memory(source: str) -> DataError:
+    return DataError(
+        f"{source} is too large for this computer's memory. Keep fewer assets, dates or columns."
+    )
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """Let a reader that runs out of memory raise a `DataError`."""
+    try:
+        yield
+    except MemoryError:
+        raise _too_large_for_memory("The data") from None
 
 
 def check_prices(rows: int, columns: int, source: str) -> None:

@@ -9,17 +9,22 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.data.align import clean_prices
-from robust_tracker.data.files.formats import open_file
+from robust_tracker.data.files.formats import SIDE_FILES, SUFFIXES, is_data_file, open_file
 from robust_tracker.data.files.layout import to_frame
 from robust_tracker.data.files.locate import find_tables
 from robust_tracker.data.files.membership import to_membership
-from robust_tracker.data.files.options import DOUBT, Options, check_bytes, check_prices, listing
+from robust_tracker.data.files.options import (
+    DOUBT,
+    Options,
+    check_bytes,
+    check_prices,
+    listing,
+    within_memory,
+)
 from robust_tracker.data.files.returns import check_kind, compound, like_the_assets
 from robust_tracker.data.files.shape import upright, usual_shape
 from robust_tracker.data.periods import RESAMPLED, infer_spacing, label_text
 from robust_tracker.errors import DataError, ParameterError
-
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
 
 
 def list_files(source: object, options: Options) -> list[Path]:
@@ -50,12 +55,11 @@ def _folder_files(folder: Path, options: Options) -> list[Path]:
     files: list[Path] = []
     skipped: list[Path] = []
     for path in sorted(folder.iterdir()):
-        name = path.name.lower().removesuffix(".gz")
-        if not name.startswith((".", "~$", "_", "readme", "licen")):
-            (files if path.is_file() and name.endswith(_SUFFIXES) else skipped).append(path)
+        if not path.name.lower().startswith(SIDE_FILES):
+            (files if path.is_file() and is_data_file(path) else skipped).append(path)
     if not files:
         raise DataError(
-            f"The folder {folder} has no file that ends in {', '.join(_SUFFIXES)}. "
+            f"The folder {folder} has no file that ends in {', '.join(SUFFIXES)}. "
             "Give the folder that holds the files themselves."
         )
     if skipped:
@@ -64,6 +68,7 @@ def _folder_files(folder: Path, options: Options) -> list[Path]:
     return files
 
 
+@within_memory()
 def read_files(files: list[Path], options: Options) -> pd.DataFrame:
     """Read the files and join them by date."""
     pieces = [piece for file in files for piece in _read_file(file, options)]
@@ -94,6 +99,7 @@ def check_calendars(prices: pd.DataFrame, index: pd.Series) -> None:
         )
 
 
+@within_memory()
 def read_membership(source: object, options: Options) -> pd.DataFrame:
     """Read a file of index members."""
     files = list_files(source, options)

@@ -132,7 +132,7 @@ def split(text: str, source: str) -> Grid:
         if separator == " ":
             lines = pc.replace_substring_regex(pc.utf8_trim_whitespace(lines), r"\s+", " ")
         if '"' in text:
-            grid = Grid.from_rows(_quoted_rows(lines, separator, source))
+            grid = _split_quoted(lines, separator, source)
         else:
             grid = Grid.from_lists(pc.split_pattern(lines, separator))
     except csv.Error as error:
@@ -156,20 +156,50 @@ def _separator(lines: pa.Array) -> str:
     return best if agreeing_lines(best) else ";"
 
 
-def _quoted_rows(lines: pa.Array, separator: str, source: str) -> Iterator[list[str]]:
-    reader = csv.reader(
-        (line.as_py() + "\n" for line in lines), delimiter=separator, skipinitialspace=True
-    )
-    finished = 0
-    for row in reader:
-        spare_lines = reader.line_num - finished - 1
-        if spare_lines and len(row) > 1:
-            swallowed = sum(cell.count(separator) for cell in row if "\n" in cell)
-            if swallowed >= len(row) - 1:
-                raise DataError(
-                    f"{source}, line {finished + 1}: a quote is not closed. Close or remove it."
-                )
-        yield row
-        # Keeps row numbers equal to line numbers.
-        yield from [[]] * spare_lines
-        finished = reader.line_num
+def _split_quoted(lines: pa.Array, separator: str, source: str) -> Grid:
+    """Only the lines whose quotes hide a separator, a quote or a line break need Python's csv."""
+    mark = re.escape(separator)
+    cell = rf'(?:"[^"{mark}]*"|[^"{mark}]*)'
+    quoted = np.flatnonzero(pc.match_substring(lines, '"').to_numpy(False))
+    simple = pc.match_substring_regex(lines.take(quoted), rf"^{cell}(?:{mark}{cell})*$")
+    hard = quoted[~simple.to_numpy(False)]
+    grid = Grid.from_lists(pc.split_pattern(pc.replace_substring(lines, '"', ""), separator))
+    grid.lengths[pc.binary_length(lines).to_numpy() == 0] = 0
+    rows: list[int] = []
+
+    def parsed() -> Iterator[list[str]]:
+        for first in hard.tolist():
+            if not rows or first > rows[-1]:
+                cells, count = _quoted_row(lines, first, separator, source)
+                rows.extend(range(first, first + count))
+                # The empty rows keep row numbers equal to line numbers.
+                yield from [cells, *[[]] * (count - 1)]
+
+    others = Grid.from_rows(parsed())
+    return grid.with_rows(np.array(rows), others) if rows else grid
+
+
+def _quoted_row(lines: pa.Array, first: int, separator: str, source: str) -> tuple[list[str], int]:
+    """The cells of the row that starts on a line, and the number of lines that it spans."""
+
+    def read(*, strict: bool) -> tuple[list[str], int]:
+        rest = (lines[line].as_py() + "\n" for line in range(first, len(lines)))
+        reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=strict)
+        return next(reader), reader.line_num
+
+    cells, count = read(strict=False)
+    if count > 1:
+        # A stray quote swallows lines that have as many separators as rows do.
+        marks = [line.count(separator) for line in lines[first : first + count].to_pylist()]
+        swallowed = sum(cell.count(separator) for cell in cells if "\n" in cell)
+        takes_rows = swallowed >= len(cells) - 1 > 0
+        try:
+            read(strict=True)
+            is_stray = takes_rows and len(set(marks)) == 1
+        except csv.Error:
+            is_stray = takes_rows or marks[0] == marks[1] > 0
+        if is_stray:
+            raise DataError(
+                f"{source}, line {first + 1}: a quote is not closed. Close or remove it."
+            )
+    return cells, count

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import sleep
 from typing import Any
@@ -159,15 +160,16 @@ class Download:
 
     def _request_and_close(self, symbol: str) -> Chart:
         """yfinance opens its caches once in each thread, and closes only the main thread's."""
-        from yfinance import cache
+        import yfinance
 
         try:
             return self._request(symbol)
         finally:
-            # Their managers forget these databases once a user moves the caches.
-            for store in (cache.get_tz_cache(), cache.get_cookie_cache()):
-                if (database := getattr(store, "db", None)) is not None:
-                    database.close()
+            # Their managers forget these databases once a user moves the caches. The getters
+            # are private, and without them a connection only stays open.
+            for getter in ("get_tz_cache", "get_cookie_cache"):
+                with suppress(AttributeError):
+                    getattr(yfinance.cache, getter)().db.close()
 
     def _request(self, symbol: str) -> Chart:
         from yfinance.exceptions import YFRateLimitError
@@ -182,6 +184,12 @@ class Download:
                 raise UnknownTickerError(
                     f"Yahoo has no prices for {symbol} since {label_text(self.first)} ({error}). "
                     "Check its spelling and exchange suffix, as in BMW.DE; it may also be delisted."
+                ) from error
+            except (ImportError, AttributeError, TypeError) as error:
+                # Waiting does not help where a private part of yfinance has changed.
+                raise DataError(
+                    f"The installed yfinance cannot be used ({type(error).__name__}: {error}). "
+                    "Upgrade robust-tracker, or run: pip install 'yfinance==1.9.*'"
                 ) from error
             except Exception as error:  # yfinance passes on whatever its HTTP backend raises.
                 failure = error
