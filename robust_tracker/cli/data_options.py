@@ -54,6 +54,12 @@ class _Source:
         list[Path] | None,
         Option(help="A file or folder of the index's members and weights. May be repeated."),
     ] = None
+    dividends: Annotated[
+        str | None,
+        Option(
+            help='Receive dividends as cash: a file of them, or "cash" for those of the source.'
+        ),
+    ] = None
     no_repair: Annotated[
         bool, Option("--no-repair", help="Take Yahoo's prices without mending them.")
     ] = False
@@ -81,12 +87,15 @@ class DataOptions(ReaderOptions, _Source):
         if self._from_yahoo() and not (self.index and self.start):
             flag = "--tickers" if self.tickers else "--constituents without files of prices"
             raise ParameterError(f'{flag} needs --index and --start: --index "^SP500TR".')
+        if self._from_yahoo() and self.dividends not in (None, "cash"):
+            raise ParameterError("Yahoo's prices come with their dividends: use --dividends cash.")
         reading = given(self, *ReaderOptions.__dataclass_fields__)
         used = {*reading} if self.files else {"membership"} if self._from_yahoo() else set()
         used |= set(_LIST_OPTIONS) if self.constituents else set()
         unused = [name for name in reading if name not in used]
         unused += ["index"] if self.sample and self.index else []
         unused += ["constituents"] if self.sample and self.constituents else []
+        unused += ["dividends"] if self.sample and self.dividends else []
         unused += ["no_repair"] if self.no_repair and not self._from_yahoo() else []
         if unused:
             flag = unused[0].replace("_", "-")
@@ -141,7 +150,7 @@ class DataOptions(ReaderOptions, _Source):
         if self.sample:
             return rt.load_sample(self.sample)
         if self.files:
-            settings = self.reader_settings() | given(self, "constituents")
+            settings = self.reader_settings() | given(self, "constituents", "dividends")
             return rt.read_market(self.files, self.index, **settings)
         from robust_tracker.data.files.options import Options
         from robust_tracker.data.files.sources import read_membership
@@ -162,4 +171,5 @@ class DataOptions(ReaderOptions, _Source):
                 progress=progress,
                 repair=not self.no_repair,
                 constituents=listed,
+                dividends=self.dividends,
             )

@@ -1,6 +1,7 @@
 """The prices of some assets and the index that they should track."""
 
 import copy
+import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,15 @@ from robust_tracker.data import align, periods
 from robust_tracker.data.dividends import clean_dividends, reinvested_shares, summed_on
 from robust_tracker.data.index_weights import clean_sectors, clean_weights, place
 from robust_tracker.data.periods import PERIODS_PER_YEAR, label_text
-from robust_tracker.data.quality import Finding, scan, summarise, tabulate
-from robust_tracker.errors import DataError, ParameterError
+from robust_tracker.data.quality import (
+    YEAR_LENGTH,
+    Finding,
+    assumed_year,
+    scan,
+    summarise,
+    tabulate,
+)
+from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 
 class Market:
@@ -125,6 +133,9 @@ class Market:
         self.dated = isinstance(self.prices.index, pd.DatetimeIndex)
         self._spacing = periods.infer_spacing(self.prices.index) if self.dated else None
         self.periods_per_year = self._annual_periods(periods_per_year)
+        if periods_per_year is None:
+            findings += assumed_year(self.prices.index, self._spacing)
+        _warn_if_index_is_an_asset(self.prices, self.index)
         if index_weights is not None:
             vars(self).update(_placed(clean_weights(index_weights, table), self.prices, table))
         if sectors is not None:
@@ -167,6 +178,8 @@ class Market:
         - "never a member", "member without prices", "membership", "unmatched member": where the
           lists of members and the prices differ.
         - "survivors": the assets are one list. "index weights": from when those are known.
+        - "year length": the bars in a year were assumed, and may be wrong.
+        - "index as asset": an asset has the index's own returns.
         """
         if self._quality is None:
             self._quality = tabulate([*self._findings, *scan(*self._finest)], dated=self.dated)
@@ -211,7 +224,7 @@ class Market:
         labels = self.prices.index
         numbers = periods.period_numbers(labels, frequency)
         ends = np.flatnonzero(np.diff(numbers, append=numbers[-1] + 1))
-        findings = self._findings
+        findings = tuple(finding for finding in self._findings if finding.kind != YEAR_LENGTH)
         if not (keep_unfinished or periods.ends_period(labels[-1], self._spacing, frequency)):
             ends = ends[:-1]
             detail = f"The unfinished {frequency} bar of {label_text(labels[-1])} was dropped."
@@ -311,6 +324,16 @@ class Market:
         changed = copy.copy(self)
         vars(changed).update(attributes, _quality=None)
         return changed
+
+
+def _warn_if_index_is_an_asset(prices: pd.DataFrame, index: pd.Series) -> None:
+    if prices.shape[1] > 1 and index.name in prices.columns and prices[index.name].equals(index):
+        warnings.warn(
+            f"The index {index.name!r} is also among the assets, so a tracker may simply buy it. "
+            f"To track it with the others, pass prices.drop(columns={index.name!r}).",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 class SourceRows(NamedTuple):

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from robust_tracker.data import suspects
-from robust_tracker.data.periods import day_numbers, label_text
+from robust_tracker.data.periods import PERIODS_PER_YEAR, day_numbers, label_text
 
 
 class Finding(NamedTuple):
@@ -22,6 +22,7 @@ class Finding(NamedTuple):
 
 
 STALE_BARS = 5
+YEAR_LENGTH = "year length"
 
 # Kinds that can occur many times, most serious first. Any other kind's detail is a sentence.
 _HEADINGS = {
@@ -57,6 +58,7 @@ def scan(prices: pd.DataFrame, index: pd.Series) -> Iterator[Finding]:
     yield from _missing_bars(prices.index)
     moves = suspects.net_moves(prices, index)
     yield from starmap(Finding, suspects.steady_lead(moves, prices.index))
+    yield from starmap(Finding, suspects.index_copies(moves, prices.columns))
     yield from starmap(Finding, suspects.bad_days(moves, prices))
     yield from starmap(Finding, suspects.jumps(index_name, levels, np.ones_like(levels), labels))
     yield from _stale(index_name, levels, labels)
@@ -64,6 +66,25 @@ def scan(prices: pd.DataFrame, index: pd.Series) -> Iterator[Finding]:
         yield from _missing(asset, values, labels)
         yield from starmap(Finding, suspects.jumps(asset, values, levels, labels))
         yield from _stale(asset, values, labels)
+
+
+def assumed_year(labels: pd.Index, spacing: str | None) -> Iterator[Finding]:
+    """Say so if the bars in a year are a guess, or if the dates show another number."""
+    option = "`periods_per_year={0}` / `--periods-per-year {0}`"
+    if not isinstance(labels, pd.DatetimeIndex):
+        detail = (
+            "The rows have no dates and are taken for weeks, 52 a year. If they are trading days, "
+            f"yearly figures are wrong: give dates, or {option.format(252)}."
+        )
+        yield Finding(YEAR_LENGTH, None, None, detail)
+    elif spacing == "daily" and (years := (labels[-1] - labels[0]).days / 365.25) >= 1:
+        found, usual = round((len(labels) - 1) / years), PERIODS_PER_YEAR["daily"]
+        if abs(found / usual - 1) > 0.02:
+            detail = (
+                f"The dates have {found} rows a year, but yearly figures assume {usual:g}. To "
+                f"correct them, pass {option.format(found)}."
+            )
+            yield Finding(YEAR_LENGTH, None, None, detail)
 
 
 def tabulate(findings: Iterable[Finding], *, dated: bool) -> pd.DataFrame:

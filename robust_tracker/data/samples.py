@@ -118,7 +118,7 @@ def _orlib(name: str) -> Market:
         table = _download(file_name, entry)
     index = table.pop(INDEX_COLUMN).rename(entry.title)
     caveat = "The set holds only stocks with prices for the whole period, so all are survivors."
-    market = Market(table, index, name=f"{entry.title} (OR-Library)")
+    market = Market(table, index, periods_per_year=52, name=f"{entry.title} (OR-Library)")
     return _with_caveats(market, {"survivors": caveat})
 
 

@@ -67,6 +67,15 @@ def net_moves(prices: pd.DataFrame, index: pd.Series) -> Floats:
     return np.diff(np.log(relative, out=relative), axis=0)
 
 
+def index_copies(moves: Floats, assets: pd.Index) -> Iterator[Suspect]:
+    """Find the assets that are the index itself, under any name and at any scale."""
+    same = (np.abs(moves) < 1e-9).sum(axis=0)
+    is_copy = (same >= _USUAL_BARS) & (same == np.isfinite(moves).sum(axis=0))
+    for asset in assets[is_copy & (len(assets) > 1)]:
+        detail = f"{asset} has the index's own returns, so a tracker may simply buy it."
+        yield "index as asset", asset, None, detail
+
+
 def bad_days(moves: Floats, prices: pd.DataFrame) -> Iterator[Suspect]:
     """Find bars on which many assets jump, and jump back on the next."""
     for step in range(len(moves) - 1):

@@ -103,6 +103,8 @@ def price_column(fields: Names, source: str, options: Options) -> int:
         for tier in (CLOSES, LAST_PRICES, RETURNS)
     )
     tiers = [returns] if options.returns else [adjusted, closes, lasts]
+    if options.unadjusted:
+        tiers = [[c for c in tier if c not in adjusted] for tier in (closes, lasts)] + [adjusted]
     if options.companion:
         tiers += [adjusted, closes, lasts, returns]
     choices = next(filter(None, tiers), list(fields))

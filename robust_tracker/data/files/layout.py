@@ -20,6 +20,7 @@ from robust_tracker.data.files.vocabulary import (
     FIELDS,
     PRICES,
     QUANTITIES,
+    is_adjusted_price,
     key,
 )
 from robust_tracker.data.periods import row_labels
@@ -42,6 +43,12 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
         names = _asset_columns(table, text_columns, options)
         fields = dict.fromkeys(names, "")
     else:
+        if options.optional_field:
+            asked = set(map(key, options.price_columns()))
+            having = {
+                name: own for name, own in assets.items() if asked & {*map(key, own.values())}
+            }
+            assets = having or assets
         names = {
             price_column(own, source, options): asset
             for asset, own in assets.items()
@@ -119,6 +126,12 @@ def _is_remark(fields: Names, text_columns: list[int]) -> bool:
 
 def _note_unadjusted(fields: Names, chosen: Names, source: str, options: Options) -> None:
     names = {key(name) for name in chosen.values()}
+    if options.unadjusted and (adjusted := list(filter(is_adjusted_price, chosen.values()))):
+        raise DataError(
+            f"{source} has only {adjusted[0]!r}, which already includes the dividends. Give closes "
+            f"that leave them out, or name the column if it does: "
+            f"{spell('price_column', adjusted[0])}."
+        )
     has_factor = any(key(name) in ("cfacpr", "ajexdi") for name in fields.values())
     if names & {*_CRSP_PRICES, *_CSMAR_PRICES} or (has_factor and names & set(CLOSES)):
         options.note(

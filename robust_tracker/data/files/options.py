@@ -38,6 +38,10 @@ class Options:
     companion: bool = False
     # The name of the index's column, which may hold returns beside prices or the reverse.
     index: str | None = None
+    # Read the close that leaves dividends out, even beside an adjusted one.
+    unadjusted: bool = False
+    # Pass over the assets that lack `price_column`, as stocks lack a fund's capital gains.
+    optional_field: bool = False
     # Filled while reading, and shared by copies: notes, and each `dayfirst` that dates proved.
     notes: list[Finding] = field(default_factory=list)
     day_orders: set[bool] = field(default_factory=set)

@@ -16,6 +16,7 @@ from robust_tracker.data.files.constituents import (
     constituent_paths,
     load_constituents,
 )
+from robust_tracker.data.files.dividends import closes_and_dividends, total_return_index
 from robust_tracker.data.files.options import WARNED, FilePath, Options, listing, loosely, spell
 from robust_tracker.data.market import Market, with_findings
 from robust_tracker.errors import DataError, DataWarning, ParameterError
@@ -36,12 +37,12 @@ def read_market(
     periods_per_year: float | None = None,
     name: str | None = None,
     constituents: Constituents | None = None,
+    dividends: pd.DataFrame | FilePath | None = None,
 ) -> Market:
     """Read a market from CSV, TSV, Excel, Parquet or OR-Library files.
 
     Tables may be wide, long, or one per asset. Their layout and spelling are detected; an option
-    is needed only where an error message asks for it. The limits are 4 GiB of files and 200
-    million prices.
+    is needed only where an error message asks for it.
 
     Parameters
     ----------
@@ -72,6 +73,11 @@ def read_market(
         See `Market`.
     constituents : path, list of paths or DataFrame, optional
         The index's members, weights and sectors; see `read_constituents`.
+    dividends : DataFrame, path or "cash", optional
+        The cash per share on each ex-date, which a backtest then receives as cash. A table or a
+        file has a column per asset, or the columns Date, Ticker and Dividend. "cash" reads the
+        columns Dividends and Capital Gains of the price files. The assets' prices are then their
+        Close, which must be adjusted for splits only, and the index keeps its adjusted close.
 
     Returns
     -------
@@ -115,20 +121,26 @@ def read_market(
         files = _without(files, membership)
         membership = sources.read_membership(membership, companion)
     members = None if constituents is None else load_constituents(constituents, companion)
-    for path in constituent_paths(constituents):
+    for path in constituent_paths(constituents) + constituent_paths(dividends):
         files = _without(files, path)
+    if dividends is not None and returns:
+        raise ParameterError("dividends need closes, not returns. Leave out one of the two.")
     if index is not None and (_is_file(index) or isinstance(index, os.PathLike)):
         levels = _only_column(
             sources.read_files(sources.list_files(index, options), companion), index
         )
-        prices = sources.read_files(_without(files, index), options)
+        prices, cash = _read_assets(_without(files, index), dividends, options)[1:]
         if levels.name in prices.columns:
             options.note("index column", f"The column {levels.name!r} is the index, not an asset.")
             prices = prices.drop(columns=levels.name)
     else:
-        prices = sources.read_files(files, replace(options, index=index or "index"))
-        column = _index_column(prices.columns, index)
-        levels, prices = prices[column], prices.drop(columns=column)
+        adjusted, prices, cash = _read_assets(
+            files, dividends, replace(options, index=index or "index")
+        )
+        levels = adjusted[_index_column(prices.columns, index)]
+        if cash is not None:
+            levels = total_return_index(levels, prices, cash)
+        prices = prices.drop(columns=levels.name)
         if len(files) > 1:
             prices = prices.loc[prices.first_valid_index() : prices.last_valid_index()]
     if prices.shape[1] == 0:
@@ -141,6 +153,7 @@ def read_market(
         periods_per_year=periods_per_year,
         name=name,
         compounded=bool(returns),
+        dividends=cash,
     )
     if members is not None:
         market = apply_constituents(market, members)
@@ -176,6 +189,16 @@ def read_prices(
     prices = sources.read_files(sources.list_files(source, options), options)
     _warn_of_doubts(options)
     return prices
+
+
+def _read_assets(
+    files: list[Path], dividends: object, options: Options
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
+    """The adjusted closes, the closes to trade at, and any dividends that those leave out."""
+    adjusted = sources.read_files(files, options)
+    if dividends is None:
+        return adjusted, adjusted, None
+    return adjusted, *closes_and_dividends(dividends, files, adjusted, options)
 
 
 def _warn_of_doubts(options: Options) -> None:

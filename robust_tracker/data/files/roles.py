@@ -123,7 +123,15 @@ _POSITIONS = {
     "side": _words("side longshort"),
     **_LINE,
 }
-MEMBERS, POSITIONS = Roles(_MEMBERS), Roles(_POSITIONS)
+_DIVIDENDS = {
+    "date": (*_words("exdate exdividenddate exdivdate exeffdate extag"), *DATES),
+    "value": _words(
+        "dividends dividend dividendpershare dividendamount cashamount amount dividende dividendo "
+        "cash div dps value"
+    ),
+    "asset": _LINE["asset"],
+}
+MEMBERS, POSITIONS, DIVIDENDS = Roles(_MEMBERS), Roles(_POSITIONS), Roles(_DIVIDENDS)
 ADDING = _words("add added addition addedticker in join joiner joined enter include included 纳入")
 REMOVING = _words(
     "remove removed removal removedticker delete deleted deletion drop dropped out leave leaver "

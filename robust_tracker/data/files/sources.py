@@ -73,7 +73,7 @@ def read_files(files: list[Path], options: Options) -> pd.DataFrame:
     """Read the files and join them by date."""
     pieces = [piece for file in files for piece in _read_file(file, options)]
     source = pieces[0][0] if len(pieces) == 1 else "The data"
-    frame = pieces[0][1] if len(pieces) == 1 else _join(pieces)
+    frame = pieces[0][1] if len(pieces) == 1 else join(pieces)
     _note_lookalikes(frame.columns, options)
     return compound(frame, source, options) if options.returns else frame
 
@@ -156,7 +156,7 @@ def _checked(frame: pd.DataFrame, source: str, options: Options) -> pd.DataFrame
         raise DataError(f"{source}: {error}") from None
 
 
-def _join(pieces: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
+def join(pieces: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
     """One asset may come in several files, such as one a year, if they agree where they meet."""
     first_source, first = pieces[0]
     for source, frame in pieces:

@@ -10,6 +10,7 @@ import pandas as pd
 from robust_tracker import checks
 from robust_tracker.data.constituents import apply_constituents, clean_constituents
 from robust_tracker.data.files.constituents import Constituents, load_constituents
+from robust_tracker.data.files.dividends import CASH, distributions
 from robust_tracker.data.market import Market, with_findings
 from robust_tracker.data.periods import RESAMPLED
 from robust_tracker.data.quality import Finding
@@ -48,6 +49,7 @@ def download_market(
     progress: Callable[[int, int], None] | None = None,
     repair: bool = True,
     constituents: Constituents | None = None,
+    dividends: str | None = None,
 ) -> Market:
     """Download adjusted closes from Yahoo Finance.
 
@@ -81,6 +83,9 @@ def download_market(
     constituents : path, list of paths or DataFrame, optional
         The index's members, weights and sectors; see `read_constituents`. Without `tickers`, the
         members are downloaded in Yahoo's spelling, and those that it lacks are left out.
+    dividends : "cash", optional
+        Give closes that are adjusted for splits only, with the dividends and funds' capital gains
+        in `Market.dividends`. The index keeps its adjusted close.
 
     Returns
     -------
@@ -121,6 +126,8 @@ def download_market(
     symbols = clean_tickers(tickers) if tickers is not None or constituents is None else []
     index, repair = clean_ticker(index), checks.flag("repair", repair)
     frequency = checks.keyword("frequency", frequency, ("daily", *RESAMPLED))
+    if dividends is not None:
+        checks.choice("dividends", dividends, (CASH,))
     download = Download(*period(start, end), cache=cache, retries=retries, session=session)
     members = None if constituents is None else load_constituents(constituents)
     findings: list[Finding] = []
@@ -144,11 +151,13 @@ def download_market(
         if (unit := histories[symbol].currency) != whole.currency:
             findings.append(Finding("unit", symbol, None, f"from {whole.currency} to {unit}"))
     currencies = {histories[symbol].currency for symbol in symbols}
+    assets = [histories[symbol] for symbol in symbols]
     market = Market(
-        pd.DataFrame({symbol: histories[symbol].bars["Adj Close"] for symbol in symbols}),
+        _field(assets, "Adj Close" if dividends is None else "Close"),
         histories[index].bars["Adj Close"].rename(index),
         membership=membership,
         currency=currencies.pop() if len(currencies) == 1 else None,
+        dividends=None if dividends is None else _distributions(assets),
     )
     caveats = list(find_caveats(histories, index))
     warned = [caveat.detail for caveat in caveats]
@@ -160,6 +169,23 @@ def download_market(
         warnings.warn(sentence, DataWarning, stacklevel=2)
     market = with_findings(market, [*caveats, *findings])
     return market if frequency == "daily" else market.resample(frequency)
+
+
+def _field(histories: list[History], name: str) -> pd.DataFrame:
+    return pd.DataFrame({history.ticker: history.bars[name] for history in histories})
+
+
+def _distributions(histories: list[History]) -> pd.DataFrame:
+    for history in histories:
+        for unit in set(history.dividend_currencies.values()) - {history.currency}:
+            raise DataError(
+                f"{history.ticker} is quoted in {history.currency} but pays dividends in {unit}. "
+                "Turn the repair on, which converts them, or leave the ticker out."
+            )
+    closes, adjusted, cash = (_field(histories, x) for x in ("Close", "Adj Close", "Dividends"))
+    gains = pd.DataFrame({history.ticker: history.capital_gains for history in histories})
+    gains = gains.reindex(closes.index).astype(float)
+    return distributions(closes, adjusted, cash.fillna(0.0), gains.fillna(0.0))
 
 
 def _lists_in_force(members: pd.DataFrame, first: pd.Timestamp) -> pd.DataFrame:
