@@ -71,7 +71,7 @@ def index_copies(moves: Floats, assets: pd.Index) -> Iterator[Suspect]:
     """Find the assets that are the index itself, under any name and at any scale."""
     same = (np.abs(moves) < 1e-9).sum(axis=0)
     is_copy = (same >= _USUAL_BARS) & (same == np.isfinite(moves).sum(axis=0))
-    for asset in assets[is_copy & (len(assets) > 1)]:
+    for asset in assets[is_copy & ~is_copy.all()]:
         detail = f"{asset} has the index's own returns, so a tracker may simply buy it."
         yield "index as asset", asset, None, detail
 
