@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from robust_tracker.cli.groups import given
+from robust_tracker.cli.groups import given, pairs
 from robust_tracker.cli.terminal import progress_bar
-from robust_tracker.errors import ParameterError
+from robust_tracker.errors import DataError, ParameterError
 
 if TYPE_CHECKING:
+    from robust_tracker.data.holdings import Holdings
     from robust_tracker.data.market import Market
     from robust_tracker.strategy.base import Tracker
 
@@ -54,6 +55,10 @@ class _Source:
         list[Path] | None,
         Option(help="A file or folder of the index's members and weights. May be repeated."),
     ] = None
+    constituents_column: Annotated[
+        list[str] | None,
+        Option(help="Name a column of those files, as in symbol=Mnemo. May be repeated."),
+    ] = None
     dividends: Annotated[
         str | None,
         Option(
@@ -95,6 +100,7 @@ class DataOptions(ReaderOptions, _Source):
         unused = [name for name in reading if name not in used]
         unused += ["index"] if self.sample and self.index else []
         unused += ["constituents"] if self.sample and self.constituents else []
+        unused += ["constituents_column"] * bool(self.constituents_column and not self.constituents)
         unused += ["dividends"] if self.sample and self.dividends else []
         unused += ["no_repair"] if self.no_repair and not self._from_yahoo() else []
         if unused:
@@ -128,6 +134,25 @@ class DataOptions(ReaderOptions, _Source):
         # From a year's first day, so that the download's cache serves again tomorrow.
         return replace(self, start=str(end.year - years))
 
+    def holdings(
+        self, path: Path, account: str | None, columns: list[str] | None
+    ) -> tuple["Holdings", "DataOptions"]:
+        """Read positions. Also return these options, less those that only the positions can use."""
+        import robust_tracker as rt
+
+        chosen: dict[str, Any] = {
+            "account": account,
+            "columns": pairs("--holdings-column", columns),
+        }
+        try:
+            return rt.read_holdings(path, **chosen), self
+        except DataError:
+            # Options such as --sheet may be meant for the prices, so they come second.
+            if not (reading := given(self, *_LIST_OPTIONS)):
+                raise
+        unused: dict[str, Any] = {} if self.files or self.constituents else dict.fromkeys(reading)
+        return rt.read_holdings(path, **chosen, **reading), replace(self, **unused)
+
     def market(self) -> "Market":
         """Load the prices."""
         self.check()
@@ -149,8 +174,16 @@ class DataOptions(ReaderOptions, _Source):
 
         if self.sample:
             return rt.load_sample(self.sample)
+        listed = None
+        if self.constituents and (self.constituents_column or not self.files):
+            listed = rt.read_constituents(
+                self.constituents,
+                columns=pairs("--constituents-column", self.constituents_column),
+                **given(self, *_LIST_OPTIONS),
+            )
         if self.files:
             settings = self.reader_settings() | given(self, "constituents", "dividends")
+            settings |= {} if listed is None else {"constituents": listed}
             return rt.read_market(self.files, self.index, **settings)
         from robust_tracker.data.files.options import Options
         from robust_tracker.data.files.sources import read_membership
@@ -158,9 +191,6 @@ class DataOptions(ReaderOptions, _Source):
         members = None
         if self.membership is not None:
             members = read_membership(self.membership, Options(companion=True))
-        listed = None
-        if self.constituents:
-            listed = rt.read_constituents(self.constituents, **given(self, *_LIST_OPTIONS))
         with progress_bar("Downloading") as progress:
             return rt.download_market(
                 self.tickers,

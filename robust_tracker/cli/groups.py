@@ -6,6 +6,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from robust_tracker.errors import ParameterError
+
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass parameter, and pass the command the dataclass."""
@@ -33,3 +35,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 def given(options: Any, *names: str) -> dict[str, Any]:
     """The named options that the user set."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def pairs(flag: str, entries: list[str] | None) -> dict[str, str]:
+    """The values of a repeated option that each look like key=text."""
+    found = {key.strip(): text for key, _, text in (x.partition("=") for x in entries or [])}
+    if not all(found.values()) or len(found) < len(entries or []):
+        raise ParameterError(f"{flag} must look like symbol=Code, once a key; got {entries}.")
+    return found

@@ -33,6 +33,9 @@ class TradeOptions:
         None
     )
     account: Annotated[Text, Option(help='One of several accounts in it, or "*" for all.')] = None
+    holdings_column: Annotated[
+        Texts, Option(help="Name a column of that file, as in shares=Nominal. Repeatable.")
+    ] = None
     deposit: Annotated[float, Option(help="Cash to add; below zero, to withdraw.")] = 0.0
     no_buy: Annotated[Texts, Option(help="Buy none of these: A,B. Repeatable.")] = None
     no_sell: Annotated[Texts, Option(help="Sell none of these.")] = None
@@ -53,6 +56,8 @@ class TradeOptions:
             raise ParameterError("--cash opens a portfolio. To add to --holdings, use --deposit.")
         if self.holdings is None and self.account is not None:
             raise ParameterError("--account chooses within --holdings. Give that file too.")
+        if self.holdings is None and self.holdings_column:
+            raise ParameterError("--holdings-column describes --holdings. Give that file too.")
         if unused := given(costs, "delay", "borrow_fee"):
             flag = next(iter(unused)).replace("_", "-")
             raise ParameterError(f"--{flag} does not apply to one list of orders. Remove it.")
@@ -74,11 +79,13 @@ def trades(
 ) -> None:
     """List the orders that take your holdings to the strategy's portfolio. Nothing is sent."""
     options.check(data, rule, costs)
+    from robust_tracker.data.holdings import under_symbols
+
     strategy, execution = rule.build(), costs.build()
     if options.holdings is None:
         holdings = rt.Holdings(cash=costs.cash or 0.0)
     else:
-        holdings = rt.read_holdings(options.holdings, account=options.account)
+        holdings, data = data.holdings(options.holdings, options.account, options.holdings_column)
     if options.as_of is not None and data.end is None:
         data = dataclasses.replace(data, end=options.as_of)
     market = data.with_history_for(strategy).market()
@@ -86,7 +93,7 @@ def trades(
     last_day = market.prices.index[-1] if data.sample else data.end
     plan = strategy.plan(
         market,
-        holdings,
+        under_symbols(holdings, market),
         execution,
         deposit=options.deposit,
         no_buy=listed(options.no_buy),

@@ -15,6 +15,8 @@ from robust_tracker.errors import DataError
 COLUMNS = ["date", "asset", "weight", "sector"]
 # The key in a table's `attrs` of what its reader noted, as pairs of kind and sentence.
 NOTES = "notes"
+# The key in `attrs` of the members' symbols by ISIN.
+ISINS = "isins"
 _EXAMPLES = 5
 
 
@@ -26,6 +28,8 @@ def clean_constituents(table: pd.DataFrame) -> pd.DataFrame:
             f"under the columns {', '.join(COLUMNS)}. A date × asset table goes to `membership=`."
         )
     clean = table.reindex(columns=COLUMNS).reset_index(drop=True)
+    if "isin" in table:
+        clean.attrs[ISINS] = table.dropna(subset="isin").set_index("isin")["asset"].to_dict()
     try:
         dates = pd.to_datetime(
             clean["date"].astype(str) if clean["date"].dtype.kind in "iu" else clean["date"],
@@ -55,13 +59,14 @@ def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
     bar, so that no earlier decision sees them.
     """
     findings = [Finding(kind, None, None, text) for kind, text in table.attrs.get(NOTES, ())]
+    isins = table.attrs.get(ISINS, {})
     table = pd.DataFrame({name: table[name].array for name in COLUMNS})
     undated, last = table["date"].isna().all(), market.prices.index[-1]
     if not market.dated and table["date"].nunique() > 1:
         raise DataError(f"The constituents have dates, but {market!r} has none. Give one list.")
     if undated or not market.dated:
         table["date"] = last
-    table["column"] = _columns(table, market.prices.columns)
+    table["column"] = _columns(table, market.prices.columns, isins)
     matched = table[table["column"] >= 0]
     dates = pd.Index(table["date"].unique())
     cells = dates.get_indexer(matched["date"]), matched["column"].to_numpy()
@@ -80,13 +85,16 @@ def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
     named = matched.dropna(subset="sector").drop_duplicates("column", keep="last")
     sectors = named["sector"].set_axis(market.prices.columns[named["column"]])
     market = with_index_facts(market, membership, weights, sectors if len(named) else None)
-    return with_findings(market, findings)
+    assets = dict(zip(matched["asset"], market.prices.columns[matched["column"]], strict=True))
+    known = {isin: assets[name] for isin, name in isins.items() if name in assets}
+    return with_findings(market._replace(_isins=known), findings)
 
 
-def _columns(table: pd.DataFrame, assets: pd.Index) -> np.ndarray:
+def _columns(table: pd.DataFrame, assets: pd.Index, isins: dict[str, Hashable]) -> np.ndarray:
     """Each row's position among the assets, or -1. Two members of one list never share one."""
     codes, names = pd.factorize(table["asset"])
     found = likely_assets(names, assets, any_exchange=True)
+    found |= {name: isin for isin, name in isins.items() if isin in assets}
     if not found:
         raise DataError(
             f"No constituent (such as {names[0]!r}) names an asset of the prices (such as "

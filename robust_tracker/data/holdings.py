@@ -1,12 +1,13 @@
 """What an account holds."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from robust_tracker import checks
+from robust_tracker.data.market import Market
 from robust_tracker.errors import ParameterError
 
 Value = TypeVar("Value")
@@ -83,6 +84,17 @@ class Holdings:
             prices=_ReadOnly(prices),
             others=_ReadOnly(others),
         )
+
+
+def under_symbols(holdings: Holdings, market: Market) -> Holdings:
+    """Give positions that are named by ISIN the symbols that the market's constituents have."""
+    known = market._isins or {}
+    shares: dict[Hashable, float] = {}
+    for name, count in holdings.shares.items():
+        symbol = known.get(str(name), name)
+        shares[symbol] = shares.get(symbol, 0.0) + count
+    prices = {known.get(str(name), name): price for name, price in holdings.prices.items()}
+    return replace(holdings, shares=shares, prices=prices)
 
 
 def _by_symbol(name: str, given: Any) -> dict[Hashable, Any]:

@@ -99,6 +99,7 @@ class Market:
     currency: str | None = None
     compounded: bool = False
     _row_dividends: pd.DataFrame | None = None  # on the rows of `source_rows`
+    _isins: dict[str, Hashable] | None = None  # the assets by ISIN, where constituents give it
     # The snapshots of index weights that are dated after the last bar.
     _later_weights: pd.DataFrame | None = None
 

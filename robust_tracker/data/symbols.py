@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 
+ISIN = re.compile(r"[A-Z]{2}[A-Z\d]{9}\d")
 # Other single letters after a point name an exchange: BP.L is not BPL.
 _SHARE_CLASS = re.compile(r"-(?=[ABCK](?:-|$))")
 _EXCHANGE = re.compile(r"(?:\.(?![ABCK]$)([A-Z]{1,4})| ([A-Z]{2})(?: EQUITY)?)$")

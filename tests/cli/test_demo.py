@@ -53,3 +53,9 @@ def test_the_fund_is_only_added_to_the_json(capsys, simulated):
     assert " ".join(fund) == (
         "tracking_error realised_rms turnover costs difference forecast_rms bound_held"
     )
+
+
+def test_a_users_own_fund_file_is_not_the_preset(capsys, simulated, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fund.toml").write_text("[project]\nname = 'no strategy'\n")
+    assert "fund" in json.loads(run(capsys, "demo", "--json").out)["stats"]

@@ -1,8 +1,9 @@
 """The reader of an index's members and weights."""
 
 import os
+import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -10,16 +11,25 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from robust_tracker.data.constituents import NOTES, clean_constituents
+from robust_tracker.data.constituents import ISINS, NOTES, clean_constituents
+from robust_tracker.data.files import roles
 from robust_tracker.data.files.dates import OpenOrderError
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.member_lists import Members, holds_members, read_members
 from robust_tracker.data.files.numbers import is_missing
-from robust_tracker.data.files.options import FilePath, Options, listing, within_memory
+from robust_tracker.data.files.options import (
+    DOUBT,
+    FilePath,
+    Options,
+    listing,
+    pointing_to_columns,
+    within_memory,
+)
+from robust_tracker.data.files.records import check_named_columns
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.symbols import plain_symbol
-from robust_tracker.errors import DataError
+from robust_tracker.errors import DataError, DataWarning
 
 Constituents: TypeAlias = pd.DataFrame | FilePath | Iterable[FilePath]
 
@@ -31,6 +41,7 @@ def read_constituents(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Read an index's members, with their weights and sectors where the files have them.
 
@@ -44,6 +55,9 @@ def read_constituents(
         among the other files.
     dayfirst, decimal, encoding, sheet
         See `read_market`.
+    columns : mapping, optional
+        The headers of columns that are not recognised, as in `{"symbol": "Mnemo"}`. The keys are
+        symbol, weight, value, name, type, sector, date, start and end.
 
     Returns
     -------
@@ -74,7 +88,8 @@ def read_constituents(
     0 2024-01-10   AAA     0.6    NaN
     1 2024-01-10   BBB     0.4    NaN
     """
-    options = Options(dayfirst=dayfirst, decimal=decimal, encoding=encoding, sheet=sheet)
+    named = roles.MEMBERS.checked(columns)
+    options = Options(dayfirst, decimal, encoding=encoding, sheet=sheet, columns=named)
     return _read(list_files(source, options), options)
 
 
@@ -112,6 +127,11 @@ def _read(files: list[Path], options: Options) -> pd.DataFrame:
     own = lists["sector"].where(lists["sector"].isin(sectors["sector"]))
     table = clean_constituents(lists.assign(sector=own.astype(object).fillna(known)))
     table.attrs[NOTES] = _in_brief(options)
+    if isins := dict(pair for piece in pieces for pair in piece.isins):
+        table.attrs[ISINS] = isins
+    for kind, detail in table.attrs[NOTES]:
+        if kind == DOUBT:
+            warnings.warn(detail, DataWarning, stacklevel=4)
     return table
 
 
@@ -119,8 +139,10 @@ def _pieces(files: list[Path], options: Options) -> list[Members]:
     """A file's only date may be 03/04/2024; then the other files' dates tell its order."""
 
     def read(file: Path, options: Options) -> list[Members]:
-        grids = open_grids(file, options, holds_members)
-        return [piece for grid in grids for piece in read_members(grid, options)]
+        grids = open_grids(file, options, lambda grid: holds_members(grid, options))
+        with pointing_to_columns("constituents", "symbol"):
+            check_named_columns(grids, options)
+            return [piece for grid in grids for piece in read_members(grid, options)]
 
     pieces: list[Members] = []
     waiting: list[Path] = []

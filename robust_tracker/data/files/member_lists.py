@@ -13,6 +13,7 @@ from robust_tracker.data.files.dates import looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.layout import checked_names, table_labels
 from robust_tracker.data.files.locate import find_tables
+from robust_tracker.data.files.member_checks import with_true_weights, without_index_row
 from robust_tracker.data.files.membership import listed_members, split_symbols, to_flags
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
 from robust_tracker.data.files.options import Options, listing
@@ -21,6 +22,7 @@ from robust_tracker.data.files.shape import upright
 from robust_tracker.data.files.table import Table, is_date_header
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.files.weights import as_fractions, stock_weights
+from robust_tracker.data.symbols import ISIN
 from robust_tracker.errors import DataError
 
 _BARE_SYMBOL = re.compile(r"[\w^][\w.&/^=-]{0,15}( [A-Z]{1,2}( Equity)?)?")
@@ -37,16 +39,19 @@ class Members(NamedTuple):
     rows: pd.DataFrame
     # The changes start from an empty index, so they need no opening list.
     whole: bool = False
+    # Pairs of an ISIN and the symbol on its line.
+    isins: tuple[tuple[str, str], ...] = ()
 
 
-def holds_members(grid: Grid) -> bool:
+def holds_members(grid: Grid, options: Options) -> bool:
     """Whether a sheet has a list of members under a header."""
-    return bool(find_records(grid, roles.MEMBERS, _names_members))
+    return bool(find_records(grid, roles.MEMBERS.named(options.columns), _names_members))
 
 
 def read_members(grid: Grid, options: Options) -> list[Members]:
     """Read a grid's lists under their headers, or else the grid as one table."""
-    found = find_records(grid, roles.MEMBERS, _names_members) or headless_records(grid, _HEADLESS)
+    found = find_records(grid, roles.MEMBERS.named(options.columns), _names_members)
+    found = found or headless_records(grid, _HEADLESS)
     if not found:
         return [Members(grid.source, _from_bare_table(upright(grid), options))]
     # A fund's bonds and reserves may follow its stocks, under headers of their own.
@@ -74,15 +79,28 @@ def _from_records(records: Records, options: Options) -> Members:
         return Members(source, _from_log(records, options))
     if "end" in records and "start" in records and "date" not in records:
         return Members(source, _from_intervals(records, options), whole=True)
+    records = without_index_row(records, options)
     dates = _line_dates(records, options)
+    records = with_true_weights(records, dates, options)
     if "weight" in records or "value" in records:
-        return Members(source, stock_weights(records, dates, options))
+        return Members(source, stock_weights(records, dates, options), isins=_isins(records))
     stocks = records.kinds() == roles.STOCK
     records, dates = records.only(stocks), dates[stocks]
     plural = key(records.header[records.columns["asset"]]).endswith("s")
     rows = listed_members(dates, records.texts("asset"), source, spaces=plural)
     sectors = dict(zip(records.texts("asset"), records.texts("sector"), strict=True))
-    return Members(source, rows.assign(sector=rows["asset"].map(sectors)))
+    return Members(source, rows.assign(sector=rows["asset"].map(sectors)), isins=_isins(records))
+
+
+def _isins(records: Records) -> tuple[tuple[str, str], ...]:
+    for column in set(range(len(records.header))) - {records.columns["asset"]}:
+        if any(map(ISIN.fullmatch, records.grid.distinct(records.rows[:20], column)[1])):
+            cells = records.grid.block(records.rows, [column]).to_pylist()
+            pairs = dict(zip(cells, records.texts("asset"), strict=True))
+            # An index's or a fund's own ISIN stands on every line.
+            if len(pairs) > len(set(records.texts("asset"))) / 2:
+                return tuple(pair for pair in pairs.items() if ISIN.fullmatch(pair[0]))
+    return ()
 
 
 def _with_true_roles(records: Records) -> Records:

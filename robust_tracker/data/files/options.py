@@ -4,13 +4,14 @@ import codecs
 import contextlib
 import functools
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from robust_tracker import checks
 from robust_tracker.data.quality import Finding
-from robust_tracker.errors import DataError, ParameterError
+from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 FilePath = str | os.PathLike[str]
 
@@ -38,6 +39,8 @@ class Options:
     companion: bool = False
     # The name of the index's column, which may hold returns beside prices or the reverse.
     index: str | None = None
+    # The header of each column that the user named, by its role.
+    columns: dict[str, str] = field(default_factory=dict)
     # Read the close that leaves dividends out, even beside an adjusted one.
     unadjusted: bool = False
     # Pass over the assets that lack `price_column`, as stocks lack a fund's capital gains.
@@ -82,6 +85,12 @@ class Options:
         """Record something for the data-quality summary."""
         self.notes.append(Finding(kind, None, None, sentence))
 
+    def warn_of_doubts(self) -> None:
+        """Give the notes of the kinds in `WARNED` as warnings."""
+        for note in dict.fromkeys(self.notes):
+            if note.kind in WARNED:
+                warnings.warn(note.detail, DataWarning, stacklevel=3)
+
 
 def loosely(name: str) -> str:
     """The index's name without what people leave out when they type it."""
@@ -95,6 +104,19 @@ def spell(option: str, value: str | bool) -> str:
         return f"`{option}={value}` / `--{'' if value else 'no-'}{flag}`"
     word = value if value.isalnum() else f'"{value}"'
     return f'`{option}="{value}"` / `--{flag} {word}`'
+
+
+@contextlib.contextmanager
+def pointing_to_columns(subject: str, role: str) -> Iterator[None]:
+    """Let each refusal of a list say how to name its columns."""
+    try:
+        yield
+    except DataError as error:
+        error.args = (
+            f"{error} If a column was missed or mistaken, name it as in "
+            f'`columns={{"{role}": "HEADER"}}` / `--{subject}-column {role}=HEADER`.',
+        )
+        raise
 
 
 def check_bytes(size: int, source: str) -> None:

@@ -1,29 +1,34 @@
 """The reader of an account's positions."""
 
 import re
-import warnings
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from robust_tracker.data.files import roles
+from robust_tracker.data.files import position_checks, roles
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.grid import Grid
-from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
-from robust_tracker.data.files.options import FilePath, Options, listing, spell
-from robust_tracker.data.files.records import Records, find_records, headless_records
+from robust_tracker.data.files.numbers import looks_like_number
+from robust_tracker.data.files.options import (
+    DOUBT,
+    FilePath,
+    Options,
+    listing,
+    pointing_to_columns,
+    spell,
+    within_memory,
+)
+from robust_tracker.data.files.position_lines import find_lists, first_number, not_held, read_lines
+from robust_tracker.data.files.records import Records, check_named_columns
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.holdings import Holdings
-from robust_tracker.errors import DataError, DataWarning, ParameterError
+from robust_tracker.errors import DataError, ParameterError
 
 EVERY_ACCOUNT = "*"
-# Brokers name a bond or a deposit by its CUSIP, and a stock by its ticker.
-_CUSIP = re.compile(r"\d{3}[0-9A-Z]{5}\d")
-_TRADE = re.compile(r"(?i)buy|sell|bought|sold")
-_HEADLESS: dict[str, tuple[str, ...]] = {"n": ("shares",)}
+# The labels of a cash balance, in order of preference.
 _BALANCES = ("endingcash", "cashbalance", "totalcash", "cash")
 
 
@@ -34,11 +39,14 @@ def read_holdings(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Holdings:
     """Read an account's positions from a table of symbols and shares, or from a broker's export.
 
-    The lots of a symbol are added up. Money-market funds and pending activity are cash. Totals,
-    footers and lists of trades are skipped.
+    The lots of a symbol are added up, and of positions on several dates the latest count.
+    Money-market funds and pending activity are cash. Prices in pence are given in pounds. The
+    result is checked against the file's own values and totals.
 
     Interactive Brokers' file is an activity statement, whose ending cash in the base currency is
     read, or a Flex query. Cash in another currency is in `others`.
@@ -50,8 +58,12 @@ def read_holdings(
         Brokers.
     account : str, optional
         In a file of several accounts, a part of one's number or name, or "*" for their sum.
-    decimal, encoding, sheet
+    decimal, encoding, sheet, dayfirst
         See `read_market`.
+    columns : mapping, optional
+        The headers of columns that are not recognised, as in `{"shares": "Nominal"}`. The keys are
+        symbol, shares, price, value, name, type, currency, account, date (the day on which the
+        positions were held), and a lot's acquired and cost.
 
     Returns
     -------
@@ -61,7 +73,13 @@ def read_holdings(
     Raises
     ------
     DataError
-        If the file cannot be read, or has several accounts and none is chosen.
+        If the file cannot be read, lists trades, repeats a symbol without a reason, or has several
+        accounts and none is chosen.
+
+    Warns
+    -----
+    DataWarning
+        If the lines do not match the file's values or totals, and the cause is not known.
 
     Examples
     --------
@@ -73,119 +91,74 @@ def read_holdings(
     """
     if not (account is None or (isinstance(account, str) and account.strip())):
         raise ParameterError(f"account must be an account's number or name; got {account!r}.")
-    options = Options(decimal=decimal, encoding=encoding, sheet=sheet)
+    named = roles.POSITIONS.checked(columns)
+    options = Options(dayfirst, decimal, encoding=encoding, sheet=sheet, columns=named)
     file, *more = list_files(source, options)
     if more:
         raise DataError(f"There are several files in {source}. Give the one with the positions.")
-    grids = open_grids(file, options, lambda grid: bool(_lists(grid)))
-    lists = [records for grid in grids for records in _lists(grid)]
-    if not lists:
-        raise DataError(
-            f"{file} has no list of positions. It needs the columns Symbol and Shares; a list of "
-            "trades does not say what is held."
-        )
-    lines = pd.concat([_lines(records, len(lists) > 1, options) for records in lists])
-    lines = _of_account(lines[lines["kind"] != roles.TOTAL], account, str(file))
-    cash, lines = _cash(lines), lines[~lines["spendable"]]
+    with within_memory():
+        grids = open_grids(file, options, lambda grid: bool(_held_lists(grid, options)))
+        with pointing_to_columns("holdings", "shares"):
+            lines, first = _all_lines(grids, options)
+            has_true_total = position_checks.check_totals(lines, options)
+        own = _of_account(lines[lines["kind"].isin(position_checks.HELD)], account, str(file))
+        with pointing_to_columns("holdings", "shares"):
+            own = _held_today(own, has_true_total, options)
+    cash, own = _cash(own), own[~own["spendable"]]
     if cash is None:
-        cash = _stated_cash(lists[0], options)
-    stocks, others = lines[lines["kind"] == roles.STOCK], lines[lines["kind"] != roles.STOCK]
-    if (unknown := ~np.isfinite(stocks["shares"])).any():
-        place, symbol = stocks.loc[unknown, ["place", "symbol"]].iloc[0]
-        raise DataError(f"{place}: {symbol} has no number of shares. Add it, or remove the row.")
+        cash = _stated_cash(first, lines["account"].nunique() > 1, options)
+    stocks, others = own[own["kind"] == roles.STOCK], own[own["kind"] != roles.STOCK]
     priced = stocks[(stocks["price"] > 0) & np.isfinite(stocks["price"])]
     try:
-        return Holdings(
+        holdings = Holdings(
             stocks.groupby("symbol", sort=False)["shares"].sum(),
             cash,
             prices=priced.groupby("symbol", sort=False)["price"].last(),
-            others=dict(zip(others["symbol"], others["description"], strict=True)),
+            others={line["symbol"]: _describe(line) for _, line in others.iterrows()},
         )
     except ParameterError as error:
         raise DataError(f"{file}: {error}") from None
+    options.warn_of_doubts()
+    return holdings
 
 
-def _lists(grid: Grid) -> list[Records]:
-    def names_positions(found: Collection[str]) -> bool:
-        return "asset" in found and "shares" in found and "trade" not in found
-
-    def is_trades(part: Records) -> bool:
-        return any(part.holds(role, _TRADE.fullmatch).any() for role in ("side", "class"))
-
-    found = find_records(grid, roles.POSITIONS, names_positions)
-    found = [part for part in found or headless_records(grid, _HEADLESS) if not is_trades(part)]
-    # A statement has further sections with symbols and quantities.
-    return [part for part in found if not part.is_section or "position" in key(part.header[0])]
+def _held_lists(grid: Grid, options: Options) -> list[Records]:
+    return [records for records in find_lists(grid, options) if not not_held(records)]
 
 
-def _lines(records: Records, titled: bool, options: Options) -> pd.DataFrame:
-    lots = records.holds("detail", lambda text: key(text) == "lot")
-    if not lots.all():
-        records = records.only(~lots)
-    kinds, symbols, names = records.kinds(), records.texts("asset"), records.texts("name")
-    records, symbols, names, kinds = (
-        records.only(kinds != roles.TOTAL),
-        *(cells[kinds != roles.TOTAL] for cells in (symbols, names, kinds)),
-    )
-    named = records.holds("asset", roles.is_symbol)
-    tickers = named & ~records.holds("asset", _CUSIP.fullmatch)
-    kinds[(kinds == roles.STOCK) & ~(tickers if tickers.any() else named)] = roles.OTHER
-    shares, value = records.numbers("shares", options), records.numbers("value", options)
-    shares = np.where(records.holds("side", lambda t: key(t) == "short"), -np.abs(shares), shares)
-    price = records.numbers("price", options)
-    # A broker may put the amount of a line that is no position in any column.
-    amount = np.where(np.isnan(value), shares * np.where(np.isnan(price), 1.0, price), value)
-    for line in np.flatnonzero((kinds == roles.CASH) & np.isnan(amount)):
-        amount[line] = _first_number(
-            records.grid, records.rows[line], records.columns["asset"], options
-        )
-    accounts = records.texts("account") + " " + records.texts("account name")
-    if titled and not records.is_section and not {"account", "account name"} & {*records.columns}:
-        accounts[:] = records.titles[-1] if records.titles else ""
-    labels = np.where(named | (names == ""), symbols, names)
-    lines = pd.DataFrame(
-        {
-            "place": [records.grid.place(row) for row in records.rows],
-            "account": [text.strip() for text in accounts],
-            "symbol": labels,
-            "kind": kinds,
-            "shares": shares,
-            "price": price,
-            "amount": amount,
-            "currency": records.texts("currency"),
-            "description": [
-                _describe(*line) for line in zip(names, records.texts("class"), shares, strict=True)
-            ],
-        }
-    )
-    # A line without any name is a total, unless it has a price or lines follow it.
-    nameless = lines["symbol"].map(lambda text: is_missing(text) and text != "NA").astype(bool)
-    nameless &= lines["kind"] != roles.CASH
-    if (
-        wrong := nameless
-        & lines["shares"].notna()
-        & (lines["price"].notna() | (lines.index < len(lines) - 1))
-    ).any():
+def _all_lines(grids: list[Grid], options: Options) -> tuple[pd.DataFrame, Records]:
+    """The lines of every list of positions, and the first such list."""
+    check_named_columns(grids, options)
+    lists = [records for grid in grids for records in _held_lists(grid, options)]
+    if not lists:
+        for records in find_lists(grids[0], options):
+            raise DataError(
+                f"{grids[0].source} is a list of {not_held(records)}, which does not say what is "
+                "held. Export the account's positions instead."
+            )
         raise DataError(
-            f"{lines['place'][wrong].iloc[0]} has no symbol. Add it, or remove the row."
+            f"{grids[0].source} has no list of positions. It needs the columns Symbol and Shares."
         )
-    return lines[~nameless]
+    tables = [read_lines(records, len(lists) > 1, options) for records in lists]
+    return position_checks.with_true_units(pd.concat(tables, ignore_index=True), options), lists[0]
 
 
-def _describe(name: str, group: str, count: float) -> str:
-    text = name or group or "not a stock"
-    return text if np.isnan(count) else f"{count:,.10g} × {text}"
+def _held_today(lines: pd.DataFrame, has_true_total: bool, options: Options) -> pd.DataFrame:
+    unknown = (lines["kind"] == roles.STOCK) & ~np.isfinite(lines["shares"])
+    for line in lines[unknown].itertuples():
+        raise DataError(
+            f"{line.place}: {line.symbol} has no number of shares. Add it, or remove the row."
+        )
+    accounts = [lines[:0]]
+    for _, own in lines.groupby("account", sort=False):
+        accounts.append(position_checks.on_latest_date(own, options))
+        position_checks.check_repeats(accounts[-1], has_true_total)
+    return pd.concat(accounts)
 
 
-def _first_number(grid: Grid, row: int, after: int, options: Options) -> float:
-    cells = grid.row(row)
-    figures = [c for c in range(after + 1, len(cells)) if looks_like_number(cells[c])]
-    if not figures:
-        return 0.0
-    title = {figures[0]: cells[after]}
-    return float(
-        parse_numbers(grid, np.array([row]), title, figures[1:], options, amounts=True)[0, 0]
-    )
+def _describe(line: pd.Series) -> str:
+    text = line["name"] or line["class"] or "not a stock"
+    return text if np.isnan(line["shares"]) else f"{line['shares']:,.10g} × {text}"
 
 
 def _of_account(lines: pd.DataFrame, wanted: str | None, source: str) -> pd.DataFrame:
@@ -195,7 +168,7 @@ def _of_account(lines: pd.DataFrame, wanted: str | None, source: str) -> pd.Data
         name: max((a for a in accounts if f"{a} ".startswith(f"{name} ")), key=len)
         for name in accounts
     }
-    accounts = list(dict.fromkeys(full.values()))
+    accounts, lines = list(dict.fromkeys(full.values())), lines.replace({"account": full})
     if wanted == EVERY_ACCOUNT or (wanted is None and len(accounts) <= 1):
         return lines
     if not accounts:
@@ -210,7 +183,7 @@ def _of_account(lines: pd.DataFrame, wanted: str | None, source: str) -> pd.Data
             f"{spell('account', (chosen or accounts)[0])}, or add them up with "
             f"{spell('account', EVERY_ACCOUNT)}."
         )
-    return lines[lines["account"].map(full) == chosen[0]]
+    return lines[lines["account"] == chosen[0]]
 
 
 def _cash(lines: pd.DataFrame) -> float | None:
@@ -222,16 +195,16 @@ def _cash(lines: pd.DataFrame) -> float | None:
     )
     main = currencies[~is_cash].dropna().mode().tolist() or currencies.dropna().tolist() or [""]
     lines["spendable"] = is_cash & (currencies.isna() | (currencies == main[0]))
-    return round(float(lines["amount"][lines["spendable"]].sum()), 8) if is_cash.any() else None
+    return round(float(lines["value"][lines["spendable"]].sum()), 8) if is_cash.any() else None
 
 
-def _stated_cash(records: Records, options: Options) -> float:
+def _stated_cash(records: Records, is_shared: bool, options: Options) -> float:
     """A statement gives its cash outside the list: as a line of a section, or beside a label."""
     grid, found = records.grid, []
     header: list[str] = []
     for row in np.setdiff1d(np.flatnonzero(grid.lengths > 1), records.rows):
         cells = grid.row(row)
-        keys = [key(cell) for cell in cells]
+        keys = [re.sub("(and)?(cash)?equivalents$|sweepvehicle$", "", key(cell)) for cell in cells]
         if cells[1] == "Header":
             header = keys
         label = 2 if cells[1] == "Data" and len(cells) > 3 else 0
@@ -242,9 +215,13 @@ def _stated_cash(records: Records, options: Options) -> float:
             )
             if keys[label] != "cash" or not label or "currenttotal" in header:
                 found.append((_BALANCES.index(keys[label]), int(row), min(after, len(cells) - 1)))
-    if found:
-        return _first_number(grid, *min(found)[1:], replace(options, notes=[]))
-    if records.is_section:
-        detail = f"{grid.source} has no cash report, so the cash is taken as 0."
-        warnings.warn(detail, DataWarning, stacklevel=3)
-    return 0.0
+    cash = first_number(grid, *min(found)[1:], replace(options, notes=[])) if found else 0.0
+    if found and is_shared:
+        options.note(
+            DOUBT,
+            f"{grid.source} has several accounts, and its cash of {cash:,.2f} names none of them. "
+            "Check that it belongs to the chosen positions.",
+        )
+    elif not found and records.is_section:
+        options.note(DOUBT, f"{grid.source} has no cash report, so the cash is taken as 0.")
+    return cash

@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -17,9 +16,9 @@ from robust_tracker.data.files.constituents import (
     load_constituents,
 )
 from robust_tracker.data.files.dividends import closes_and_dividends, total_return_index
-from robust_tracker.data.files.options import WARNED, FilePath, Options, listing, loosely, spell
+from robust_tracker.data.files.options import FilePath, Options, listing, loosely, spell
 from robust_tracker.data.market import Market, with_findings
-from robust_tracker.errors import DataError, DataWarning, ParameterError
+from robust_tracker.errors import DataError, ParameterError
 
 
 def read_market(
@@ -157,7 +156,7 @@ def read_market(
     )
     if members is not None:
         market = apply_constituents(market, members)
-    _warn_of_doubts(options)
+    options.warn_of_doubts()
     return with_findings(market, options.notes)
 
 
@@ -187,7 +186,7 @@ def read_prices(
     """
     options = Options(dayfirst, decimal, price_column, returns, percent, encoding, sheet)
     prices = sources.read_files(sources.list_files(source, options), options)
-    _warn_of_doubts(options)
+    options.warn_of_doubts()
     return prices
 
 
@@ -199,12 +198,6 @@ def _read_assets(
     if dividends is None:
         return adjusted, adjusted, None
     return adjusted, *closes_and_dividends(dividends, files, adjusted, options)
-
-
-def _warn_of_doubts(options: Options) -> None:
-    for note in dict.fromkeys(options.notes):
-        if note.kind in WARNED:
-            warnings.warn(note.detail, DataWarning, stacklevel=3)
 
 
 def _is_file(path: FilePath) -> bool:

@@ -12,15 +12,22 @@ from numpy.typing import NDArray
 from robust_tracker.data.files.dates import find_date, looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
-from robust_tracker.data.files.options import Options
-from robust_tracker.data.files.roles import Roles, is_symbol, is_total, kind_of_line
+from robust_tracker.data.files.options import Options, listing
+from robust_tracker.data.files.roles import (
+    ACCOUNT_TYPES,
+    STOCK,
+    Roles,
+    is_name,
+    is_symbol,
+    is_total,
+    kind_of_line,
+    plain_header,
+)
 from robust_tracker.errors import DataError
 
 _FIGURE = r"^[-+($€£ ]*\d[-\d.,/: ]*(e[-+]?\d+)?[%)]?$"
 _AS_OF = re.compile(r"(?i)\bas (of|at|on)\b|\b(per|zum|stand|au|al|date|datum|holdings)\b|日")
 _OTHER_DATE = re.compile(r"(?i)incept|launch|auflage|auflegung|download|generated|creat")
-# A list of accounts' positions may say in a column named Type how each was paid for.
-_ACCOUNT_TYPES = {"cash", "margin", "short", "financing", "shares", ""}
 
 
 @dataclass
@@ -32,6 +39,7 @@ class Records:
     columns: dict[str, int]
     rows: Rows
     titles: list[str]
+    start: int = 0  # the row below the header
 
     def __contains__(self, role: str) -> bool:
         return role in self.columns
@@ -57,14 +65,22 @@ class Records:
         codes, texts = pd.factorize(self.texts(role))
         return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
 
-    def numbers(self, role: str, options: Options) -> NDArray[np.float64]:
-        """A role's numbers as written, with any percent sign left off. NaN where missing."""
-        if role not in self or len(self.rows) == 0:
-            return np.full(len(self.rows), np.nan)
-        column = self.columns[role]
-        others = [other for other in range(len(self.header)) if other != column]
-        titled = {column: self.header[column]}
-        return parse_numbers(self.grid, self.rows, titled, others, options, amounts=True)[:, 0]
+    def numbers(
+        self, role: str, options: Options, needed: NDArray[np.bool_] | bool = True
+    ) -> NDArray[np.float64]:
+        """A role's numbers as written, with any percent sign left off. NaN where missing.
+
+        Words are refused on the lines that are `needed`, and are missing on the others.
+        """
+        values = np.full(len(self.rows), np.nan)
+        read = needed | self.holds(role, looks_like_number)
+        if role in self and read.any():
+            column = self.columns[role]
+            others = [other for other in range(len(self.header)) if other != column]
+            titled = {column: self.header[column]}
+            found = parse_numbers(self.grid, self.rows[read], titled, others, options, amounts=True)
+            values[read] = found[:, 0]
+        return values
 
     def dates(self, options: Options, *roles: str) -> list[pd.DatetimeIndex]:
         """The dates of each role, read in one order of day and month. NaT where missing."""
@@ -82,7 +98,7 @@ class Records:
     def kinds(self) -> NDArray[np.object_]:
         """Whether each line is a stock, cash, another instrument or a total."""
         groups = self.texts("class")
-        if {group.casefold() for group in set(groups)} <= _ACCOUNT_TYPES and "shares" in self:
+        if {group.casefold() for group in set(groups)} <= ACCOUNT_TYPES and "shares" in self:
             groups = np.full(len(groups), "", dtype=object)
         if "class" not in self:
             groups = np.where(self.holds("sector", re.compile("(?i)cash").search), "cash", "")
@@ -117,9 +133,15 @@ def find_records(
             role: next((c for c in choices if _has_values(grid, rows, c)), choices[0])
             for role, choices in headers[row].items()
         }
+        if len(choices := headers[row].get("asset", [])) > 1:
+            # Beside a column of symbols, one such as Stock holds names.
+            worded = [c for c in choices if _holds_names(grid, rows, c)]
+            symbols = [c for c in choices if c not in worded and _has_values(grid, rows, c)]
+            if worded and symbols:
+                columns = {"name": worded[0], **columns, "asset": symbols[0]}
         above = (grid.row(title) for title in range(max(after, row - 30), row))
         titles = [" ".join(filter(None, title)) for title in above if any(title)]
-        records = _without_remarks(Records(grid, cells, columns, rows, titles))
+        records = _without_remarks(Records(grid, cells, columns, rows, titles, row + 1))
         after = int(records.rows.max(initial=row)) + 1
         if is_wanted(columns) and len(records.rows):
             _check_widths(records)
@@ -128,6 +150,19 @@ def find_records(
                 records = replace(found[-1], rows=np.concatenate([found.pop().rows, records.rows]))
             found.append(records)
     return found
+
+
+def check_named_columns(grids: list[Grid], options: Options) -> None:
+    """Refuse a header in `columns=` that no cell has."""
+    for title in options.columns.values():
+        cells = (cell for grid in grids for cell in grid.cells.unique().to_pylist())
+        if title not in (plain_header(cell or "") for cell in cells):
+            rows = [grids[0].row(row) for row in range(min(len(grids[0]), 30))]
+            header = max(rows, key=lambda row: sum(cell[:1].isalpha() for cell in row))
+            raise DataError(
+                f"{grids[0].source} has no column {title!r}. Its header seems to be "
+                f"{listing(header, 20)}."
+            )
 
 
 def headless_records(grid: Grid, layouts: dict[str, tuple[str, ...]]) -> list[Records]:
@@ -162,6 +197,11 @@ def _is_open(text: str) -> bool:
 
 def _has_values(grid: Grid, rows: Rows, column: int) -> bool:
     return not all(map(is_missing, grid.distinct(rows[:200], column)[1]))
+
+
+def _holds_names(grid: Grid, rows: Rows, column: int) -> bool:
+    cells = [cell for cell in grid.distinct(rows[:200], column)[1] if cell and "," not in cell]
+    return sum(map(is_name, cells)) > len(cells) / 2
 
 
 def _headers(
@@ -206,7 +246,7 @@ def _without_remarks(records: Records) -> Records:
     """Leave out blank rows, titles, further lines of the header, and footers."""
     grid, width = records.grid, len(records.header)
     records = replace(records, rows=grid.filled(records.rows, range(width)))
-    figured = [role for role in ("weight", "shares", "value") if role in records]
+    figured = [role for role in ("weight", "shares", "amount", "value") if role in records]
     dated = [role for role in ("date", "start", "end") if role in records]
     has_figure = np.zeros(len(records.rows), dtype=bool)
     for role in figured:
@@ -229,6 +269,32 @@ def _without_remarks(records: Records) -> Records:
             kept[position] &= sum(map(bool, cells)) > 1 or (width <= 3 and not symbol.istitle())
     for role in dated:
         kept &= ~records.holds(role, is_total)
+    return _without_tail(records.only(kept), has_figure[kept])
+
+
+def _without_tail(records: Records, has_figure: NDArray[np.bool_]) -> Records:
+    """End a list where its rows stop looking like its rows.
+
+    Below the last symbol, a remark has words for its symbol. Without a figure, it is set apart by
+    an empty row or a total, or has fewer cells filled than any line. With a figure, it is both.
+    """
+    labels = records.texts("asset")
+    plain = records.holds("asset", lambda text: text == text.upper() and len(text.split()) == 1)
+    if not (plain[:1].any() or 2 * plain.sum() > len(plain)):
+        return records
+
+    def filled(line: int) -> int:
+        return sum(map(bool, records.grid.row(records.rows[line])))
+
+    fewest = min(map(filled, spread(np.flatnonzero(plain), 20)))
+    kept, apart = np.ones(len(labels), dtype=bool), False
+    for line in range(np.flatnonzero(plain)[-1] + 1, len(labels)):
+        label = labels[line]
+        apart |= records.rows[line] > records.rows[line - 1] + 1 or is_total(labels[line - 1])
+        is_worded = is_name(label) or label.count(" ") > 1 or (label.isalpha() and label.istitle())
+        if is_worded and not ("shares" in records and kind_of_line(label, "", "") != STOCK):
+            signs = [apart, filled(line) < fewest]
+            kept[line] = not (all(signs) if has_figure[line] else any(signs))
     return records.only(kept)
 
 

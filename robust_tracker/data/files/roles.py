@@ -1,16 +1,22 @@
 """What funds, index providers and brokers call the columns and the lines of their lists."""
 
+import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from robust_tracker import checks
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.vocabulary import CURRENCIES, DATES, key
+from robust_tracker.errors import ParameterError
 
 
 class Roles:
     """The words for each role that a column can have. Earlier roles and words are preferred."""
 
-    def __init__(self, words: dict[str, tuple[str, ...]]) -> None:
+    def __init__(self, words: dict[str, tuple[str, ...]], public: str = "") -> None:
+        # The roles that a user may name, as role or as user's word=role.
+        self._public = {x.partition("=")[0]: x.rpartition("=")[2] for x in public.split()}
+        self._named: dict[str, str] = {}
         entries = [(word, role) for role in words for word in words[role]]
         ranked = [(word, (rank, role)) for rank, (word, role) in enumerate(entries)]
         self._whole = dict(reversed(ranked))
@@ -18,12 +24,36 @@ class Roles:
             (re.compile(word.replace("*", ".*")), fit) for word, fit in ranked if "*" in word
         ]
 
+    def checked(self, columns: object) -> dict[str, str]:
+        """Return a user's `columns` as a header by role."""
+        columns = {} if columns is None else columns
+        if not isinstance(columns, Mapping) or not all(
+            isinstance(header, str) and header.strip() for header in columns.values()
+        ):
+            raise ParameterError(
+                f"columns must give a header for each key, as in {{'symbol': 'Code'}}; got "
+                f"{columns!r}."
+            )
+        return {
+            self._public[checks.choice("A key of columns", word, self._public)]: plain_header(title)
+            for word, title in columns.items()
+        }
+
+    def named(self, headers: dict[str, str]) -> "Roles":
+        """These roles, of which some belong to the given headers alone."""
+        changed = copy.copy(self)
+        changed._named = headers
+        return changed
+
     def of(self, header: Sequence[str]) -> dict[str, list[int]]:
         """The columns of each role, best first. A column has one role."""
         fits = [(fit, column) for column, cell in enumerate(header) if (fit := self._fit(cell))]
-        found: dict[str, list[int]] = {}
+        titles = list(map(plain_header, header)) if self._named else []
+        found = {role: [titles.index(x)] for role, x in self._named.items() if x in titles}
+        taken = [column for (column,) in found.values()]
         for (_, role), column in sorted(fits):
-            found.setdefault(role, []).append(column)
+            if role not in self._named and column not in taken:
+                found.setdefault(role, []).append(column)
         return found
 
     def _fit(self, cell: str) -> tuple[int, str] | None:
@@ -34,6 +64,11 @@ class Roles:
         whole = [self._whole[name] for name in names if name in self._whole]
         partly = (fit for pattern, fit in self._patterns if any(map(pattern.fullmatch, names)))
         return min(whole) if whole else next(partly, None)
+
+
+def plain_header(text: str) -> str:
+    """A header without the case, spaces and line breaks that a user would not type."""
+    return " ".join(text.casefold().split())
 
 
 def _words(words: str) -> tuple[str, ...]:
@@ -50,12 +85,13 @@ _LINE = {
         "codigo wertpapier 成分券代码 成份券代码 品种代码 证券代码 股票代码 代码 代號 コード "
         "銘柄コード 종목코드 constituents constituent members components *ticker *tickers *symbol "
         "ticker* symbol* instrument asset stock stocks member component asxcode isin isincode "
-        "securityid identifier cusip sedol gvkey wkn"
+        "securityid identifier cusip sedol gvkey wkn slice scrip kortnamn simbolo *isin"
     ),
     "name": _words(
-        "name description securityname companyname company security securitydescription holdings "
+        "name description securityname companyname company securitydescription security holdings "
         "holding holdingname investmentname constituentname issuername stockname bezeichnung nom "
-        "nombre nome naam 名称 銘柄名 종목명"
+        "nombre nome naam 名称 銘柄名 종목명 product produkt producto produit prodotto fundname "
+        "wertpapiername libellé namn navn acao 证券名称"
     ),
     "class": _words(
         "assetclass assetcategory assettype securitytype instrumenttype holdingtype classofshares "
@@ -64,7 +100,8 @@ _LINE = {
     "value": _words(
         "marketvalue mktval mktvalue currentvalue totalvalue positionvalue marktwert "
         "valeurdemarché valordemercado valoredimercato marktwaarde 市值 評価額 value wert "
-        "marketvalue* marketcap marketcapitalization marketcapitalisation"
+        "marketvalue* endingvalue closingvalue presentvalue curval netliq kurswert valorisation "
+        "marknadsvärde valuein* wertin* waardein* valoren* valeuren* montanten* valorein*"
     ),
 }
 _MEMBERS = {
@@ -94,13 +131,15 @@ _MEMBERS = {
         "weight weights indexweight pctoffunds pctoffund pctofnetassets percentofassets "
         "percentoffund portfoliopct pctofportfolio allocation gewichtung gewicht pondération poids "
         "peso ponderazione weging 权重 權重 ウエイト 保有比率 비중 weight* *weight *weightpct "
-        "pctof* percentof* percentageof* *pctofnetassets holdingpercent percent percentage pct"
+        "pctof* percentof* percentageof* *pctofnetassets holdingpercent percent percentage pct "
+        "*ウエイト *ウェイト *权重 *構成比* participação part pctholding"
     ),
     "sector": _words(
         "sector gicssector sektor secteur settore setor 行业 業種 セクター 업종 *sector "
         "sectorname sector* industry *industry *industrygroup branche"
     ),
     **_LINE,
+    "value": (*_LINE["value"], *_words("marketcap marketcapitalization marketcapitalisation")),
 }
 _POSITIONS = {
     "account": _words("accountnumber accountno accountid clientaccountid account konto depot"),
@@ -108,20 +147,35 @@ _POSITIONS = {
     "shares": _words(
         "shares quantity qty position units sharesheld numberofshares noofshares sharequantity "
         "unitsheld currentquantity stück stücke stückzahl anzahl bestand quantité cantidad "
-        "quantità aantal antal 数量 持有数量 股数 保有数量 수량"
+        "quantità aantal antal 数量 持有数量 股数 保有数量 수량 quantityheld ownedquantity "
+        "sharesowned unitsowned totalquantity totalshares netqty openquantity quantidade "
+        "stücknom* množství ilość 持仓数量 股票余额 保有株数 보유수량 quantityavailable availunits"
     ),
     "price": _words(
         "lastprice shareprice closeprice markprice currentprice marketprice price last close ltp "
-        "kurs aktuellerkurs cours precio 现价 現在値"
+        "kurs aktuellerkurs cours precio 现价 現在値 mktprice mark closingprice closing "
+        "previousclosingprice bewertungskurs schlusskurs slotkoers preciode clôture chiusura"
     ),
     "currency": _words("currency currencyprimary ccy währung devise"),
-    "detail": _words("datadiscriminator levelofdetail"),
+    "snapshot": _words("reportdate snapshotdate positiondate statementdate cobdate stichtag"),
+    "date": _words("asof asofdate asat date datum data fecha 日期 日付 일자"),
+    "acquired": _words(
+        "acquired *acquired acquireddate acquisitiondate opendate* dateopened purchasedate "
+        "datepurchased buydate lotdate kaufdatum anschaffungsdatum datedachat 取得日"
+    ),
+    "lot": _words("datadiscriminator levelofdetail lot lotid lotnumber taxlot* term holdingperiod"),
+    "sold": _words("datesold solddate saledate selldate dateclosed closeddate *proceeds verkaufs*"),
+    "cost": _words(
+        "*cost* basis pricepaid purchaseprice buyprice buyingprice avgprice averageprice "
+        "bookvalue einstand* kaufkurs kaufpreis prixderevient pru *成本* 取得*"
+    ),
     "trade": _words(
         "transactiontype transcode tradedate rundate activitydate settlementdate buysell action "
-        "proceeds tprice priorquantity"
+        "tprice priorquantity orderid tradeid transactionid"
     ),
     "side": _words("side longshort"),
     **_LINE,
+    "amount": _words("amount"),
 }
 _DIVIDENDS = {
     "date": (*_words("exdate exdividenddate exdivdate exeffdate extag"), *DATES),
@@ -131,7 +185,12 @@ _DIVIDENDS = {
     ),
     "asset": _LINE["asset"],
 }
-MEMBERS, POSITIONS, DIVIDENDS = Roles(_MEMBERS), Roles(_POSITIONS), Roles(_DIVIDENDS)
+MEMBERS = Roles(_MEMBERS, "symbol=asset weight value name type=class sector date start end")
+POSITIONS = Roles(
+    _POSITIONS,
+    "symbol=asset shares price value name type=class currency account date=snapshot acquired cost",
+)
+DIVIDENDS = Roles(_DIVIDENDS)
 ADDING = _words("add added addition addedticker in join joiner joined enter include included 纳入")
 REMOVING = _words(
     "remove removed removal removedticker delete deleted deletion drop dropped out leave leaver "
@@ -141,9 +200,25 @@ YES = ("1", "1.0", "1,0", "true", "yes", "y", "x", "wahr", "vrai")
 NO = ("", "0", "0.0", "0,0", "false", "no", "n", "-", "na", "nan", "falsch", "faux")
 
 STOCK, CASH, OTHER, TOTAL = "stock", "cash", "other", "total"
+# A lot that is listed below its position, and an amount without a label.
+LOT, UNNAMED = "lot", "unnamed"
+
+# A list of positions may say in a column named Type how each was paid for.
+ACCOUNT_TYPES = {"cash", "margin", "short", "financing", "shares", ""}
+TOTAL_WORD = re.compile(
+    r"(?i)\b(sub-?)?tota(ls?|ux|le|al)\b|summe\b|^gesamt|合计|合計|小计|小計|합계"
+)
+CASH_LABEL = re.compile(r"(?i)pending activity|(\w+ )?cash( balance)?:?")
+# An analyst's advice is no trade.
+RATING = re.compile(r"(?i)rating|recommend|signal|consensus|empfehlung|^(hold|neutral|halten)$")
+_TRADE = re.compile(
+    r"(?i)((market|limit|stop|you) )?(buy|sell|bought|sold|(ver)?kauf|achat|vente|compra|venta|"
+    r"venda|acquisto|vendita|(aan|ver)?koop|köpt?|sälj|sålt|kupno|sprzedaż|покупка|продажа|"
+    r".{0,2}(买入|卖出|買入|賣出|買付|売付|매수|매도))( - .*| to \w+| short| market| limit)?"
+)
 
 _TOTAL = re.compile(
-    r"(?i)(\w+ ){0,2}(sub)?totals?( (value|account|portfolio|holdings|assets|in \w+))*:?|"
+    r"(?i)(\w+ ){0,2}(sub)?totals?( (value|account|portfolio|holdings|assets|(in|of|for) .+))*:?|"
     r"(gesamt)?summe|gesamt|合计|合計|합계"
 )
 _CASH_CLASS = re.compile(
@@ -158,14 +233,17 @@ _CASH_WORDS = re.compile(
     r"(?i)(?<![a-z])cash(?![a-z])|pending activity|\bdollars?\b|\beuro\b|sterling|net other assets|"
     r"bargeld|barbestand|guthaben|liquidit|现金|現金|현금"
 )
-_MONEY_FUND = re.compile(
+MONEY_FUND = re.compile(
     r"(?i)money (market|mkt|fund)|\bmmkt\b|\bfdic\b|\bsweep\b|settlement fund|liquid reserves|"
-    r"^(\w{3} cash|u\.?s\.? dollars?|cash)$"
+    r"deposit progr|^(\w{3} cash|u\.?s\.? dollars?|cash)$"
 )
 _MONEY_FUND_SYMBOL = re.compile(r"[A-Z]{3}XX|[A-Z\d]+\*\*")
-_OPTION_SYMBOL = re.compile(r"[-+.]?[A-Z.]{1,6}\d? *\d{6}[CP][\d.]+|\S+ .*\d.* (C|P|CALL|PUT)\b.*")
-_FUTURE_NAME = re.compile(
-    r"(?i)\be-?mini\b|\b(fut|futures?)\b.*\d|\b(mar|jun|sep|dec) ?\d\d$|^contra\b"
+_OPTION_SYMBOL = re.compile(
+    r"[-+.\d]?[A-Z.]{1,6}\d? *\d{6}[CP][\d.]+|\S+ .*\d.* (C|P|(?i:call|put))\b.*|/[A-Z\d]+"
+)
+_OTHER_NAME = re.compile(
+    r"(?i)\be-?mini\b|\b(fut|futures?)\b.*\d|\b(mar|jun|sep|dec) ?\d\d$|^contra\b|"
+    r"^(call|put) .*\d|treasury (bill|note|bond).*\d/\d\d/\d"
 )
 
 
@@ -174,6 +252,16 @@ def is_symbol(text: str) -> bool:
     # NA is a bank's ticker.
     blank = is_missing(text) and text != "NA"
     return not blank and len(text) <= 24 and text.count(" ") <= 3 and not text.endswith(":")
+
+
+def is_name(text: str) -> bool:
+    """Whether a cell has several words, other than a symbol with its class or its exchange."""
+    return " " in text and not re.fullmatch(r"\S+( +[A-Z\d]{1,3}){0,2}( (?i:equity))?", text)
+
+
+def is_trade(text: str) -> bool:
+    """Whether a cell says that a line is a purchase or a sale."""
+    return _TRADE.fullmatch(text) is not None
 
 
 def is_total(text: str) -> bool:
@@ -196,6 +284,6 @@ def kind_of_line(symbol: str, name: str, group: str) -> str:
     like_cash = _CASH_WORDS.search(label) or re.fullmatch(CURRENCIES, label)
     if like_cash and (is_missing(name) or _CASH_WORDS.search(name) or name == symbol):
         return CASH
-    if _MONEY_FUND.search(name) and not re.search(r"\bETF\b", name):
+    if MONEY_FUND.search(name) and not re.search(r"\bETF\b", name):
         return CASH
-    return OTHER if _FUTURE_NAME.search(name) else STOCK
+    return OTHER if _OTHER_NAME.search(name) else STOCK

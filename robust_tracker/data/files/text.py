@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from robust_tracker.data.files.grid import Grid, spread
 from robust_tracker.data.files.options import Options, spell
-from robust_tracker.data.files.vocabulary import DATES, FIELDS, key
+from robust_tracker.data.files.vocabulary import DATES, FIELDS, TICKERS, key
 from robust_tracker.errors import DataError
 
 _MARKS = (
@@ -99,7 +99,7 @@ def _code_page(data: bytes, source: str, position: int) -> str:
 
     def known_headers(page: str) -> int:
         words = map(key, sample.decode(page, "replace").split("\n"))
-        return sum(word in FIELDS or word in DATES for word in words)
+        return sum(word in FIELDS or word in DATES or word in TICKERS for word in words)
 
     best = max(_CODE_PAGES, key=known_headers)
     western = sample.decode("cp1252", "replace")
@@ -144,6 +144,9 @@ def split(text: str, source: str) -> Grid:
 def _separator(lines: pa.Array) -> str:
     filled = np.flatnonzero(pc.binary_length(lines).to_numpy() > 0)
     sample = lines.take(np.union1d(filled[:3], spread(filled, 40))).to_pylist()
+    # With an odd number of quotes, a line starts or ends inside a cell.
+    whole = [line for line in sample if line.count('"') % 2 == 0]
+    sample = whole if len(whole) > 2 else sample
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample]
 
     def agreeing_lines(separator: str) -> int:

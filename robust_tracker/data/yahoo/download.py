@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from robust_tracker import checks
-from robust_tracker.data.constituents import apply_constituents, clean_constituents
+from robust_tracker.data.constituents import ISINS, apply_constituents, clean_constituents
 from robust_tracker.data.files.constituents import Constituents, load_constituents
 from robust_tracker.data.files.dividends import CASH, distributions
 from robust_tracker.data.market import Market, with_findings
@@ -138,6 +138,8 @@ def download_market(
         members = _lists_in_force(members, download.first)
         found, findings = _download_members(download, index, members["asset"], repair, progress)
         members = clean_constituents(members.replace({"asset": found}))
+        isins = members.attrs.get(ISINS, {})
+        members.attrs[ISINS] = {isin: found.get(name, name) for isin, name in isins.items()}
         symbols = list(dict.fromkeys(found.values()))
     download.require([index, *symbols])
     histories: dict[str, History] = {}
