@@ -20,6 +20,7 @@ _MADE_FOR_USERS = {
     "Status",
     "StepResult",
     "SweepTable",
+    "Frontier",
 }
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 REQUIRED = "required"
@@ -62,7 +63,11 @@ def _instances(folder):
         Spy(results.WINDOW, rebalance=100).target_weights(market)
     comparison = rt.compare(market, results.robust())
     account = rt.PaperAccount(stored.copy_to(folder, "account_plain.db"))
+    day = market.prices.index[-1]
     return {
+        "Plan": results.robust().plan(market, as_of=day),
+        "Risk": results.robust().risk(market),
+        "Frontier": rt.frontier(market, results.robust(), [3], workers=1),
         "Market": market,
         "Window": windows[0],
         "accessor": market.prices.vbt.tracker,
@@ -142,6 +147,13 @@ COMMANDS = {
     "paper status": f"paper status {_ACCOUNT}",
     "paper orders": f"paper orders {_ACCOUNT} --all",
     "paper report": f"paper report {_ACCOUNT}",
+    "trades": f"trades {_DATA} --long-only --cash 50000 --as-of 2001-07-13",
+    "risk": f"risk {_DATA}",
+    "paper deposit": f"paper deposit {_ACCOUNT} 500",
+    "paper split": f"paper split {_ACCOUNT} A 2 2030-01-02",
+    "paper dividend": f"paper dividend {_ACCOUNT} A 2 2030-01-02",
+    "paper change": f"paper change {_ACCOUNT} --fees 0.002",
+    "paper undo": f"paper undo {_ACCOUNT}",
 }
 
 

@@ -8,14 +8,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-STORED = Path(__file__).with_name("0.1.0")
+HERE = Path(__file__).parent
+RELEASES = FIRST, SECOND = "0.1.0", "0.2.0"
+# All releases ran on these.
+PRICES = HERE / FIRST / "prices.csv"
 TOLERANCE = 1e-6
 # Rounding alone leaves this much where the answer is zero.
 _NOISE = 1e-12
 
 
-def recorded(name):
-    return json.loads((STORED / f"{name}.json").read_text(encoding="utf-8"))
+def recorded(name, release):
+    return json.loads((HERE / release / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def each_recorded(name):
+    """The records of all releases, by release and key."""
+    return {(x, key): value for x in RELEASES for key, value in recorded(name, x).items()}
 
 
 def plain(value):

@@ -10,14 +10,14 @@ import pandas as pd
 
 import robust_tracker as rt
 from tests.release import own_code
-from tests.release.records import STORED
+from tests.release.records import PRICES
 
 WINDOW = 30
 LONG = {"long_only": True}
 
 
 def prices():
-    return pd.read_csv(STORED / "prices.csv", index_col=0, parse_dates=True)
+    return pd.read_csv(PRICES, index_col=0, parse_dates=True)
 
 
 def clean():

@@ -4,7 +4,7 @@ import shutil
 
 import robust_tracker as rt
 from tests.release import results
-from tests.release.records import STORED
+from tests.release.records import FIRST, HERE, PRICES
 from tests.release.results import COSTS, GROUPS, HAIRCUT, LONG, WINDOW, few, robust
 
 STRATEGIES = {
@@ -40,11 +40,11 @@ OPENED, STEPPED, CONTINUED = 40, (41, 53), (54, 57, 79)
 GRID = {"eta": [0, 0.1, -1], "max_assets": [4, None]}
 
 
-def copy_to(folder, name):
+def copy_to(folder, name, release=FIRST):
     """Copy a stored file with those that it refers to, so that the original never changes."""
-    shutil.copy(STORED / "prices.csv", folder)
-    shutil.copy(STORED.with_name("own_code.py"), folder)
-    return shutil.copy(STORED / name, folder / name)
+    shutil.copy(PRICES, folder)
+    shutil.copy(HERE / "own_code.py", folder)
+    return shutil.copy(HERE / release / name, folder / name)
 
 
 def date_of(bar):

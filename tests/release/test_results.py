@@ -1,16 +1,20 @@
-"""A program written against the first release keeps its numbers."""
+"""A program written against a release keeps its numbers."""
 
 import pytest
 
-from tests.release.records import assert_kept, differences, recorded
-from tests.release.results import RESULTS
+from tests.release import results, trading
+from tests.release.records import RELEASES, assert_kept, differences, recorded
 
-RELEASED = recorded("results")
+RESULTS = results.RESULTS | trading.RESULTS
+RELEASED = [recorded("results", release) for release in RELEASES]
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", RESULTS)
 def test_result_is_as_released(name):
-    assert_kept(RESULTS[name](), RELEASED[name])
+    now, records = RESULTS[name](), [each[name] for each in RELEASED if name in each]
+    assert records
+    for then in records:
+        assert_kept(now, then)
 
 
 @pytest.mark.parametrize(

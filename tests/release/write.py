@@ -2,7 +2,7 @@
 
 Run it from the repository's root, with the release unpacked in another folder:
 
-    PYTHONPATH=<that folder> python -P tests/release/write.py
+    PYTHONPATH=<that folder> python -P tests/release/write.py <its version>
 
 What is committed stands for users' files and programs, so never write it again with later code.
 """
@@ -26,9 +26,11 @@ if Path(rt.__file__).resolve().is_relative_to(ROOT):
     sys.exit(f"This is the working copy, not a release.\n\n{__doc__}")
 sys.path.insert(0, str(ROOT))
 
-from tests.release import interface, results, stored  # noqa: E402
-from tests.release.records import STORED, plain  # noqa: E402
+from tests.release import interface, results, stored, trading  # noqa: E402
+from tests.release.records import HERE, plain  # noqa: E402
 
+RELEASE = sys.argv[1]
+STORED = HERE / RELEASE
 ASSETS = list("ABCDEFGHIJ")
 
 
@@ -55,11 +57,11 @@ def write_strategies(folder):
         'class = "own_code.py:Blended"\nwindow = 30\nrebalance = 12\nshare = 0.5\n'
         'nominal = {class = "own_code.py:FallsCountMore", factor = 3.0}\n'
     )
-    shutil.copy(STORED.with_name("own_code.py"), folder)
+    shutil.copy(HERE / "own_code.py", folder)
     rt.load_strategy(source).save(source)
     shutil.copy(source, STORED)
     for name in (*stored.STRATEGIES, stored.OWN_STRATEGY):
-        yield name, stored.strategy_record(stored.copy_to(folder, f"{name}.toml"))
+        yield name, stored.strategy_record(stored.copy_to(folder, f"{name}.toml", RELEASE))
 
 
 def write_backtests():
@@ -76,6 +78,22 @@ def write_backtests():
         yield name, stored.backtest_record(rt.TrackerPortfolio.load(STORED / f"{name}.pickle"))
 
 
+def store(account, folder):
+    """Keep an account, and return a copy of what was kept."""
+    # The one edit: the folder of origin, as in an account that was moved with its prices.
+    with closing(sqlite3.connect(account.path, isolation_level=None)) as db:
+        db.execute("UPDATE settings SET value = '\"moved\"' WHERE key = 'home'")
+        db.execute("VACUUM INTO ?", (str(STORED / account.path.name),))
+    return rt.PaperAccount(stored.copy_to(folder, account.path.name, RELEASE))
+
+
+def write_lived_account(folder):
+    account = store(trading.live(folder), folder)
+    yield trading.LIVED, trading.lived_record(account)
+    account.portfolio().save(STORED / "portfolio_lived.pickle")
+    yield f"{trading.LIVED} continued", stored.continue_account(account)
+
+
 def write_accounts(folder):
     for name, (strategy, execution) in stored.ACCOUNTS.items():
         path, opened = folder / f"{name}.db", stored.date_of(stored.OPENED)
@@ -84,11 +102,7 @@ def write_accounts(folder):
         )
         for bar in stored.STEPPED:
             account.step(stored.date_of(bar))
-        # The one edit: the folder of origin, as in an account that was moved with its prices.
-        with closing(sqlite3.connect(path, isolation_level=None)) as db:
-            db.execute("UPDATE settings SET value = '\"moved\"' WHERE key = 'home'")
-            db.execute("VACUUM INTO ?", (str(STORED / path.name),))
-        account = rt.PaperAccount(stored.copy_to(folder, path.name))
+        account = store(account, folder)
         yield name, stored.account_record(account)
         yield f"{name} continued", stored.continue_account(account)
 
@@ -105,12 +119,14 @@ def main():
     if STORED.exists():
         sys.exit(f"{STORED.name} is already recorded.")
     STORED.mkdir()
-    simulated(pd.date_range("2000-01-07", periods=80, freq="W-FRI")).to_csv(STORED / "prices.csv")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         written = write_strategies(folder), write_backtests(), write_accounts(folder), write_sweep()
+        written += (write_lived_account(folder),)
         write_json("stored", {key: record for group in written for key, record in group})
-        write_json("results", {key: run() for key, run in results.RESULTS.items()})
+        write_json(
+            "results", {key: run() for key, run in (results.RESULTS | trading.RESULTS).items()}
+        )
         write_json("names", interface.names(folder))
         write_json("flags", interface.flags())
         write_json("keys", {key: interface.json_keys(key, folder) for key in interface.COMMANDS})

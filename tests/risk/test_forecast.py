@@ -21,7 +21,7 @@ from robust_tracker.risk.worst_case import ball_reaching
 from robust_tracker.strategy.base import make_panel
 from tests.markets import fixed, hand_market, random_market, untidy_market
 from tests.release import stored
-from tests.release.records import STORED
+from tests.release.records import FIRST, HERE
 
 LONG = rt.Constraints(long_only=True)
 ROUGH = rt.Execution(fees=0.001, band=0.02, whole_shares=True, cash=20_000, delay=1)
@@ -209,7 +209,7 @@ def test_a_lost_nominal_costs_only_its_eta(fault, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", stored.BACKTESTS)
 def test_a_backtest_of_the_first_release(name):
-    portfolio = rt.TrackerPortfolio.load(STORED / f"{name}.pickle")
+    portfolio = rt.TrackerPortfolio.load(HERE / FIRST / f"{name}.pickle")
     with pytest.warns(rt.TrackerWarning, match="saved without its nominal"):
         assert (portfolio.forecast["expected"] > 0).all()
     assert portfolio.forecast.index.equals(portfolio.diagnostics.index)
