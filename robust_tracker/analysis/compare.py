@@ -9,13 +9,16 @@ from robust_tracker import checks
 from robust_tracker.analysis.comparison import Comparison
 from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.core.losses import LOSSES
+from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
-from robust_tracker.engine.loop import run
+from robust_tracker.engine.backtest import run
+from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import first_decision
+from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
-from robust_tracker.strategy.base import Progress, Tracker, independent_copy, make_panel
+from robust_tracker.strategy.base import Tracker, independent_copy, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker
 
@@ -52,6 +55,8 @@ def compare(
     baselines: bool = False,
     loss: str | None = None,
     progress: Progress | None = None,
+    flows: Any = None,
+    holdings: Holdings | None = None,
 ) -> Comparison:
     """Backtest a strategy beside its non-robust twin, or several named strategies.
 
@@ -70,6 +75,8 @@ def compare(
         The loss on which BT is counted. By default, the first strategy's.
     progress
         Called with the work done and its total.
+    flows, holdings
+        Deposits, withdrawals and opening holdings, the same for all; see `Tracker.backtest`.
 
     Examples
     --------
@@ -78,7 +85,9 @@ def compare(
     >>> list(result.stats().columns), result.beating_time().periods
     (['robust', 'non-robust'], 52)
     """
-    execution = check_execution(execution)
+    from robust_tracker.portfolio.tracker import portfolio_of  # vectorbt takes seconds to import.
+
+    execution, funding = check_execution(execution), Funding(flows, holdings)
     given = RobustTracker() if strategy is None else strategy
     strategies = _name_strategies(given, market, baselines)
     first, *others = strategies
@@ -102,8 +111,8 @@ def compare(
             if progress is not None:
                 progress(place * 100 + 100 * done // total, 100 * len(strategies))
 
-        result = run(copies.get(name, each), panels[name], execution, start, report)
-        portfolios[name] = result.portfolio()
+        result = run(copies.get(name, each), panels[name], execution, start, report, funding)
+        portfolios[name] = portfolio_of(result)
     return Comparison(portfolios, strategies, execution, loss)
 
 

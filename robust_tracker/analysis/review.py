@@ -15,7 +15,6 @@ from robust_tracker.errors import TrackerError
 from robust_tracker.nominal.factor.index_weights import index_composition
 from robust_tracker.risk.calibration import QUARTER
 from robust_tracker.risk.forecast import with_outcomes
-from robust_tracker.risk.held import run_of
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED
 
 SELECTION = "(selection)"
@@ -74,7 +73,7 @@ class Review:
             "index": result.index_returns,
             "active": result.active_returns[self.name],
             "turnover": self.portfolio.turnover.to_numpy()[1 : count + 1],
-            "costs": paid[1:] / np.append(ledger.cash, ledger.entries.value[1:])[:count],
+            "costs": paid[1:] / np.append(ledger.cash, ledger.records.value[1:])[:count],
         }
         return pd.DataFrame(columns)
 
@@ -147,7 +146,7 @@ class Review:
         """
         table, is_published = self.weights.iloc[-1].to_frame("own").assign(index=np.nan), False
         if self.portfolio._decisions is not None:
-            run = run_of(self.portfolio)
+            run = self.portfolio._run
             panel, bar = run.decisions.panel, run.first + len(self.bars) - 1
             if panel.eligible[bar].any():
                 table["index"], is_published, _ = index_composition(Window(panel, bar), None)

@@ -14,6 +14,8 @@ Rate = float | Mapping[Hashable, float]
 
 # A rate this high is a percentage given by mistake, and the costs of a rebalance would not settle.
 _LIMITS = {"fees": 0.2, "slippage": 0.2, "fixed_fees": np.inf, "borrow_fee": np.inf}
+RATES = tuple(_LIMITS)  # the costs, each of which may differ by asset
+CASH_PLACEMENTS = PRO_RATA, GAPS = "pro-rata", "gaps"
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,19 @@ class Execution:
     lot_size
         Trade multiples of this many shares, such as 100, except to close a position. In a mapping,
         assets that are not named follow `whole_shares`.
+    cash_placement : {"pro-rata", "gaps"}, optional
+        How deposits, withdrawals and left-over cash are placed. By default a backtest and a paper
+        account use "pro-rata", and a trade list uses "gaps". Set it to make all three alike.
+
+        - "pro-rata": between rebalances, all holdings grow or shrink alike. A withdrawal is raised
+          in spite of the band and the minimum order.
+        - "gaps": a deposit buys what is furthest below its target, down to the last whole share,
+          and a withdrawal sells what is furthest above. The band gives way only as far as it must,
+          every order respects the minimum, and cash stays above zero. Without a flow, nothing is
+          traded if every holding is within a share or a lot of its target.
+
+        Under both, if each order has a fee, a flow is placed in as few orders as pay for
+        themselves.
 
     Examples
     --------
@@ -70,6 +85,7 @@ class Execution:
     cash_reserve: float = 0.0
     min_order: float = 0.0
     lot_size: Rate = 0.0
+    cash_placement: str | None = None
 
     def __post_init__(self) -> None:
         cleaned: dict[str, Any] = {name: _clean(name, getattr(self, name)) for name in _LIMITS}
@@ -82,6 +98,8 @@ class Execution:
         )
         cleaned["min_order"] = checks.number("min_order", self.min_order, minimum=0)
         cleaned["lot_size"] = _clean("lot_size", self.lot_size)
+        if (placement := self.cash_placement) is not None:
+            cleaned["cash_placement"] = checks.keyword("cash_placement", placement, CASH_PLACEMENTS)
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
 

@@ -1,51 +1,86 @@
-"""The account, bar by bar: borrow fees, delistings, rebalances and ruin."""
+"""A run's trades, income and value, bar by bar, and the returns that follow from them."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_tracker.arrays import Flags, Floats, Ints
-from robust_tracker.book.execution import Execution, rates_of
-from robust_tracker.book.planner import DELISTED, Costs, Reasons, Ticket, order_cost, plan_orders
-from robust_tracker.core.jit.compiled import entry_point
-from robust_tracker.core.jit.linalg import copy
+from robust_tracker.arrays import Floats, Ints
+from robust_tracker.book.book import worth
+from robust_tracker.book.costs import Costs, borrow_fees, price_and_fee
+from robust_tracker.book.events import recovery
+from robust_tracker.book.sizing import DELISTED, Reasons
 from robust_tracker.errors import ParameterError
 
-# vectorbt refuses a price of zero, so a total loss is paid out at this share of the last price.
-_LEAST_RECOVERY = 1e-14
 
-
-class Entries(NamedTuple):
+class BarRecords(NamedTuple):
     """What happens at each bar. All but the last two are (bars, assets)."""
 
     orders: Floats  # signed shares
     reasons: Reasons
-    income: Floats  # cash that is no part of an order: borrow fees, and dividends on paper
+    income: Floats  # cash that is no part of an order: dividends and borrow fees
     value: Floats  # after the bar's trades
     cost: Floats  # fees and slippage
+
+    def part(self, bars: slice) -> "BarRecords":
+        """A view of some bars."""
+        return BarRecords._make(column[bars] for column in self)
+
+
+def new_records(bars: int, assets: int) -> BarRecords:
+    """Records in which nothing has happened."""
+    shape = (bars, assets)
+    return BarRecords(
+        np.zeros(shape), np.zeros(shape, np.int8), np.zeros(shape), np.zeros(bars), np.zeros(bars)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """A run's entries, with what is needed to replay them.
+    """A run's records, with what is needed to run its orders through vectorbt.
 
-    Each cost is (assets,), or (bars, assets) if it changed during the run.
+    The borrow fee among the costs is (assets,), or (bars, assets) if it changed during the run.
     """
 
-    entries: Entries
+    records: BarRecords
     prices: Floats
     costs: Costs
     haircut: float
     cash: float  # the value before the first bar's trades, opening positions included
     flows: Floats | None = None  # (bars,): deposits less withdrawals, before each bar's trades
     opening: Floats | None = None  # (assets,): the shares held before the first bar's trades
+    # (2, bars, assets): each order's price and fee, where they do not follow from the costs
+    booked_fills: Floats | None = None
 
-    def fill_prices(self, bars: slice = slice(None)) -> Floats:
-        """The price of each order before slippage."""
-        recovery, prices = max(1.0 - self.haircut, _LEAST_RECOVERY), self.prices[bars]
-        return np.where(self.entries.reasons[bars] == DELISTED, prices * recovery, prices)
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        """0.1.0 and 0.2.0 called the records "entries"."""
+        vars(self).update(
+            {"records" if name == "entries" else name: x for name, x in saved.items()}
+        )
+
+    def fills(self, bars: slice) -> tuple[Floats, Floats]:
+        """The price at which each order of some bars was filled, and its fee."""
+        if self.booked_fills is not None:
+            return self.booked_fills[0, bars], self.booked_fills[1, bars]
+        orders, closes = self.records.orders[bars], self.prices[bars]
+        prices, fees = price_and_fee(self.costs, slice(None), orders, closes)
+        is_closed = self.records.reasons[bars] == DELISTED
+        return np.where(is_closed, closes * recovery(self.haircut), prices), fees * ~is_closed
+
+    def shares(self) -> Floats:
+        """The holdings after each bar's trades."""
+        return self.records.orders.cumsum(axis=0) + (0.0 if self.opening is None else self.opening)
+
+    def borrow_fees(self) -> Floats:
+        """What each short position paid in each period."""
+        rates = np.broadcast_to(self.costs.borrow_fee, self.prices.shape)[1:]
+        return 0.0 - borrow_fees(self.shares()[:-1], self.prices[:-1], rates)
+
+    def delisting_losses(self, bars: slice = slice(None)) -> Floats:
+        """What each delisted holding paid less than its last price."""
+        closes, is_closed = self.prices[bars], self.records.reasons[bars] == DELISTED
+        paid = closes * recovery(self.haircut) if self.booked_fills is None else self.fills(bars)[0]
+        return worth(self.records.orders[bars] * is_closed, paid - closes)
 
     def time_weighted(self, value: Floats) -> Floats:
         """What became of `cash`, given each bar's `value`. It starts before the cost of entry.
@@ -54,7 +89,7 @@ class Ledger:
         """
         units = np.ones(value.size)
         if self.flows is not None and (moved := self.flows != 0).any():
-            after = (value + self.entries.cost)[moved]
+            after = (value + self.records.cost)[moved]
             before = after - self.flows[moved]
             if moved[0] or (np.minimum(before, after) <= 0).any():
                 raise ParameterError(
@@ -66,98 +101,45 @@ class Ledger:
 
     def returns(self) -> Floats:
         """The time-weighted return of each period. The first bears the cost of entry."""
-        growth = self.time_weighted(self.entries.value)
+        growth = self.time_weighted(self.records.value)
         return growth[1:] / growth[:-1] - 1.0
 
     def trades(self) -> tuple[Ints, Ints, Floats]:
         """The bar, the asset and the worth of each purchase and sale. A delisting is neither."""
-        at = np.nonzero((self.entries.orders != 0) & (self.entries.reasons != DELISTED))
-        return at[0], at[1], np.abs(self.entries.orders[at]) * self.prices[at]
+        at = np.nonzero((self.records.orders != 0) & (self.records.reasons != DELISTED))
+        return at[0], at[1], np.abs(self.records.orders[at]) * self.prices[at]
 
     def turnover(self) -> Floats:
         """Purchases plus sales at each bar, as a share of the value before them."""
-        bars, _, worth = self.trades()
-        before = self.entries.value + self.entries.cost
-        traded = np.bincount(bars, worth, before.size)
+        bars, _, amounts = self.trades()
+        before = self.records.value + self.records.cost
+        traded = np.bincount(bars, amounts, before.size)
         return np.divide(traded, before, out=np.zeros(before.size), where=before > 0)
 
 
-def costs_of(execution: Execution, assets: Sequence[Hashable], periods_per_year: float) -> Costs:
-    """Spread the settings over the assets."""
-    fees, slippage, fixed_fees, borrow_fee = (
-        rates_of(execution, name, assets)
-        for name in ("fees", "slippage", "fixed_fees", "borrow_fee")
-    )
-    per_bar = borrow_fee / periods_per_year
-    lots = rates_of(execution, "lot_size", assets, others=0.0)
-    lots[lots == 0] = float(execution.whole_shares)
-    rules = (execution.band, bool(lots.any()), lots, execution.min_order, execution.cash_reserve)
-    return Costs(fees, slippage, fixed_fees, per_bar, *rules)
+def from_first_fill(whole: Ledger, waited: int) -> Ledger:
+    """Cut off the bars that a new book `waited` for its first fill. Statistics start there.
 
-
-def new_entries(bars: int, assets: int) -> Entries:
-    """Entries in which nothing has happened."""
-    shape = (bars, assets)
-    return Entries(
-        np.zeros(shape), np.zeros(shape, np.int8), np.zeros(shape), np.zeros(bars), np.zeros(bars)
-    )
-
-
-def weights_of(shares: Floats, prices: Floats, value: float, costs: Costs) -> Floats:
-    """The weights in a portfolio worth `value`, less its cash reserve; zero after ruin."""
-    positions, value = np.where(shares != 0, shares * prices, 0.0), value * (1.0 - costs.reserve)
-    if abs((invested := positions.sum()) - value) < 1e-13 * value:  # The cash is only rounding.
-        value = invested
-    return positions / (value if value > 0 else np.inf)
-
-
-@entry_point
-def run_bars(
-    entries: Entries,
-    shares: Floats,
-    cash: float,
-    previous_prices: Floats,
-    prices: Floats,
-    quoted: Flags,
-    closing: Flags,
-    haircut: float,
-    due: Ints,
-    targets: Floats,
-    costs: Costs,
-) -> tuple[int, float]:
-    """Advance `shares` and `cash` through some bars, writing their `entries`.
-
-    `due` gives for each bar the row of `targets` to trade to, or −1. A bar that was run without
-    trades can be run again with them, so that a decision can come in between. Return the number of
-    bars run, and the cash. The run stops at a bar where the value is not positive.
+    `whole` starts at the opening, with its cash alone as `cash`. All that comes in up to the first
+    fill counts as opening value.
     """
-    wanted, closed = np.empty(shares.size), np.empty(shares.size)
-    for t in range(due.size):
-        before = previous_prices if t == 0 else prices[t - 1]
-        orders, reasons, invested = entries.orders[t], entries.reasons[t], 0.0
-        for i in range(shares.size):
-            if shares[i] < 0.0 and entries.value[t] == 0.0:
-                entries.income[t, i] = shares[i] * before[i] * costs.borrow_fee[i]
-                cash += entries.income[t, i]
-            closed[i] = -orders[i]
-            if closing[t, i] and shares[i] != 0.0:
-                cash += shares[i] * prices[t, i] * max(1.0 - haircut, _LEAST_RECOVERY)
-                closed[i], shares[i] = shares[i], 0.0
-            elif shares[i] != 0.0:
-                invested += shares[i] * prices[t, i]
-        value = cash + invested
-        if due[t] >= 0 and value > 0.0:
-            copy(wanted, targets[due[t]])
-            plan_orders(Ticket(shares, prices[t], wanted, orders, reasons), quoted[t], value, costs)
-        for i in range(shares.size):
-            if closed[i] != 0.0:
-                orders[i], reasons[i] = -closed[i], DELISTED
-            elif orders[i] != 0.0:
-                cost = order_cost(costs, i, orders[i], prices[t, i])
-                cash -= orders[i] * prices[t, i] + cost
-                shares[i] += orders[i]
-                entries.cost[t] += cost
-        entries.value[t] = value - entries.cost[t]
-        if entries.value[t] <= 0.0:
-            return t + 1, cash
-    return due.size, cash
+    bars, flows = slice(waited, None), np.zeros(1) if whole.flows is None else whole.flows
+    later = np.append(0.0, flows[waited + 1 :])
+    ledger = replace(
+        whole,
+        records=whole.records.part(bars),
+        prices=whole.prices[bars],
+        cash=whole.cash + float(flows[: waited + 1].sum()),
+        flows=later if later.any() else None,
+        booked_fills=None if whole.booked_fills is None else whole.booked_fills[:, bars],
+    )
+    if whole.opening is None:
+        return ledger
+    *_, income, value, cost = ledger.records
+    income = np.vstack([np.zeros_like(income[:1]), income[1:]])
+    return replace(
+        ledger,
+        records=ledger.records._replace(income=income),
+        cash=float(value[0] + cost[0] + ledger.delisting_losses(slice(1)).sum()),
+        opening=whole.opening + whole.records.orders[:waited].sum(axis=0),
+    )

@@ -1,53 +1,197 @@
-"""The orders of one rebalance, sized so that the weights are on target after their own costs."""
+"""From a book and target weights to orders. Planning changes nothing."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.core.jit.compiled import entry_point, kernel
+from robust_tracker.book.book import Book, Quotes
+from robust_tracker.book.costs import Costs, order_costs
+from robust_tracker.book.sizing import Draft, Reasons, size_orders
+from robust_tracker.errors import InfeasibleError
 
-Reasons = NDArray[np.int8]
-
-# Why an order was not placed, or a position was closed without one.
-TRADED, NO_PRICE, IN_BAND, BELOW_FEE, BELOW_ONE_SHARE, DELISTED, BELOW_MINIMUM = range(7)
-REASONS = (
-    "",
-    "not traded: no price",
-    "not traded: within the band",
-    "not traded: smaller than its fee",
-    "not traded: less than one share",
-    "closed as delisted",
-    "not traded: below the minimum order",
-)
-
-_DUST = 1e-13  # a share of the portfolio's value that is only rounding
+# An order below half a cent, or this share of the value, is only the solver's rounding.
+_HALF_CENT, ROUNDING = 0.005, 1e-8
 
 
-class Costs(NamedTuple):
-    """`Execution`, with one value for each asset. The borrow fee is for one bar."""
-
-    fees: Floats
-    slippage: Floats
-    fixed_fees: Floats
-    borrow_fee: Floats
-    band: float
-    whole_shares: bool  # whether any asset has a lot
-    lots: Floats = np.zeros(0)  # zero for fractional shares
-    min_order: float = 0.0
-    reserve: float = 0.0
-
-
-class Ticket(NamedTuple):
-    """One rebalance: what is held and wanted, and the orders being worked out."""
+class Orders(NamedTuple):
+    """An order in each asset: signed shares, the reference price, and why one was left out."""
 
     shares: Floats
     prices: Floats
-    targets: Floats
-    orders: Floats
     reasons: Reasons
+    only_place_flow: bool = False  # They are no rebalance.
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """A book just before its trades. Its cash already includes today's `flow`.
+
+    `no_buy` and `no_sell` flag the assets whose holdings may not grow or shrink. What rounding
+    leaves over buys no weight beyond `max_weights`.
+    """
+
+    book: Book
+    quotes: Quotes
+    costs: Costs
+    flow: float = 0.0
+    no_buy: Flags | np.bool_ = np.False_
+    no_sell: Flags | np.bool_ = np.False_
+    max_weights: Floats | float = math.inf
+
+    @cached_property
+    def value(self) -> float:
+        return self.book.value(self.quotes.prices)
+
+    @cached_property
+    def held(self) -> Floats:
+        """The weights, as shares of the value less the cash reserve."""
+        return self.book.weights(self.quotes.prices, self.costs.reserve)
+
+    @cached_property
+    def prices(self) -> Floats:
+        """The quotes, with any number for an asset that has none and so gets no order."""
+        return np.nan_to_num(self.quotes.prices, nan=1.0)
+
+    @property
+    def must_move_cash(self) -> bool:
+        return self.flow != 0 or self.book.cash < 0 or not self.book.shares.any()
+
+    def within(self, limits: Any) -> "Planner":
+        """The same, with the upper bounds of a decision's constraints, if it had any."""
+        return self if limits is None else replace(self, max_weights=limits.region.upper)
+
+    def no_orders(self) -> Orders:
+        prices = self.quotes.prices
+        return Orders(np.zeros(prices.size), prices, np.zeros(prices.size, np.int8))
+
+    def costs_of(self, shares: Floats) -> Floats:
+        """The slippage and the fee of each of these orders."""
+        return order_costs(self.costs, shares, self.prices)
+
+    def cash_after(self, shares: Floats) -> float:
+        """The cash that these orders leave; exactly zero if it is only rounding."""
+        left = self.book.cash - shares @ self.prices - self.costs_of(shares).sum()
+        return 0.0 if abs(left) < 1e-11 * self.value + 2e-9 else float(left)
+
+    def weights_after(self, shares: Floats) -> Floats:
+        """The weights that these orders leave, as shares of the whole value."""
+        return (
+            (self.book.shares + shares) * self.prices / (self.value - self.costs_of(shares).sum())
+        )
+
+    def within_restrictions(self, target: Floats) -> Floats:
+        """The nearest weights that buy and sell nothing forbidden.
+
+        The robust tracker has already solved within the restrictions. For any other rule, this
+        fills the largest gaps first.
+        """
+        held, halted = self.held, ~self.quotes.tradable
+        lower = np.where(self.no_sell | halted, held, np.minimum(target, 0.0))
+        upper = np.where(self.no_buy | halted, held, np.where(target != 0, np.inf, 0.0))
+        lower = np.where(self.no_sell, lower, np.minimum(lower, upper))
+        upper = np.maximum(upper, lower)
+        if (np.abs(np.clip(target, lower, upper) - target) < ROUNDING).all():
+            return target
+        if not lower.sum() - ROUNDING <= target.sum() <= upper.sum() + ROUNDING:
+            raise InfeasibleError(
+                "What may be bought and sold cannot bring the holdings to the account's value. "
+                "Allow more in no_buy, no_sell or buy_only, or change the deposit."
+            )
+        return nearest_within(target, lower, upper)
+
+    def plan_orders(self, target: Floats) -> Orders:
+        """The orders that bring the book to `target`. See `Execution` for the rules."""
+        costs, is_short_of_cash = self.costs, self.flow < 0 and self.book.cash < 0
+        if costs.fills_gaps:
+            costs = costs._replace(
+                min_order=max(costs.min_order, _HALF_CENT, ROUNDING * self.value)
+            )
+        elif is_short_of_cash:
+            # Where each order has a fee, the band gives way only as far as it must.
+            costs = costs._replace(band=costs.band * bool(costs.least_fees.any()), min_order=0.0)
+        minds_cash = costs.fills_gaps or is_short_of_cash
+        orders = self._sized(target, costs, minds_cash)
+        if not minds_cash:
+            return orders
+        value = self.value - self.costs_of(orders.shares).sum()
+        per_weight = value * (1.0 - costs.reserve) / self.prices
+        shares, wanted = orders.shares, target * per_weight - self.book.shares
+        if self.flow > 0 or not self.book.shares.any():
+            most = self.max_weights * per_weight - self.book.shares
+            most = np.where((target > 0) & self.quotes.tradable, most, -np.inf)
+            most = np.where(self.no_buy, np.minimum(most, 0.0), most)
+            shares = self._topped_up(shares, wanted, most, costs.reserve * value)
+        elif not self.must_move_cash:
+            is_rounding = (np.abs(wanted) < costs.lot_sizes) & (target != 0)
+            shares = 0.0 * shares if is_rounding[shares != 0].all() else shares
+        shares = self._with_cash_raised(shares, wanted, costs.min_order)
+        return orders._replace(shares=shares, reasons=orders.reasons * (shares == 0))
+
+    def _sized(self, target: Floats, costs: Costs, may_narrow_band: bool) -> Orders:
+        prices, tradable = self.quotes.prices, self.quotes.tradable.copy()
+        while True:
+            shares, reasons = np.zeros(target.size), np.zeros(target.size, np.int8)
+            draft = Draft(self.book.shares, prices, target.copy(), shares, reasons)
+            size_orders(draft, tradable, self.value, costs)
+            # Paying for the costs shrinks every position a little, the protected ones too.
+            forbidden = (self.no_buy & (shares > 0)) | (self.no_sell & (shares < 0))
+            if forbidden.any():
+                tradable &= ~forbidden
+            elif may_narrow_band and costs.band and self._leaves_cash_unmoved(shares):
+                costs = costs._replace(band=costs.band / 2 if costs.band > 1e-6 else 0.0)
+            else:
+                return Orders(shares, prices, reasons)
+
+    def _leaves_cash_unmoved(self, shares: Floats) -> bool:
+        return (self.must_move_cash and not shares.any()) or self.cash_after(shares) < 0
+
+    def _topped_up(self, shares: Floats, wanted: Floats, most: Floats, reserve: float) -> Floats:
+        """Add lots where the orders fall furthest short of those `wanted`, up to `most` shares."""
+        costs, prices, lots = self.costs, self.prices, self.costs.lot_sizes
+        while True:
+            more, spare = shares + lots, self.cash_after(shares) - reserve
+            charges, amounts = self.costs_of(more), np.abs(more) * prices
+            outlay = lots * prices + charges - self.costs_of(shares)
+            is_placeable = (more == 0) | ((amounts >= costs.min_order) & (amounts > charges))
+            possible = (lots > 0) & (shares < wanted) & (more <= most) & is_placeable
+            if not (places := np.flatnonzero(possible & (outlay <= spare))).size:
+                return shares
+            best = places[((wanted - shares)[places] / lots[places]).argmax()]
+            shares = np.where(np.arange(shares.size) == best, more, shares)
+
+    def _with_cash_raised(self, shares: Floats, wanted: Floats, min_order: float) -> Floats:
+        """Sell more until the cash is not below zero, or until nothing more may be sold."""
+        held, prices, shares = self.book.shares, self.prices, shares.copy()
+        is_worth_selling = held * prices >= np.maximum(min_order, self.costs_of(-held))
+        sellable = self.quotes.tradable & ~self.no_sell & is_worth_selling
+        while (lacking := -self.cash_after(shares)) > 0:
+            if not (places := np.flatnonzero(sellable & (held + shares > 0))).size:
+                break
+            # An order that is placed anyway costs no further fee.
+            ordered = places[shares[places] != 0]
+            places = ordered if ordered.size else places
+            i = places[((shares - wanted) * prices)[places].argmax()]
+            order, least = shares[i] - lacking / prices[i], min_order / prices[i] * (1 + 1e-12)
+            order = min(order, -least) if order < 0 else order
+            if lot := self.costs.lot_sizes[i]:
+                order = math.floor(order / lot) * lot
+            shares[i] = 0.0 if 0 < order < least else max(order, -held[i])
+        return shares
+
+
+def nearest_within(target: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The weights between the bounds that are closest to `target`, with its sum if they allow."""
+    high = 1.0 + np.abs(lower).sum() + np.abs(target).sum()
+    low, total = -high, target.sum()
+    for _ in range(64):
+        shift = (low + high) / 2
+        is_short = np.clip(target + shift, lower, upper).sum() < total
+        low, high = (shift, high) if is_short else (low, shift)
+    return np.clip(target + shift, lower, upper)
 
 
 def within_turnover(target: Floats, held: Floats, eligible: Flags, cap: float) -> Floats:
@@ -64,162 +208,3 @@ def within_turnover(target: Floats, held: Floats, eligible: Flags, cap: float) -
     if cut <= 0 or not held.any():
         return target
     return target + cut * (sales / sales.sum() - purchases / purchases.sum())
-
-
-@kernel
-def order_cost(costs: Costs, asset: int, order: float, price: float) -> float:
-    """Slippage and fees, as vectorbt charges them."""
-    if order == 0.0:
-        return 0.0
-    slipped = math.copysign(costs.slippage[asset], order)
-    rate = costs.slippage[asset] + (1.0 + slipped) * costs.fees[asset]
-    return abs(order) * price * rate + costs.fixed_fees[asset]
-
-
-@kernel
-def _stretch(ticket: Ticket, value: float) -> float:
-    """The share of its size by which each traded position makes up for the untraded ones."""
-    missing = gross = 0.0
-    for i in range(ticket.shares.size):
-        if ticket.reasons[i] == TRADED:
-            gross += abs(ticket.targets[i])
-        else:
-            missing += ticket.targets[i]
-            if ticket.shares[i] != 0.0:
-                missing -= ticket.shares[i] * ticket.prices[i] / value
-    return max(missing / gross, -1.0) if gross > 0.0 else 0.0
-
-
-@kernel
-def _apply_band(ticket: Ticket, band: float, value: float) -> None:
-    """Leave positions in the band alone, unless making up for them would push another out."""
-    shares, prices, targets, _, reasons = ticket
-    for i in range(shares.size):
-        may_rest = reasons[i] == TRADED and targets[i] != 0.0
-        if may_rest and abs(targets[i] - shares[i] * prices[i] / value) <= band:
-            reasons[i] = IN_BAND
-    while True:
-        imbalance = largest = gross = 0.0
-        for i in range(shares.size):
-            if reasons[i] == IN_BAND:
-                imbalance += targets[i] - shares[i] * prices[i] / value
-            elif reasons[i] == TRADED:
-                largest, gross = max(largest, abs(targets[i])), gross + abs(targets[i])
-        # With nothing else to trade, the imbalance is cash.
-        if abs(imbalance) * (largest / gross if gross > 0.0 else 1.0) <= band:
-            return
-        chosen, furthest = -1, 0.0
-        for i in range(shares.size):
-            if reasons[i] == IN_BAND:
-                gap = (targets[i] - shares[i] * prices[i] / value) * imbalance
-                if gap > furthest:
-                    chosen, furthest = i, gap
-        if chosen < 0:
-            return
-        reasons[chosen] = TRADED
-
-
-@kernel
-def _size_orders(ticket: Ticket, costs: Costs, value: float) -> float:
-    """Iterate V′ = V − costs(orders at V′). Return V′, or NaN if costs would take everything."""
-    shares, prices, targets, orders, reasons = ticket
-    after = value
-    for _ in range(500):
-        stretch, total = _stretch(ticket, after), 0.0
-        for i in range(shares.size):
-            orders[i] = 0.0
-            if reasons[i] == TRADED and (targets[i] != 0.0 or shares[i] != 0.0):
-                weight = targets[i] + stretch * abs(targets[i])
-                orders[i] = weight * after / prices[i] - shares[i]
-                if weight != 0.0 and abs(orders[i]) * prices[i] <= _DUST * value:
-                    orders[i] = 0.0
-                total += order_cost(costs, i, orders[i], prices[i])
-        if abs(value - total - after) <= 1e-15 * value:
-            break
-        after = value - total
-        if after <= 0.0:
-            return math.nan
-    return after
-
-
-@kernel
-def _round_orders(ticket: Ticket, costs: Costs, excess: Floats) -> None:
-    """Round to the nearest lot, then round down until no more cash is spent than before."""
-    shares, prices, targets, orders, reasons = ticket
-    spare = 0.0
-    for i in range(shares.size):
-        excess[i], lot = 0.0, costs.lots[i]
-        if orders[i] != 0.0 and lot > 0.0 and targets[i] != 0.0:
-            # Odd shares are sold only with the whole position.
-            floor = -shares[i] if min(shares[i], targets[i]) >= 0.0 else -math.inf
-            rounded = max(np.rint(orders[i] / lot) * lot, floor)
-            spare += (orders[i] - rounded) * prices[i] + order_cost(costs, i, orders[i], prices[i])
-            spare -= order_cost(costs, i, rounded, prices[i])
-            excess[i], orders[i], reasons[i] = (rounded - orders[i]) / lot, rounded, BELOW_ONE_SHARE
-    while spare < -1e-9:
-        chosen = 0
-        for i in range(shares.size):
-            if excess[i] > excess[chosen]:
-                chosen = i
-        if excess[chosen] <= 0.0:
-            break
-        price, less, left = prices[chosen], costs.lots[chosen], shares[chosen] + orders[chosen]
-        if 0.0 < left < less and targets[chosen] > 0.0:
-            less = left
-        spare += less * price + order_cost(costs, chosen, orders[chosen], price)
-        orders[chosen] -= less
-        excess[chosen] -= 1.0
-        spare -= order_cost(costs, chosen, orders[chosen], price)
-    for i in range(shares.size):
-        if orders[i] != 0.0:
-            reasons[i] = TRADED
-
-
-@kernel
-def _drop_uneconomic(ticket: Ticket, costs: Costs, all_costs_too_high: bool) -> bool:
-    """Drop the orders that are worth less than their costs. Return whether there was one."""
-    dropped = False
-    for i in range(ticket.shares.size):
-        order, price = ticket.orders[i], ticket.prices[i]
-        if order != 0.0 and (
-            all_costs_too_high or abs(order) * price <= order_cost(costs, i, order, price)
-        ):
-            ticket.orders[i], ticket.reasons[i], dropped = 0.0, BELOW_FEE, True
-    return dropped
-
-
-@kernel
-def _smallest_below(ticket: Ticket, minimum: float) -> int:
-    """The asset with the smallest order, if that is below `minimum`; or else −1."""
-    chosen = -1
-    for i in range(ticket.shares.size):
-        if ticket.orders[i] != 0.0 and abs(ticket.orders[i]) * ticket.prices[i] < minimum:
-            chosen, minimum = i, abs(ticket.orders[i]) * ticket.prices[i]
-    return chosen
-
-
-@entry_point
-def plan_orders(ticket: Ticket, quoted: Flags, value: float, costs: Costs) -> None:
-    """Fill in the ticket's orders and reasons. Its targets are scaled to leave the reserve."""
-    shares, _, targets, _, reasons = ticket
-    is_invested, excess = False, np.empty(shares.size)
-    for i in range(shares.size):
-        targets[i] *= 1.0 - costs.reserve
-        reasons[i] = TRADED if quoted[i] or (targets[i] == 0.0 and shares[i] == 0.0) else NO_PRICE
-        is_invested |= shares[i] != 0.0
-    if costs.band > 0.0 and is_invested:
-        _apply_band(ticket, costs.band, value)
-    while True:
-        while _drop_uneconomic(ticket, costs, math.isnan(_size_orders(ticket, costs, value))):
-            pass
-        if costs.whole_shares:
-            _round_orders(ticket, costs, excess)
-        # One at a time, as the others then grow: a small deposit goes to the largest gaps.
-        small = _smallest_below(ticket, costs.min_order)
-        if small < 0:
-            break
-        for i in range(shares.size):
-            if reasons[i] == BELOW_ONE_SHARE:
-                reasons[i] = TRADED
-        reasons[small] = BELOW_MINIMUM
-    _drop_uneconomic(ticket, costs, value < 0.0)

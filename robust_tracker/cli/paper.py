@@ -18,7 +18,7 @@ from robust_tracker.errors import ParameterError
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
 
 if TYPE_CHECKING:
-    from robust_tracker.paper_trading.status import Status
+    from robust_tracker.paper_trading.views.status import Status
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Keep a paper-trading account.")
 

@@ -22,7 +22,7 @@ _DISAGREEMENT = 0.15
 _GIVE_PRICES = "`prices={'AAPL': 190.5}` / `--price AAPL=190.5`"
 
 
-class Quotes(NamedTuple):
+class QuotedHoldings(NamedTuple):
     """Arrays are over the market's assets. A price is NaN where there is no real one."""
 
     date: Any
@@ -34,7 +34,17 @@ class Quotes(NamedTuple):
     outside_prices: dict[Hashable, float]
 
 
-def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -> Quotes:
+def check_holdings(holdings: Any) -> Holdings:
+    """Refuse anything but `Holdings`."""
+    if not isinstance(holdings, Holdings):
+        raise ParameterError(
+            f"holdings must be Holdings; got {type(holdings).__name__}. Use Holdings({{'AAPL': "
+            "120}, cash=5000) or, for a file, read_holdings."
+        )
+    return holdings
+
+
+def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -> QuotedHoldings:
     """Take the latest close of each asset, unless the user gives a price."""
     assets, rows = market.prices.columns, source_rows(market).prices
     is_member = np.ones(len(assets), bool) if market.membership is None else market.membership.any()
@@ -60,7 +70,7 @@ def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -
     check_priced(prices, shares != 0, symbols)
     known = {**holdings.prices, **given}
     known = {name: known[name] for name in outside if name in known}
-    return Quotes(rows.index[-1], prices, is_current, shares, symbols, outside, known)
+    return QuotedHoldings(rows.index[-1], prices, is_current, shares, symbols, outside, known)
 
 
 def check_priced(prices: Floats, needed: Flags, symbols: list[Hashable]) -> None:
@@ -73,12 +83,12 @@ def check_priced(prices: Floats, needed: Flags, symbols: list[Hashable]) -> None
         )
 
 
-def check_listed(book: Quotes, is_listed: Flags) -> None:
-    """Stop at a holding whose prices ended as long ago as a delisting takes."""
-    if (ended := np.flatnonzero((book.shares != 0) & ~is_listed & ~book.is_current)).size:
+def check_listed(held: QuotedHoldings, is_listed: Flags) -> None:
+    """Stop at a holding that has had no price for so long that it would count as delisted."""
+    if (ended := np.flatnonzero((held.shares != 0) & ~is_listed & ~held.is_current)).size:
         raise DataError(
-            f"The prices of {names_text(book.symbols[i] for i in ended)} are stale: they ended "
-            f"well before {label_text(book.date)}. Update them, give today's in `prices` / "
+            f"The prices of {names_text(held.symbols[i] for i in ended)} are stale: they ended "
+            f"well before {label_text(held.date)}. Update them, give today's in `prices` / "
             "`--price`, or take the position out of the holdings."
         )
 

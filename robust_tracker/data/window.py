@@ -17,6 +17,7 @@ class TradeRestrictions(NamedTuple):
     no_sell: Flags
     fees: float = 0.0  # a typical order's costs: a share of its amount,
     fixed_fees: float = 0.0  # plus this share of the portfolio's value
+    holds_own_choice: bool = False  # The holdings are in the assets that the backtest holds.
 
 
 class Window:
@@ -44,6 +45,8 @@ class Window:
         The positions of the window's assets among the market's.
     held : array of float
         The weights held in all the market's assets.
+    book
+        A copy of the `shares` of all the market's assets and of the `cash`, before the trades.
     restrictions
         What the user forbids in a trade list (`no_buy` and `no_sell`), or None.
 
@@ -64,16 +67,18 @@ class Window:
         held: Floats | None = None,
         memory: dict[Any, Any] | None = None,
         restrictions: TradeRestrictions | None = None,
+        book: Any = None,
     ) -> None:
         self._panel, self.bar, self.rows = panel, bar, panel.rows(bar)
         self.columns = np.flatnonzero(panel.eligible[bar]) if columns is None else columns
         self.held = np.zeros(panel.prices.shape[1]) if held is None else held
         self.memory = {} if memory is None else memory
         self.restrictions = restrictions
+        self.book = book
 
     def over(self, columns: Ints, held: Floats) -> "Window":
         """The same decision, with other assets."""
-        return Window(self._panel, self.bar, columns, held, restrictions=self.restrictions)
+        return Window(self._panel, self.bar, columns, held, None, self.restrictions, self.book)
 
     def arrays(self) -> tuple[Floats, Floats]:
         """The assets' and the index's returns, as new arrays."""

@@ -11,8 +11,6 @@ from robust_tracker.core.constraints import Constraints
 from robust_tracker.core.region import Region
 from robust_tracker.core.solver.direct import STATUSES
 from robust_tracker.core.solver.newton import ALPHA, BETA, RESIDUAL, VALUE
-from robust_tracker.data.window import Window
-from robust_tracker.nominal.models import Model
 
 # After the solver's statuses: weights from a user's own rule, and no trade.
 CUSTOM, HELD = len(STATUSES), len(STATUSES) + 1
@@ -35,14 +33,6 @@ class ActiveConstraints(NamedTuple):
     sectors: tuple[str, ...] = ()  # those of the region's last rows
 
 
-class Fit(NamedTuple):
-    """What a nominal made of a window, and its next state."""
-
-    window: Window
-    model: Model | None  # None if the window has no assets
-    state: Any
-
-
 @dataclass(frozen=True, eq=False)
 class Decision:
     """Target weights for all the market's assets, with the solver's account of them."""
@@ -53,7 +43,6 @@ class Decision:
     duals: Floats = field(default_factory=lambda: np.full(RESIDUAL + 1, np.nan))
     density: Floats | None = None  # the worst case, over the window's periods
     limits: ActiveConstraints | None = None  # that the weights were solved within
-    fit: Fit | None = None  # so that a forecast need not fit the nominal again
 
     def __post_init__(self) -> None:
         for array in (self.weights, self.duals, self.density):

@@ -9,7 +9,15 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.solver.direct import OPTIMAL
 from robust_tracker.core.solver.newton import RESIDUAL
 from robust_tracker.data.universe import Panel
-from robust_tracker.engine.decision import HELD, STATUS_NAMES, Decision, DecisionBatch, figures_of
+from robust_tracker.engine.advice import check_excesses
+from robust_tracker.engine.decision import (
+    CUSTOM,
+    HELD,
+    STATUS_NAMES,
+    Decision,
+    DecisionBatch,
+    figures_of,
+)
 from robust_tracker.nominal.saved import SavedNominal
 
 
@@ -65,6 +73,12 @@ class Decisions:
         self.emphasis[periods] += batch.density
         self.windows[periods] += np.searchsorted(ends, periods + self.panel.window)
         self.windows[periods] -= np.searchsorted(ends, periods)
+
+    def warn_of_excesses(self) -> None:
+        """Warn if the solved weights are absurd for a fund."""
+        solved = self.statuses < CUSTOM
+        years = (self.bars[-1] - self.bars[0]) / self.panel.market.periods_per_year
+        check_excesses(self.weights if solved.all() else self.weights[solved], years)
 
     def target_weights(self) -> pd.DataFrame:
         """A row for each decision bar, a column for each asset."""

@@ -1,7 +1,6 @@
 """The paper account's public face."""
 
 import os
-import sqlite3
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -14,16 +13,18 @@ from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.errors import ParameterError, RuinWarning
 from robust_tracker.export import FilePath, write_text
-from robust_tracker.paper_trading import entries, journal, store
+from robust_tracker.paper_trading.commands import instructions
+from robust_tracker.paper_trading.commands.opening import describe_source, open_account
+from robust_tracker.paper_trading.commands.stepping import StepResult, resolve_date, take_step
+from robust_tracker.paper_trading.commands.transfer import check_holdings
 from robust_tracker.paper_trading.errors import STOPS
-from robust_tracker.paper_trading.history import SeenPrices
-from robust_tracker.paper_trading.opening import describe_source, open_account
-from robust_tracker.paper_trading.page import account_html
-from robust_tracker.paper_trading.schema import BOOKS, DIVIDEND, MAIN, SPLIT, TWIN
+from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.settings import AccountSettings
-from robust_tracker.paper_trading.status import Status, read_status, tickets
-from robust_tracker.paper_trading.stepping import StepResult, resolve_date, take_step
-from robust_tracker.paper_trading.transfer import check_holdings
+from robust_tracker.paper_trading.store import file as account_file
+from robust_tracker.paper_trading.store.schema import BOOKS, DIVIDEND, MAIN, SPLIT, TWIN
+from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.paper_trading.views.page import account_html
+from robust_tracker.paper_trading.views.status import Status, read_status
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.files import from_settings, load_strategy
 
@@ -52,7 +53,7 @@ class PaperAccount:
     >>> market.prices.assign(IDX=market.index).to_csv("prices.csv")
     >>> dates, held = market.prices.index, rt.Holdings({market.prices.columns[0]: 100}, cash=500)
     >>> account = rt.PaperAccount.init(
-    ...     "a.db", rt.EqualWeight(26), "prices.csv", index="IDX", holdings=held, as_of=dates[26]
+    ...     "a.store", rt.EqualWeight(26), "prices.csv", index="IDX", holdings=held, as_of=dates[26]
     ... )
     >>> len(account.step(dates[27]).bars)
     2
@@ -143,7 +144,7 @@ class PaperAccount:
         PaperAccount
         """
         file = _absolute(path)
-        store.check_vacant(file)
+        account_file.check_vacant(file)
         rule, reader = _strategy(strategy), {**reader, "constituents": constituents}
         source = describe_source(
             file.parent, files, tickers, index, assets, start, frequency, exchange, reader
@@ -210,19 +211,20 @@ class PaperAccount:
     def deposit(self, amount: float, date: Any = None, *, note: str = "") -> str:
         """Pay money into the account and its twin, or with a negative amount take it out.
 
-        It is booked at a bar's close, before the trades. If no rebalance is due, all holdings
-        grow or shrink alike; a withdrawal that the cash covers sells nothing.
+        The money is booked at a bar's close, before the trades. If no rebalance is due, the
+        execution's `cash_placement` says how it is invested or raised; by default all holdings
+        grow or shrink alike. A withdrawal that the cash covers sells nothing, and a note says so
+        if most of a deposit has to stay in cash.
 
         Such orders ignore the delay. They count as turnover, but not towards the `turnover_limit`.
-        A withdrawal must be less than the value, and is raised in spite of a band or a minimum
-        order.
+        A withdrawal must be less than the account's value.
 
         Parameters
         ----------
         amount
             In the currency of the prices.
         date
-            Book it at the first new bar on or after this date; by default at the next bar.
+            StoredBook it at the first new bar on or after this date; by default at the next bar.
         note
             Your own words, for the account's notes.
 
@@ -231,8 +233,8 @@ class PaperAccount:
         str
             The note that the account keeps.
         """
-        with store.writing(self.path) as db:
-            return entries.deposit(db, resolve_date(None), amount, date, note)
+        with account_file.writing(self.path) as store:
+            return instructions.deposit(store, resolve_date(None), amount, date, note)
 
     def declare_split(self, symbol: str, ratio: float, date: Any, *, note: str = "") -> str:
         """Tell the account of a split that the source neither reports nor adjusts for.
@@ -257,8 +259,8 @@ class PaperAccount:
         """
         if (ratio := checks.number("ratio (new shares for each old one)", ratio, above=0)) == 1:
             raise ParameterError("A ratio of 1 is no split. For a 5-for-4 split, give 1.25.")
-        with store.writing(self.path) as db:
-            return entries.declare(db, resolve_date(None), SPLIT, symbol, ratio, date, note)
+        with account_file.writing(self.path) as store:
+            return instructions.declare(store, resolve_date(None), SPLIT, symbol, ratio, date, note)
 
     def declare_dividend(self, symbol: str, amount: float, date: Any, *, note: str = "") -> str:
         """Set the cash per share of an ex-date, in place of whatever the source reports for it.
@@ -267,8 +269,10 @@ class PaperAccount:
         rest is as for `declare_split`. For a dividend that has been paid, `undo` first.
         """
         amount = checks.number("amount", amount, minimum=0)
-        with store.writing(self.path) as db:
-            return entries.declare(db, resolve_date(None), DIVIDEND, symbol, amount, date, note)
+        with account_file.writing(self.path) as store:
+            return instructions.declare(
+                store, resolve_date(None), DIVIDEND, symbol, amount, date, note
+            )
 
     def change(
         self,
@@ -310,38 +314,38 @@ class PaperAccount:
         settings, today = self._settings(), resolve_date(None)
         rule = None if strategy is None else _strategy(strategy)
         costs = None if execution is None else check_execution(execution)
-        wanted = entries.check_change(settings.source, rule, costs, add, exclude, rename)
+        wanted = instructions.check_change(settings.source, rule, costs, add, exclude, rename)
         folder, reading = settings.folder(self.path), None
         if wanted.add:
-            with store.reading(self.path) as db:
-                (last,) = db.execute("SELECT max(date) FROM bars").fetchone()
-            reading = entries.read_to_add(settings, folder, today, last, wanted.add)
-        with store.writing(self.path) as db:
-            return entries.change(db, today, folder, wanted, reading, date, note)
+            with account_file.reading(self.path) as store:
+                last, _ = store.last_bar()
+            reading = instructions.read_to_add(settings, folder, today, last, wanted.add)
+        with account_file.writing(self.path) as store:
+            return instructions.change(store, today, folder, wanted, reading, date, note)
 
     def undo(self) -> str:
         """Take back the last step, deposit, declaration or change, and return the note on that.
 
         Each further call goes one further back, as far as the opening. To redo, step again.
         """
-        with store.writing(self.path) as db:
-            return journal.undo(db, resolve_date(None))
+        with account_file.writing(self.path) as store:
+            return store.undo(resolve_date(None))
 
     def status(self) -> Status:
         """Return the positions, the gain, the next rebalance, and expected and live TE."""
-        with store.reading(self.path) as db:
-            return read_status(db, SeenPrices.load(db))
+        with account_file.reading(self.path) as store:
+            return read_status(store, SeenPrices.load(store))
 
     def orders(self, *, history: bool = False) -> pd.DataFrame:
-        """Return the tickets of the last step that traded, or with `history` of all steps.
+        """Return the filled orders of the last step that traded, or with `history` of all steps.
 
         Returns
         -------
         DataFrame
             Columns date, symbol, side, shares, reference_price, reason and catch_up.
         """
-        with store.reading(self.path) as db:
-            return tickets(db, after="" if checks.flag("history", history) else None)
+        with account_file.reading(self.path) as store:
+            return store.filled_orders(after="" if checks.flag("history", history) else None)
 
     def portfolio(self, *, twin: bool = False) -> "TrackerPortfolio":
         """Return the account's history, or its non-robust twin's, as a vectorbt portfolio.
@@ -350,27 +354,27 @@ class PaperAccount:
         """
         book = TWIN if checks.flag("twin", twin) else MAIN
         # On a copy, so that vectorbt's compilation does not hold up a step.
-        with store.rehearsal(self.path) as db:
-            return _portfolio(db, SeenPrices.load(db), book)
+        with account_file.rehearsal(self.path) as store:
+            return _portfolio(store, SeenPrices.load(store), book)
 
     def report(self, path: FilePath) -> None:
         """Write an HTML report: positions, cash, orders and notes, and the account's tracking."""
         self._check_destination(path)
-        with store.rehearsal(self.path) as db:
-            history = SeenPrices.load(db)
-            portfolios = [_portfolio(db, history, book) for book in BOOKS]
-            page = account_html(db, history, history.settings.folder(self.path), portfolios)
+        with account_file.rehearsal(self.path) as store:
+            history = SeenPrices.load(store)
+            portfolios = [_portfolio(store, history, book) for book in BOOKS]
+            page = account_html(store, history, history.settings.folder(self.path), portfolios)
         write_text(path, page)
 
     def _settings(self) -> AccountSettings:
-        """The settings without the entries."""
-        with store.reading(self.path, only_settings=True) as db:
-            return AccountSettings.load(db, with_entries=False)
+        """The settings without the instructions."""
+        with account_file.reading(self.path, only_settings=True) as store:
+            return AccountSettings.load(store, with_instructions=False)
 
     def _terms(self) -> tuple[Callable[[], Tracker], Execution]:
         """What loads the latest strategy, and the latest costs."""
-        with store.reading(self.path) as db:
-            settings = AccountSettings.load(db).at("9999")
+        with account_file.reading(self.path) as store:
+            settings = AccountSettings.load(store).at(END)
         stored, folder = settings.strategies[MAIN], settings.folder(self.path)
         return lambda: from_settings(stored, folder), settings.execution
 
@@ -385,11 +389,11 @@ class PaperAccount:
             )
 
 
-def _portfolio(db: sqlite3.Connection, history: SeenPrices, book: str) -> "TrackerPortfolio":
+def _portfolio(store: Store, history: SeenPrices, book: str) -> "TrackerPortfolio":
     # vectorbt takes seconds to import, and a step does not need it.
-    from robust_tracker.paper_trading.replay import replay
+    from robust_tracker.paper_trading.views.portfolio import to_portfolio
 
-    return replay(db, history, book)
+    return to_portfolio(store, history, book)
 
 
 def _strategy(given: Any) -> Tracker:

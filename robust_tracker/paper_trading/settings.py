@@ -1,29 +1,25 @@
-"""What an account was opened with, and the user's dated entries since, as plain values."""
+"""What an account was opened with, and the user's dated instructions since, as plain values."""
 
 import dataclasses
 import hashlib
-import json
 import os
-import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from robust_tracker.book.execution import Execution
-from robust_tracker.book.ledger import costs_of
-from robust_tracker.book.planner import Costs
+from robust_tracker.book.costs import Costs, costs_of
+from robust_tracker.book.execution import RATES, Execution
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.universe import Universe
-from robust_tracker.paper_trading import tables
 from robust_tracker.paper_trading.errors import AccountError
-from robust_tracker.paper_trading.schema import DEPOSIT, EXECUTION, RENAME, STRATEGY
 from robust_tracker.paper_trading.sources import Source
+from robust_tracker.paper_trading.store.schema import DEPOSIT, EXECUTION, RENAME, STRATEGY
+from robust_tracker.paper_trading.store.tables import Store
 
-_RATES = ("fees", "slippage", "fixed_fees", "borrow_fee")
 # The settings whose keys or items are symbols.
-_BY_SYMBOL = {*_RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
+_BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
 _BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors"}
 
 
@@ -82,7 +78,7 @@ class AccountSettings:
         A digest of the last list of constituents whose weights were taken.
     last_old_step
         The last step that was written in schema 1.
-    entries
+    instructions
         In the order in which they take effect.
     since
         In the result of `at`, the date from which its strategy counts.
@@ -105,7 +101,7 @@ class AccountSettings:
     sectors: dict[str, str] = field(default_factory=dict)
     last_list: str = ""
     last_old_step: int = -1
-    entries: tuple[Instruction, ...] = ()
+    instructions: tuple[Instruction, ...] = ()
     since: str = ""
 
     @property
@@ -116,7 +112,7 @@ class AccountSettings:
     def at(self, date: str) -> "AccountSettings":
         """The settings with the strategy and the costs that count on a date."""
         changes: dict[str, Any] = {"since": self.opened}
-        for entry in self.entries:
+        for entry in self.instructions:
             if entry.date <= date and entry.kind == STRATEGY:
                 changes |= {**entry.detail, "since": max(entry.date, self.opened)}
             elif entry.date <= date and entry.kind == EXECUTION:
@@ -128,7 +124,7 @@ class AccountSettings:
         changes = [entry.detail for entry in self.of_kind(EXECUTION) if entry.date <= date]
         if len(changes) not in self._costs:
             execution = self.at(date).execution
-            rates = {name: getattr(execution, name) for name in _RATES}
+            rates = {name: getattr(execution, name) for name in RATES}
             covered = {k: {"*": 0.0, **x} for k, x in rates.items() if isinstance(x, Mapping)}
             execution = dataclasses.replace(execution, **covered)  # type: ignore[arg-type]
             self._costs[len(changes)] = costs_of(execution, self.assets, self.periods_per_year)
@@ -144,8 +140,8 @@ class AccountSettings:
             costs_of(self.at(day).execution, self.assets, self.periods_per_year)
 
     def of_kind(self, *kinds: str) -> list[Instruction]:
-        """Some of the entries."""
-        return [entry for entry in self.entries if entry.kind in kinds]
+        """Some of the instructions."""
+        return [entry for entry in self.instructions if entry.kind in kinds]
 
     def flow(self, after: str, until: str) -> float:
         """The deposits less the withdrawals between two dates."""
@@ -180,33 +176,24 @@ class AccountSettings:
         values["source"]["renamed"] = {k: v for k, v in former.items() if k not in names.values()}
         return self._of(values)
 
-    def save(self, db: sqlite3.Connection, step: int) -> None:
-        """Write the settings that have changed, and keep their old values for an undo."""
-        old = dict(db.execute("SELECT * FROM settings"))
-        new = {key: json.dumps(x, ensure_ascii=False) for key, x in self._plain().items()}
-        changed = [(key, text) for key, text in new.items() if text != old.get(key)]
-        db.executemany(
-            "INSERT INTO settings VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value",
-            changed,
-        )
-        if old and changed:
-            lost = json.dumps([(key, old.get(key)) for key, _ in changed], ensure_ascii=False)
-            tables.insert(db, "replaced", [(step, "settings", lost)])
+    def save(self, store: Store, step: int) -> None:
+        """Write the settings that have changed."""
+        store.save_settings(self._plain(), step)
 
     @classmethod
-    def load(cls, db: sqlite3.Connection, *, with_entries: bool = True) -> "AccountSettings":
-        """Read every setting and entry."""
+    def load(cls, store: Store, *, with_instructions: bool = True) -> "AccountSettings":
+        """Read every setting and instruction."""
         try:
-            values = {key: json.loads(text) for key, text in db.execute("SELECT * FROM settings")}
-            return cls._of({**values, "entries": _entries(db) if with_entries else ()})
+            instructions = _instructions(store) if with_instructions else ()
+            return cls._of({**store.settings(), "instructions": instructions})
         except (ValueError, KeyError, TypeError) as error:
             raise AccountError(
                 f"The account's settings are damaged ({error!r}). Restore it from a backup."
             ) from error
 
     def _plain(self) -> dict[str, Any]:
-        values = dataclasses.asdict(dataclasses.replace(self, entries=()))
-        return {key: value for key, value in values.items() if key not in ("entries", "since")}
+        values = dataclasses.asdict(dataclasses.replace(self, instructions=()))
+        return {key: value for key, value in values.items() if key not in ("instructions", "since")}
 
     @classmethod
     def _of(cls, values: dict[str, Any]) -> "AccountSettings":
@@ -220,16 +207,17 @@ class AccountSettings:
         return cls(**values | {key: kind(**values[key]) for key, kind in kinds.items()})
 
 
-def _entries(db: sqlite3.Connection) -> tuple[Instruction, ...]:
-    """Read the entries, in today's symbols."""
-    entries: list[Instruction] = []
-    for step, date, kind, text in db.execute("SELECT * FROM entries ORDER BY rowid"):
-        detail = json.loads(text)
+def _instructions(store: Store) -> tuple[Instruction, ...]:
+    """Read the instructions, in today's symbols."""
+    instructions: list[Instruction] = []
+    for step, date, kind, detail in store.instructions():
         if kind == RENAME:
-            entries = [old._replace(detail=with_names(old.detail, detail)) for old in entries]
+            instructions = [
+                old._replace(detail=with_names(old.detail, detail)) for old in instructions
+            ]
         else:
-            entries.append(Instruction(step, date, kind, detail))
-    return tuple(sorted(entries, key=lambda entry: entry.date))
+            instructions.append(Instruction(step, date, kind, detail))
+    return tuple(sorted(instructions, key=lambda entry: entry.date))
 
 
 def with_names(value: Any, names: Mapping[str, str], holds_symbols: bool = False) -> Any:

@@ -57,7 +57,7 @@ class LedgerPortfolio(vbt.Portfolio):
     @cached_method
     def _value(self) -> Floats:
         ledger, totals = self._ledger, self._totals()
-        received = np.cumsum(ledger.entries.income.sum(axis=1) + self._flows())
+        received = np.cumsum(ledger.records.income.sum(axis=1) + self._flows())
         return ledger.cash + received - totals.spent + totals.net
 
     def _growth(self) -> Floats:
@@ -68,7 +68,7 @@ class LedgerPortfolio(vbt.Portfolio):
         """The cash from orders and income at each bar. Deposits and withdrawals are left out."""
         flow = super().cash_flow(group_by, *args, **kwargs)
         # vectorbt sums a group's flows from those of its assets.
-        return flow if self._is_whole(group_by) else flow + self._ledger.entries.income
+        return flow if self._is_whole(group_by) else flow + self._ledger.records.income
 
     def get_init_cash(
         self, group_by: Any = None, wrap_kwargs: Any = None, engine: Any = None
@@ -83,7 +83,7 @@ class LedgerPortfolio(vbt.Portfolio):
     def total_profit(self, group_by: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The final value less all that was paid in."""
         profit = super().total_profit(group_by, *args, **kwargs)
-        return profit if self._is_whole(group_by) else profit + self._ledger.entries.income.sum(0)
+        return profit if self._is_whole(group_by) else profit + self._ledger.records.income.sum(0)
 
     def value(
         self,

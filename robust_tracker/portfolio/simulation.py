@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from vectorbt._engine import resolve_engine
 from vectorbt.portfolio import dispatch, nb
 from vectorbt.portfolio.enums import Direction, OrderSide, SizeType, order_dt
 
 from robust_tracker.arrays import Floats
+from robust_tracker.book.book import worth
 from robust_tracker.book.ledger import Ledger
-from robust_tracker.book.planner import DELISTED
 from robust_tracker.core.jit.compiled import as_one_unit
 from robust_tracker.errors import TrackerError
 
@@ -28,22 +27,25 @@ def _blocks(bars: int, assets: int) -> Iterator[slice]:
 
 def _simulator() -> Any:
     """vectorbt's simulator: in Rust if that is installed and allowed, else in numba."""
+    try:
+        from vectorbt._engine import resolve_engine
+    except ImportError:  # It is private. vectorbt's own dispatch is as right, and starts slower.
+        return dispatch.simulate_from_orders
     if resolve_engine() == "rust":
         return dispatch.simulate_from_orders
     return as_one_unit(nb.simulate_from_orders_nb)
 
 
-def _simulate(orders: Floats, prices: Floats, *costs: Floats) -> Records:
+def _simulate(orders: Floats, prices: Floats, fees: Floats) -> Records:
     """`Portfolio.from_orders` would read the global settings, and reseed numpy from them."""
-    fees, fixed_fees, slippage = costs
     options = {
         "size": np.where(orders != 0, orders, np.nan),
         "price": prices,
         "size_type": SizeType.Amount,
         "direction": Direction.Both,
-        "fees": fees,
-        "fixed_fees": fixed_fees,
-        "slippage": slippage,
+        "fees": 0.0,
+        "fixed_fees": np.where(orders != 0, fees, 0.0),
+        "slippage": 0.0,
         "min_size": 0.0,
         "max_size": np.inf,
         "size_granularity": np.nan,
@@ -76,17 +78,11 @@ def _simulate(orders: Floats, prices: Floats, *costs: Floats) -> Records:
 
 
 def _fills(ledger: Ledger) -> Iterator[Records]:
-    orders, costs = ledger.entries.orders, ledger.costs
+    orders = ledger.records.orders
     if ledger.opening is not None:
-        yield _simulate(ledger.opening[None], ledger.prices[:1], *np.zeros((3, *orders[:1].shape)))
-    rates = [
-        np.broadcast_to(x, orders.shape) for x in (costs.fees, costs.fixed_fees, costs.slippage)
-    ]
+        yield _simulate(ledger.opening[None], ledger.prices[:1], np.zeros(orders[:1].shape))
     for bars in _blocks(*orders.shape):
-        charged = ledger.entries.reasons[bars] != DELISTED
-        fills = _simulate(
-            orders[bars], ledger.fill_prices(bars), *(rate[bars] * charged for rate in rates)
-        )
+        fills = _simulate(orders[bars], *ledger.fills(bars))
         fills["idx"] += bars.start
         yield fills
 
@@ -94,7 +90,7 @@ def _fills(ledger: Ledger) -> Iterator[Records]:
 def order_records(ledger: Ledger) -> Records:
     """vectorbt's record of each fill. Opening positions come first, as purchases without costs."""
     opened = 0 if ledger.opening is None else np.count_nonzero(ledger.opening)
-    records, done = np.empty(opened + np.count_nonzero(ledger.entries.orders), order_dt), 0
+    records, done = np.empty(opened + np.count_nonzero(ledger.records.orders), order_dt), 0
     for fills in _fills(ledger):
         fills["id"] += done
         records[done : done + len(fills)] = fills
@@ -122,6 +118,6 @@ def add_up(records: Records, prices: Floats) -> Totals:
         shares[0] = held
         np.add.at(shares, (fills["idx"] - bars.start, fills["col"]), bought)
         held = shares.cumsum(axis=0, out=shares)[-1]
-        worth = np.where(shares != 0, shares * prices[bars], 0.0)
-        totals.net[bars], totals.gross[bars] = worth.sum(axis=1), np.abs(worth).sum(axis=1)
+        values = worth(shares, prices[bars])
+        totals.net[bars], totals.gross[bars] = values.sum(axis=1), np.abs(values).sum(axis=1)
     return totals._replace(spent=totals.spent.cumsum())

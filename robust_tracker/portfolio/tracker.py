@@ -12,14 +12,17 @@ from vectorbt.utils.decorators import cached_method
 
 from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger
-from robust_tracker.book.planner import REASONS, TRADED
+from robust_tracker.book.sizing import REASONS, TRADED
 from robust_tracker.data.market import Market
+from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.decisions import Decisions
 from robust_tracker.errors import ParameterError
 from robust_tracker.portfolio import saving, stats_rows
 from robust_tracker.portfolio.accounting import LedgerPortfolio
 from robust_tracker.portfolio.defaults import YEAR, builder_defaults
 from robust_tracker.portfolio.simulation import order_records
+from robust_tracker.risk.attribution import attribute
+from robust_tracker.risk.forecast import forecast_run, with_outcomes
 
 
 class TrackerPortfolio(LedgerPortfolio):
@@ -87,19 +90,14 @@ class TrackerPortfolio(LedgerPortfolio):
     @property
     def costs(self) -> pd.DataFrame:
         """Each bar's fees and slippage ("trading") and borrow fees ("borrow"), in cash."""
-        ledger = self._ledger
-        shares = ledger.entries.orders.cumsum(axis=0)[:-1]
-        if ledger.opening is not None:
-            shares += ledger.opening
-        rates = np.broadcast_to(ledger.costs.borrow_fee, ledger.prices.shape)[1:]
-        borrow = np.nansum(np.maximum(-shares, 0.0) * ledger.prices[:-1] * rates, axis=1)
-        table = {"trading": ledger.entries.cost, "borrow": np.append(0.0, borrow)}
+        borrow = np.append(0.0, self._ledger.borrow_fees().sum(axis=1))
+        table = {"trading": self._ledger.records.cost, "borrow": borrow}
         return pd.DataFrame(table, self.wrapper.index)
 
     @property
     def events(self) -> pd.DataFrame:
         """Every order that was not placed and every delisting: date, asset and event."""
-        reasons = self._ledger.entries.reasons
+        reasons = self._ledger.records.reasons
         bars, assets = np.nonzero(reasons != TRADED)
         return pd.DataFrame(
             {
@@ -112,7 +110,7 @@ class TrackerPortfolio(LedgerPortfolio):
     @property
     def ruined_at(self) -> Any:
         """The bar at which the value reached zero and the run stopped, or None."""
-        return self.wrapper.index[-1] if self._ledger.entries.value[-1] <= 0 else None
+        return self.wrapper.index[-1] if self._ledger.records.value[-1] <= 0 else None
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -142,10 +140,8 @@ class TrackerPortfolio(LedgerPortfolio):
         was not saved with it, with a warning. While a delayed entry is on its way, the target
         stands in.
         """
-        from robust_tracker.risk.forecast import forecast_of
-
         if "_forecast" not in vars(self):
-            self._forecast = forecast_of(self)
+            self._forecast = forecast_run(self._run)
         return self._forecast.copy()
 
     def attribution(self, by: str = "asset", frequency: str | None = None) -> pd.DataFrame:
@@ -169,9 +165,16 @@ class TrackerPortfolio(LedgerPortfolio):
         >>> bool(np.allclose(portfolio.attribution().sum(axis=1), portfolio.active_returns))
         True
         """
-        from robust_tracker.risk.attribution import attribute
+        return attribute(self._run, by, frequency)
 
-        return attribute(self, by, frequency)
+    @property
+    def _run(self) -> Run:
+        if self._decisions is None:
+            raise ParameterError(
+                "This portfolio has no decisions. Make it with a strategy's backtest."
+            )
+        first = self.market.prices.index.get_indexer(self.wrapper.index[:1])[0]
+        return Run(self._decisions, self._ledger, int(first))
 
     @cached_method
     def _turnover(self, group_by: Any) -> Floats:
@@ -246,8 +249,6 @@ class TrackerPortfolio(LedgerPortfolio):
 
         The arguments are those of vectorbt's `plot` for a table.
         """
-        from robust_tracker.risk.forecast import with_outcomes
-
         style: dict[str, Any] = {"trace_kwargs": [{}, {"line": {"dash": "dot"}}, {}]}
         if kwargs.get("fig") is None:
             style |= {"yaxis": {"title": "Annual tracking error", "tickformat": ".1%"}}
@@ -290,6 +291,11 @@ class TrackerPortfolio(LedgerPortfolio):
         },
         copy_kwargs={"copy_mode": "deep"},
     )
+
+
+def portfolio_of(run: Run) -> TrackerPortfolio:
+    """Run a backtest's orders through vectorbt."""
+    return build_portfolio(run.decisions.panel.traded_market, run.first, run.ledger, run.decisions)
 
 
 def build_portfolio(

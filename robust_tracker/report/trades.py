@@ -31,6 +31,7 @@ _COLUMNS: dict[str, tuple[str, Any]] = {
 
 def _parts(plan: Plan) -> dict[str, Any]:
     orders, risks = plan.orders.set_index("symbol"), (plan.risk_before, plan.risk_after)
+    orders["side"] = orders["side"].mask(orders["short_sale"], "sell short")
     errors = {
         "Expected tracking error": [f"{risk.expected:.2%}" for risk in risks],
         "Upper bound (9 quarters of 10)": [f"{risk.upper:.2%}" for risk in risks],

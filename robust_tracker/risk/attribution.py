@@ -1,40 +1,31 @@
 """Where a run's active return came from."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
-from robust_tracker.book.planner import DELISTED
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
-from robust_tracker.engine.loop import Run
+from robust_tracker.engine.backtest import Run
 from robust_tracker.errors import DataError
 from robust_tracker.nominal.factor.index_weights import index_composition, latest_snapshot
 from robust_tracker.risk.calibration import bars_per_review
-from robust_tracker.risk.held import run_of, shares_of
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED, by_sector
-
-if TYPE_CHECKING:
-    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 _SPANS = {"monthly": ("M", 12), "quarterly": ("Q", 4), "yearly": ("Y", 1)}
 
 
-def attribute(
-    portfolio: "TrackerPortfolio", by: str = "asset", frequency: str | None = None
-) -> pd.DataFrame:
+def attribute(run: Run, by: str, frequency: str | None) -> pd.DataFrame:
     """See `TrackerPortfolio.attribution`."""
     checks.choice("by", by, ("asset", "sector"))
     if frequency is not None:
         checks.choice("frequency", frequency, (*_SPANS, "total"))
-    market = portfolio.market
+    market = run.decisions.panel.market
     if by == "sector" and market.sectors is None:
         raise DataError(f"{market!r} has no sectors. Give it sectors= or constituents=.")
-    parts, index = _parts(run_of(portfolio))
-    labels = portfolio.wrapper.index[1:]
+    parts, index = _parts(run)
+    labels = market.prices.index[run.first + 1 :][: len(parts)]
     table = pd.DataFrame(parts, labels, [*market.prices.columns, CASH, COSTS, UNEXPLAINED])
     if by == "sector":
         table = by_sector(table, market)
@@ -49,18 +40,17 @@ def _parts(run: Run) -> tuple[Floats, Floats]:
     With u the weights held and w the index's, both at the period's start, asset i has
     (uᵢ − wᵢ)(rᵢ − b), cash has −(1 − Σu)·b, and Σwᵢ(rᵢ − b) is unexplained.
     """
-    (decisions, ledger, first), entries = run, run.ledger.entries
+    (decisions, ledger, first), records = run, run.ledger.records
     panel, prices = decisions.panel, np.nan_to_num(ledger.prices)
-    rows, shares = slice(first + 1, first + len(prices)), shares_of(ledger)[:-1]
-    index, start = panel.index_returns[rows], np.append(ledger.cash, entries.value[1:-1])[:, None]
-    rates = np.broadcast_to(ledger.costs.borrow_fee, prices.shape)[1:]
-    borrow = np.maximum(-shares, 0.0) * prices[:-1] * rates
-    haircuts = np.where(entries.reasons == DELISTED, entries.orders * prices * ledger.haircut, 0.0)
-    gains = shares * np.diff(prices, axis=0) + haircuts[1:] + entries.income[1:] + borrow
-    held, paid = shares * prices[:-1] / start, entries.cost.copy()
+    rows, shares = slice(first + 1, first + len(prices)), ledger.shares()[:-1]
+    index, start = panel.index_returns[rows], np.append(ledger.cash, records.value[1:-1])[:, None]
+    borrow = ledger.borrow_fees()
+    gains = shares * np.diff(prices, axis=0) - ledger.delisting_losses()[1:]
+    gains += records.income[1:] + borrow
+    held, paid = shares * prices[:-1] / start, records.cost.copy()
     if ledger.flows is not None:  # New money bears its share of the bar's costs.
         moved = ledger.flows != 0
-        paid[moved] *= 1.0 - ledger.flows[moved] / (entries.value + entries.cost)[moved]
+        paid[moved] *= 1.0 - ledger.flows[moved] / (records.value + records.cost)[moved]
     paid[1] += paid[0]
     in_index = _index_weights(panel, first, rows.stop - 1) * (panel.returns[rows] - index[:, None])
     assets = gains / start - held * index[:, None] - in_index

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,16 @@ import pandas as pd
 from robust_tracker.arrays import Floats
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window, halted_of
-from robust_tracker.engine.decision import Fit, State
-from robust_tracker.engine.loop import Run
+from robust_tracker.engine.backtest import Run
+from robust_tracker.engine.decision import State
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.empirical import Empirical
 from robust_tracker.nominal.models import Model, fit_nominal
 from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.risk import calibration
-from robust_tracker.risk.held import held_at_decisions, run_of
+from robust_tracker.risk.held import held_at_decisions
 from robust_tracker.risk.model import RiskModel, review
 from robust_tracker.risk.worst_case import ball_reaching
-
-if TYPE_CHECKING:
-    from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 FORMAT = 1  # of a forecaster's state
 _NOMINAL_LOST = (
@@ -72,27 +69,27 @@ class Forecaster:
         self.follow(bar, held)
         return self.forecast(held)[0]
 
-    def follow(self, bar: int, held: Floats, fit: Fit | None = None) -> None:
+    def follow(self, bar: int, held: Floats) -> None:
         """Review, if it is time."""
         if calibration.is_due(self.state, self.panel, bar):
-            self.review(bar, held, fit)
+            self.review(bar, held)
 
-    def review(self, bar: int, held: Floats, fit: Fit | None = None) -> None:
-        """Score the misses up to `bar`, and refit the models. `fit` is the decision's, if known."""
+    def review(self, bar: int, held: Floats) -> None:
+        """Score the misses up to `bar`, and refit the models."""
         before, assets = self._next, np.flatnonzero(held)
-        window, self._model, fitted = fit or self._fit(bar, held, before["nominal"])
+        window, self._model, fitted = self._fit(bar, held, before["nominal"])
         self.risk_model = review(window, self._model, before["calibration"])
         self._next = {"nominal": fitted, "calibration": self.risk_model.holding(held)}
         self.state = {"format": FORMAT, "bar": bar, "before": before}
         self.state |= {"assets": assets, "weights": held[assets]}
 
-    def _fit(self, bar: int, held: Floats, state: Any) -> Fit:
+    def _fit(self, bar: int, held: Floats, state: Any) -> tuple[Window, Model | None, Any]:
         has_window = ~np.isnan(self.panel.prices[bar - self.panel.window])
         halted = halted_of(Window(self.panel, bar), held) & has_window
         window = Window(self.panel, bar, np.flatnonzero(self.panel.eligible[bar] | halted), held)
         if not window.columns.size:
-            return Fit(window, None, state)
-        return Fit(window, *fit_nominal(self.nominal, window, state))
+            return window, None, state
+        return window, *fit_nominal(self.nominal, window, state)
 
     def forecast(
         self, weights: Floats, own: Floats | None = None
@@ -127,11 +124,6 @@ class Forecaster:
         return eta, self._model.density_by_period(density * probabilities * density.size)
 
 
-def forecast_of(portfolio: "TrackerPortfolio") -> pd.DataFrame:
-    """See `TrackerPortfolio.forecast`."""
-    return forecast_run(run_of(portfolio))
-
-
 def forecast_run(run: Run) -> pd.DataFrame:
     """A `Forecast` for each decision."""
     panel, held = run.decisions.panel, held_at_decisions(run)
@@ -140,7 +132,7 @@ def forecast_run(run: Run) -> pd.DataFrame:
     return pd.DataFrame(rows, panel.market.prices.index[list(held)], Forecast._fields)
 
 
-def with_outcomes(portfolio: "TrackerPortfolio") -> pd.DataFrame:
+def with_outcomes(portfolio: Any) -> pd.DataFrame:
     """Each decision's `expected` and `upper` error, and the next quarter's `realised` one.
 
     That is NaN while the quarter is unfinished.

@@ -9,24 +9,27 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
+from robust_tracker.book.book import Book
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.holdings import Holdings
-from robust_tracker.data.market import Market, with_latest_weights
+from robust_tracker.data.market import Market
 from robust_tracker.data.quotes import names_text, quote
 from robust_tracker.data.symbols import match_symbols
+from robust_tracker.data.universe import Panel
+from robust_tracker.engine.strategy import Strategy
 from robust_tracker.errors import DataError, DataWarning, ParameterError
-from robust_tracker.risk.replay import replay
 from robust_tracker.risk.snapshot import Risk, risk_of
-from robust_tracker.strategy.base import Tracker, make_panel
+from robust_tracker.risk.warm_up import warm_up
 
 _LARGEST_SUM = 3.0  # weights that add up to more are percentages or shares
 
 
-def assess(strategy: Tracker, market: Market, holdings: Any) -> Risk:
+def assess(strategy: Strategy, panel: Panel, holdings: Any) -> Risk:
     """See `Tracker.risk`."""
-    panel = make_panel(strategy, market)
+    market = panel.traded_market
     if holdings is None:
-        past = replay(strategy, with_latest_weights(market))
-        return risk_of(past.forecaster, past.target(), None, ())
+        past = warm_up(strategy, panel, Execution())
+        return risk_of(past.forecaster, past.target(), None, past.notes)
     notes: list[str] = []
     if isinstance(holdings, Holdings):
         weights, notes = _valued(holdings, market)
@@ -42,23 +45,23 @@ def assess(strategy: Tracker, market: Market, holdings: Any) -> Risk:
         notes.append(f"Without a price on the last bar, so taken at an earlier one: {names}.")
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
-    return replay(strategy, with_latest_weights(market)).risk(weights, tuple(notes))
+    return warm_up(strategy, panel, Execution()).risk(weights, tuple(notes))
 
 
 def _valued(holdings: Holdings, market: Market) -> tuple[Floats, list[str]]:
-    book = quote(market, holdings, {})
-    strangers = list(book.outside)
-    if strangers and not book.shares.any():
+    held = quote(market, holdings, {})
+    strangers = list(held.outside)
+    if strangers and not held.shares.any():
         raise DataError(
             f"{market!r} has none of the holdings ({names_text(strangers[:8])}). Its first assets "
             f"are {names_text(market.prices.columns[:8])}. Give prices under the same symbols."
         )
-    values = np.where(book.shares != 0, book.shares * book.prices, 0.0)
-    if (total := values.sum() + holdings.cash) <= 0:
+    book = Book(held.shares, holdings.cash)
+    if (total := book.value(held.prices)) <= 0:
         raise ParameterError(f"The holdings are worth {total:,.2f}. Give some of positive value.")
     left_out = [*strangers, *holdings.others]
     note = f"Not in the market, so left out of the value and the risk: {names_text(left_out)}."
-    return values / total, [note] if left_out else []
+    return book.weights(held.prices), [note] if left_out else []
 
 
 def _given(holdings: Any, market: Market) -> Floats:

@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,24 +12,27 @@ from numpy.typing import ArrayLike
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats, Ints
+from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.data.durations import check_length
 from robust_tracker.data.holdings import Holdings
-from robust_tracker.data.market import Market
+from robust_tracker.data.market import Market, with_latest_weights
 from robust_tracker.data.universe import Panel, Universe
 from robust_tracker.data.window import Window
+from robust_tracker.engine.backtest import decide_all, run
 from robust_tracker.engine.decision import Decision, DecisionBatch, State
+from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import check_rebalance
+from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import ParameterError
 from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.risk.holdings import assess
+from robust_tracker.risk.snapshot import Risk
 from robust_tracker.strategy.rule import follow_rule
+from robust_tracker.trades.plan import Plan
+from robust_tracker.trades.planning import Request, make_plan
 
 if TYPE_CHECKING:
-    from robust_tracker.book.execution import Execution
     from robust_tracker.portfolio.tracker import TrackerPortfolio
-    from robust_tracker.risk.snapshot import Risk
-    from robust_tracker.trades.plan import Plan
-
-Progress = Callable[[int, int], None]
 
 
 @dataclass
@@ -92,32 +95,56 @@ class Tracker:
 
         There are no frictions. `progress` is called with the decisions made and their total.
         """
-        from robust_tracker.engine import loop
-
-        return loop.decide_all(self, market, progress).target_weights()
+        return decide_all(self, make_panel(self, market), 0, progress).target_weights()
 
     def diagnostics(self, market: Market) -> pd.DataFrame:
         """Return each decision's status, η, α, β, worst-case loss and residual."""
-        from robust_tracker.engine import loop
-
-        return loop.decide_all(self, market).diagnostics()
+        return decide_all(self, make_panel(self, market)).diagnostics()
 
     def backtest(
         self,
         market: Market,
-        execution: "Execution | None" = None,
+        execution: Execution | None = None,
         *,
         progress: Progress | None = None,
+        flows: Mapping[Any, float] | pd.Series | None = None,
+        holdings: Holdings | None = None,
     ) -> "TrackerPortfolio":
-        """Decide and trade through vectorbt, from the first decision to the last bar."""
-        from robust_tracker.engine import loop
+        """Decide and trade through vectorbt, from the first decision to the last bar.
 
-        return loop.backtest(self, market, execution, progress)
+        Parameters
+        ----------
+        market
+        execution
+            The starting cash, the costs and the frictions.
+        progress
+            Called with the decisions made and their total.
+        flows
+            Deposits by date, and withdrawals as amounts below zero. Each is booked at the close of
+            the first bar on or after its date, and placed as `Execution.cash_placement` says.
+            Those up to the first purchase add to the starting cash. Returns are time-weighted, so
+            flows change the value but are no gain.
+        holdings
+            The shares and the cash at the first decision, in place of the execution's cash.
 
-    def risk(self, market: Market, holdings: Any = None) -> "Risk":
+        Examples
+        --------
+        >>> market = rt.load_sample("simulated").select(end="2018")
+        >>> monthly = pd.Series(500, pd.date_range("2018-01-01", periods=12, freq="MS"))
+        >>> portfolio = rt.EqualWeight().backtest(market, rt.Execution(cash=10_000), flows=monthly)
+        >>> print(round(portfolio.final_value() - portfolio.total_profit()))
+        16000
+        """
+        from robust_tracker.portfolio.tracker import portfolio_of  # vectorbt is slow to import.
+
+        execution, panel = check_execution(execution), make_panel(self, market)
+        return portfolio_of(run(self, panel, execution, 0, progress, Funding(flows, holdings)))
+
+    def risk(self, market: Market, holdings: Any = None) -> Risk:
         """Return the tracking error to expect of a portfolio, from the market's last bar on.
 
-        The strategy's recent decisions are replayed, and their misses calibrate the forecast.
+        The strategy's earlier decisions are made again, and the forecast is calibrated on how far
+        the risk model was off for them.
 
         Parameters
         ----------
@@ -138,15 +165,13 @@ class Tracker:
         >>> sorted(risk.contributions.index[:2]), risk.upper > risk.expected
         (['SIM01', 'SIM02'], True)
         """
-        from robust_tracker.risk.holdings import assess
-
-        return assess(self, market, holdings)
+        return assess(self, _panel_for_today(self, market), holdings)
 
     def plan(
         self,
         market: Market,
         holdings: Holdings | None = None,
-        execution: "Execution | None" = None,
+        execution: Execution | None = None,
         *,
         deposit: float = 0,
         no_buy: Iterable[Hashable] = (),
@@ -155,8 +180,11 @@ class Tracker:
         sell: Iterable[Hashable] = (),
         prices: Mapping[Hashable, float] | None = None,
         as_of: Any = None,
-    ) -> "Plan":
-        """Decide now, whatever the schedule says, and list the orders. Nothing is sent.
+        on_schedule: bool = False,
+    ) -> Plan:
+        """List the orders that take `holdings` to the strategy's portfolio. Nothing is sent.
+
+        The backtest is first run up to the last bar, so that the strategy is in the same state.
 
         Parameters
         ----------
@@ -167,7 +195,8 @@ class Tracker:
         execution
             Costs, whole shares or lots, a band, a minimum order and a cash reserve.
         deposit
-            Cash to add; below zero, to withdraw.
+            Cash to add; below zero, to withdraw. The rest of the portfolio is then rebalanced only
+            if that is worth its cost.
         no_buy, no_sell
             Assets whose holdings may not grow, or shrink. This goes before their own bounds.
         buy_only
@@ -178,6 +207,10 @@ class Tracker:
             Your own price for some symbols, in place of the market's.
         as_of : date or "today", optional
             Stop if the prices are stale on this day. By default old prices are only warned of.
+        on_schedule
+            Do just what the backtest would do at the last bar: rebalance if its schedule and the
+            execution's delay say so, and otherwise only place the deposit. By default the strategy
+            decides now, whatever its schedule.
 
         Returns
         -------
@@ -198,17 +231,9 @@ class Tracker:
         >>> plan.after.cash >= 0 and plan.risk_after.expected < plan.risk_before.expected
         True
         """
-        from robust_tracker.trades.planning import make_plan
-
-        wishes: dict[str, Any] = {
-            "no_buy": no_buy,
-            "no_sell": no_sell,
-            "buy_only": buy_only,
-            "sell": sell,
-        }
-        return make_plan(
-            self, market, holdings, execution, deposit=deposit, prices=prices, as_of=as_of, **wishes
-        )
+        request = Request(deposit, no_buy, no_sell, buy_only, sell, prices, as_of, on_schedule)
+        panel = _panel_for_today(self, market)
+        return make_plan(self, panel, holdings, check_execution(execution), request)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some settings changed."""
@@ -240,26 +265,21 @@ class Tracker:
         """Whether a run spends its time in kernels, which threads can run side by side."""
         return False
 
+    # The rest is what the engine asks for; see `engine.strategy.Strategy`.
+
     @property
     def _turnover_cap(self) -> float:
-        """What a delayed fill must still respect, after prices have moved."""
         return math.inf
 
     def _for_one_run(self) -> Self:
-        """Return the strategy with its own copy of whatever could remember an earlier run."""
         return self
 
     def _saved_nominal(self) -> SavedNominal:
-        """The centre and the shape of the ball, for the run's forecast."""
         return SavedNominal()
 
     def _decide_ahead(
         self, window: Window, state: State, decision: Decision, bars: Ints, is_exact: bool
     ) -> tuple[DecisionBatch, State] | None:
-        """A fast path: the decisions at some of the `bars` that follow `decision`'s, the first.
-
-        With `is_exact`, the holdings will be the targets as prices move them.
-        """
         return None
 
 
@@ -285,3 +305,9 @@ def make_panel(strategy: Tracker, market: Market) -> Panel:
         )
     strategy.__post_init__()
     return Panel(market, strategy.window, strategy.universe)
+
+
+def _panel_for_today(strategy: Tracker, market: Market) -> Panel:
+    return make_panel(
+        strategy, with_latest_weights(market) if isinstance(market, Market) else market
+    )

@@ -61,7 +61,7 @@ class BuyAndHold(Tracker):
             raise ParameterError(f"strategy must be a Tracker; got {self.strategy!r}.")
 
     def decide(self, window: Window, holdings: Floats, state: State) -> tuple[Decision, State]:
-        # A trade list for an empty account is its entry, whatever a replay has bought.
+        # A trade list for an empty account is its entry, whatever the backtest has bought.
         if state and (window.restrictions is None or holdings.any()):
             return Decision(holdings), state
         entry = self.strategy.replace(window=self.window, universe=self.universe)._for_one_run()

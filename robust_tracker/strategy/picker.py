@@ -108,4 +108,5 @@ def _follows(window: Window, chosen: Ints) -> bool:
     """Whether a user's holdings are the strategy's own choice, so that its calendar can go on."""
     held, terms = np.flatnonzero(window.held), window.restrictions
     is_free = terms is None or not (terms.no_buy.any() or terms.no_sell.any())
-    return is_free and 2 * held.size > chosen.size and bool(np.isin(held, chosen).all())
+    is_part = 2 * held.size > chosen.size and bool(np.isin(held, chosen).all())
+    return is_free and (is_part or bool(terms and terms.holds_own_choice and chosen.size))

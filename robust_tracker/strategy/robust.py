@@ -19,14 +19,15 @@ from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.core.solver.theorem import make_settings, solve_gaps
 from robust_tracker.data.durations import check_length
 from robust_tracker.data.window import Window, halted_of, panel_of
-from robust_tracker.engine.decision import ActiveConstraints, Decision, DecisionBatch, Fit, State
+from robust_tracker.engine import advice
+from robust_tracker.engine.decision import ActiveConstraints, Decision, DecisionBatch, State
 from robust_tracker.engine.limits import is_paused, limits_at
 from robust_tracker.errors import InfeasibleError, ParameterError
 from robust_tracker.nominal.base import Nominal
 from robust_tracker.nominal.models import Model, PartModel, fit_nominal, overrides
 from robust_tracker.nominal.named import resolve_nominal
 from robust_tracker.nominal.saved import SavedNominal
-from robust_tracker.strategy import advice, radius, rolling
+from robust_tracker.strategy import radius, rolling
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.picker import Picker
 from robust_tracker.strategy.rule import RuleWindow
@@ -192,8 +193,7 @@ class RobustTracker(Tracker):
         best = outcomes[place]
         state |= {"assets": assets, "weights": best.weights}
         density = model.density_by_period(best.density)
-        fit = Fit(*whole, state["nominal"])
-        return Decision(weights, best.status, etas[place], best.duals, density, limits, fit), state
+        return Decision(weights, best.status, etas[place], best.duals, density, limits), state
 
     def _solve_each(
         self,

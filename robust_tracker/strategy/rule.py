@@ -21,7 +21,9 @@ class RuleWindow(Window):
 
     def __init__(self, window: Window, holdings: Floats, state: State) -> None:
         memory = state.get("memory")
-        super().__init__(panel_of(window), window.bar, None, holdings, memory, window.restrictions)
+        super().__init__(
+            panel_of(window), window.bar, None, holdings, memory, window.restrictions, window.book
+        )
         self._halted = halted_of(window, holdings)
         self._free_share = 1.0 - float(holdings[self._halted].sum())
         self._states: dict[str, State] = dict(state.get("trackers", {}))

@@ -10,12 +10,12 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window, panel_of
+from robust_tracker.engine import advice
 from robust_tracker.engine.decision import State
 from robust_tracker.errors import InfeasibleError
 from robust_tracker.nominal.models import Model
 from robust_tracker.risk import calibration
 from robust_tracker.risk.model import RiskModel, review
-from robust_tracker.strategy import advice
 
 # The count needed goes with the inverse square of the error, so it swings more than the forecast.
 # It falls only when the error is this far below the target, and then to no less than this share.

@@ -16,7 +16,7 @@ from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
 from robust_tracker.data.samples import load_sample
 from robust_tracker.data.universe import Panel
-from robust_tracker.engine.loop import Run, run
+from robust_tracker.engine.backtest import Run, run
 from robust_tracker.engine.schedule import first_decision
 from robust_tracker.errors import DataError, RuinWarning
 from robust_tracker.strategy.base import Tracker, independent_copy
@@ -156,7 +156,7 @@ class MarketCells:
         done = run(independent_copy(strategy), panel, self.execution, self.start or 0)
         ledger, index = done.ledger, panel.index_returns[self.periods]
         returns = ledger.returns()
-        if ledger.entries.value[-1] <= 0:
+        if ledger.records.value[-1] <= 0:
             return CellResult(
                 f"The portfolio is ruined after {returns.size} of {index.size} periods. "
                 "long_only or max_gross limits the risk."

@@ -9,7 +9,7 @@ import pandas as pd
 from robust_tracker import checks
 from robust_tracker.book.execution import check_execution
 from robust_tracker.data.market import Market
-from robust_tracker.engine.loop import Run
+from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.schedule import first_decision
 from robust_tracker.errors import ParameterError
 from robust_tracker.risk.forecast import forecast_run

@@ -1,21 +1,22 @@
 """Positions that the strategy does not track."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
-from robust_tracker.book.execution import Execution
-from robust_tracker.book.planner import Costs
+from robust_tracker.book.costs import costs_of, order_costs
+from robust_tracker.book.execution import RATES, Execution
 from robust_tracker.data.holdings import Holdings
-from robust_tracker.data.quotes import Quotes, names_text
+from robust_tracker.data.quotes import QuotedHoldings, names_text
 from robust_tracker.errors import DataError, ParameterError
-from robust_tracker.trades.sizing import order_costs
 
 
 def outside_sales(
-    book: Quotes, holdings: Holdings, names: tuple[Hashable, ...], execution: Execution
+    held: QuotedHoldings, holdings: Holdings, names: tuple[Hashable, ...], execution: Execution
 ) -> pd.DataFrame:
     """Orders that close untracked positions, at the costs of an asset that is not named."""
     for name in names:
@@ -24,18 +25,23 @@ def outside_sales(
                 f"{name} is no holding of shares ({holdings.others[name]}). Sell it yourself, and "
                 "give the proceeds as a deposit."
             )
-        if name not in book.outside:
+        if name not in held.outside:
             raise ParameterError(
-                f"sell is for positions outside the universe ({names_text(book.outside) or 'none'})"
+                f"sell is for positions outside the universe ({names_text(held.outside) or 'none'})"
                 f", and {name!r} is not one. To sell a tracked asset, exclude it."
             )
-        if name not in book.outside_prices:
+        if name not in held.outside_prices:
             raise DataError(f"There is no price for {name}. Give it in `prices` / `--price`.")
-    orders = -np.array([book.outside[name] for name in names], float)
-    prices = np.array([book.outside_prices[name] for name in names], float)
-    rates = [getattr(execution, name) for name in ("fees", "slippage", "fixed_fees")]
-    rates = [x if isinstance(x, float) else x.get(checks.OTHERS, max(x.values())) for x in rates]
-    charges = order_costs(Costs(rates[0], rates[1], rates[2], orders, 0.0, False), orders, prices)
+    orders = -np.array([held.outside[name] for name in names], float)
+    prices = np.array([held.outside_prices[name] for name in names], float)
+    rates: dict[str, Any] = {
+        name: rate.get(checks.OTHERS, max(rate.values(), default=0.0))
+        for name in RATES
+        if isinstance(rate := getattr(execution, name), dict)
+    }
+    charges = order_costs(
+        costs_of(replace(execution, lot_size=0, **rates), names, 1), orders, prices
+    )
     columns = {"shares": orders, "reference_price": prices, "amount": orders * prices}
     columns |= {"cost": charges, "weight_before": 0.0 * prices, "weight_after": 0.0 * prices}
     return pd.DataFrame({"symbol": pd.Series(names, dtype=object), **columns})

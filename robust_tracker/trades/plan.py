@@ -23,8 +23,9 @@ class Plan:
         Of the closes that the orders are sized with.
     orders : DataFrame
         Sales first, then purchases, each largest first: symbol, side ("buy" or "sell"), shares
-        (above zero), reference_price, amount, cost (fees and slippage), weight_before and
-        weight_after. Weights are shares of the tracked value, with the deposit.
+        (above zero), reference_price, amount, cost (fees and slippage), weight_before,
+        weight_after and short_sale (whether a sale is of shares that are not held). Weights are
+        shares of the tracked value, with the deposit.
     after : Holdings
         All positions and the cash once every order is filled.
     value : float

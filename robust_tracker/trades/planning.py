@@ -1,196 +1,241 @@
-"""The backtest's step, taken once on a user's holdings."""
+"""A trade list: the backtest's runner on a user's holdings, stopped before its venue."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
-from robust_tracker.arrays import Flags, Floats
-from robust_tracker.book.execution import check_execution
-from robust_tracker.book.ledger import costs_of
-from robust_tracker.book.planner import BELOW_ONE_SHARE, IN_BAND, REASONS, TRADED, Reasons
+from robust_tracker.arrays import Floats
+from robust_tracker.book.book import Book, Quotes, weights_of
+from robust_tracker.book.events import Flow
+from robust_tracker.book.execution import PRO_RATA, Execution
+from robust_tracker.book.flows import place_flow
+from robust_tracker.book.planner import ROUNDING, Orders, Planner
 from robust_tracker.data import quotes
 from robust_tracker.data.holdings import Holdings
-from robust_tracker.data.market import Market, with_latest_weights
-from robust_tracker.data.quotes import Quotes, names_text
-from robust_tracker.data.window import TradeRestrictions, Window
-from robust_tracker.engine.decision import Decision
+from robust_tracker.data.universe import Panel
+from robust_tracker.data.window import TradeRestrictions
+from robust_tracker.engine.decision import ActiveConstraints
 from robust_tracker.engine.limits import binding, broken
-from robust_tracker.engine.loop import step
-from robust_tracker.errors import DataError, InfeasibleError, ParameterError, TrackerWarning
-from robust_tracker.risk.replay import Replay, replay
-from robust_tracker.strategy.base import Tracker, make_panel
+from robust_tracker.engine.strategy import Strategy
+from robust_tracker.errors import DataError, InfeasibleError, ParameterError
+from robust_tracker.risk.warm_up import WarmUp, warm_up
+from robust_tracker.trades.notes import OrderNotes
 from robust_tracker.trades.outside import left_alone, outside_sales
 from robust_tracker.trades.plan import Plan
-from robust_tracker.trades.sizing import Sizer, order_costs
 
-# Rounding that misplaces this share of the value rivals the error of the strategy itself.
-_TOO_COARSE = 0.1
-_SAME_WEIGHT = 1e-6
+# Rising prices leave a cash reserve a little short. Below this share of it, it must be refilled.
+_LEAST_OF_RESERVE = 0.75
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keyword arguments of `Tracker.plan`."""
+
+    deposit: float
+    no_buy: Any
+    no_sell: Any
+    buy_only: bool
+    sell: Any
+    prices: Any
+    as_of: Any
+    on_schedule: bool
 
 
 def make_plan(
-    strategy: Tracker,
-    market: Market,
-    holdings: Holdings | None,
-    execution: Any,
-    *,
-    deposit: float,
-    no_buy: Any,
-    no_sell: Any,
-    buy_only: bool,
-    sell: Any,
-    prices: Any,
-    as_of: Any,
+    strategy: Strategy, panel: Panel, holdings: Any, execution: Execution, request: Request
 ) -> Plan:
     """See `Tracker.plan`."""
-    panel, execution = make_panel(strategy, market), check_execution(execution)
-    holdings = Holdings(cash=execution.cash) if holdings is None else holdings
-    if not isinstance(holdings, Holdings):
-        raise ParameterError(
-            f"holdings must be Holdings; got {type(holdings).__name__}. Use Holdings({{'AAPL': "
-            "120}, cash=5000) or, for a file, read_holdings."
-        )
-    assets, given = market.prices.columns, quotes.check_prices(prices)
-    notes, book = quotes.check_age(market, as_of), quotes.quote(market, holdings, given)
-    quotes.marked("prices", list(given), assets, book.outside)
-    quotes.check_listed(book, np.asarray(panel.has_price[-panel.wait :].any(axis=0)))
-    sales = outside_sales(book, holdings, checks.labels("sell", sell), execution)
-    flow = checks.number("deposit", deposit) - float((sales["amount"] + sales["cost"]).sum())
-    price, cash = np.nan_to_num(book.prices, nan=1.0), holdings.cash + flow
-    if (value := cash + float(book.shares @ price)) <= 0:
+    holdings = (
+        Holdings(cash=execution.cash) if holdings is None else quotes.check_holdings(holdings)
+    )
+    market, given = panel.traded_market, quotes.check_prices(request.prices)
+    notes, held = quotes.check_age(market, request.as_of), quotes.quote(market, holdings, given)
+    assets, on_schedule = market.prices.columns, checks.flag("on_schedule", request.on_schedule)
+    quotes.marked("prices", list(given), assets, held.outside)
+    quotes.check_listed(held, np.asarray(panel.has_price[-panel.wait :].any(axis=0)))
+    sales = outside_sales(held, holdings, checks.labels("sell", request.sell), execution)
+    flow = checks.number("deposit", request.deposit) - float(
+        (sales["amount"] + sales["cost"]).sum()
+    )
+    book = Book(held.shares, holdings.cash)
+    book.apply(Flow(flow))
+    if (value := book.value(held.prices)) <= 0:
         raise ParameterError(
             f"The tracked holdings and the cash would be worth {value:,.2f}. Deposit more, or "
-            f"withdraw less. {' '.join(left_alone(book.outside, holdings))}".strip()
+            f"withdraw less. {' '.join(left_alone(held.outside, holdings))}".strip()
         )
-    costs = costs_of(execution, panel.assets, market.periods_per_year)
-    tradable = book.is_current & panel.tradable[-1]
-    terms = TradeRestrictions(
-        quotes.marked("no_buy", no_buy, assets, book.outside) | (panel.tradable[-1] & ~tradable),
-        quotes.marked("no_sell", no_sell, assets, book.outside)
-        | ((checks.flag("buy_only", buy_only) | ~tradable) & (book.shares > 0)),
-        float(np.median(costs.fees + costs.slippage)),
-        float(np.median(costs.fixed_fees)) / value,
+    is_stale = panel.tradable[-1] & ~held.is_current
+    no_buy = quotes.marked("no_buy", request.no_buy, assets, held.outside) | is_stale
+    no_sell = quotes.marked("no_sell", request.no_sell, assets, held.outside)
+    no_sell |= (checks.flag("buy_only", request.buy_only) | is_stale) & (held.shares > 0)
+
+    past = warm_up(strategy, panel, execution)
+    planner = Planner(
+        book,
+        Quotes(np.nan_to_num(held.prices, nan=1.0), held.is_current & panel.tradable[-1]),
+        past.runner.costs._replace(fills_gaps=execution.cash_placement != PRO_RATA),
+        flow,
+        no_buy,
+        no_sell,
     )
-    sizer = Sizer(book.shares, price, cash, flow, costs, terms, tradable)
-    return _plan(replay(strategy, with_latest_weights(market)), sizer, book, holdings, sales, notes)
+    choice = _choose(past, planner, on_schedule)
+    quotes.check_priced(held.prices, choice.target != 0, held.symbols)
+    if (left := planner.cash_after(choice.orders.shares)) < 0 and (
+        planner.costs.fills_gaps or flow < 0
+    ):
+        raise InfeasibleError(
+            f"Selling all that may be sold would still leave {left:,.2f} in cash after the costs. "
+            "Withdraw less, lower min_order, or allow more sales."
+        )
+    return _describe(choice, held, holdings, sales, notes)
 
 
-def _decide(past: Replay, sizer: Sizer) -> Decision:
-    window = Window(past.panel, past.bar, restrictions=sizer.terms)
-    if not window.columns.size:
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    """Some orders, and what they gain and cost."""
+
+    past: WarmUp
+    planner: Planner
+    target: Floats
+    limits: ActiveConstraints | None
+    orders: Orders
+    notes: tuple[str, ...] = ()
+
+    @property
+    def weights(self) -> Floats:
+        return self.planner.weights_after(self.orders.shares)
+
+    @property
+    def cost(self) -> float:
+        """As a share of the value."""
+        return float(self.planner.costs_of(self.orders.shares).sum() / self.planner.value)
+
+    def broken_limits(self, weights: Floats | None = None) -> list[str]:
+        """Those that `weights` do not meet; by default, the weights after the orders."""
+        weights = self.weights / (1.0 - self.planner.costs.reserve) if weights is None else weights
+        found = broken(self.limits, weights, self.past.runner.panel.market.prices.columns)
+        most = getattr(self.past.runner.strategy, "max_assets", None)
+        if most is not None and (count := np.count_nonzero(weights)) > most:
+            found.append(f"max_assets={most}, with {count} stocks")
+        return found
+
+
+def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
+    """Put the user's book in the runner's hands, and decide."""
+    runner, bar, costs = past.runner, past.bar, planner.costs
+    is_banned = bool(planner.no_buy.any() or planner.no_sell.any())
+    is_listed = ~runner.panel.delisted[bar]
+    restrictions = TradeRestrictions(
+        np.asarray(planner.no_buy),
+        np.asarray(planner.no_sell),
+        float(np.median(costs.rates(planner.prices))),
+        float(np.median(costs.least_fees)) / planner.value,
+        np.array_equal(planner.book.shares != 0, (runner.book.shares != 0) & is_listed),
+    )
+    runner.book, decision = planner.book, None
+    if not (on_schedule or runner.panel.eligible[bar].any()):
         raise DataError(
-            f"No asset of {past.panel.market!r} is eligible on its last bar. Update the prices."
+            f"No asset of {runner.panel.market!r} is eligible on its last bar. Update the prices."
         )
     try:
-        return step(past.strategy, window, sizer.held, past.state)[0]
+        if not on_schedule:
+            decision = runner.decide(bar, planner.held, restrictions)
+        elif not runner.delay:
+            decision = runner.decide_if_due(bar, planner.held, restrictions if is_banned else None)
     except InfeasibleError as error:
-        if sizer.terms.no_buy.any() or sizer.terms.no_sell.any():
+        if is_banned:
             error.args = (f"{error} no_buy, no_sell and buy_only count as constraints here.",)
         raise
+    limits = None if decision is None else decision.limits
+    if decision is None or on_schedule:
+        orders, latest = (
+            runner.plan(bar, planner, decision),
+            runner.latest_target(bar - runner.delay),
+        )
+        target = planner.held if latest is None else latest[1]
+        is_due = latest is not None and latest[0] == bar - runner.delay
+        notes = () if is_due else ("The strategy's schedule has no rebalance today.",)
+        return _Choice(past, planner, target, limits, orders or planner.no_orders(), notes)
+    planner, target = planner.within(limits), planner.within_restrictions(decision.weights)
+    whole = _Choice(past, planner, target, limits, planner.plan_orders(target))
+    if not (planner.flow and planner.book.shares.any()):
+        return whole
+    least = replace(whole, orders=place_flow(planner, target, runner.recent_returns(bar)))
+    gain = past.risk(least.weights).expected - past.risk(whole.weights).expected
+    is_enough = planner.cash_after(least.orders.shares) >= 0
+    is_enough &= len(least.broken_limits()) <= len(whole.broken_limits())
+    if not is_enough or whole.cost - least.cost <= max(gain, 0.0) + ROUNDING:
+        return whole
+    note = (
+        f"These orders only place the {'deposit' if planner.flow > 0 else 'withdrawal'}. A full "
+        f"rebalance is not worth its cost: it would take a further {whole.cost - least.cost:.3%} "
+        f"of the value, and change the expected tracking error by {-gain:+.3%} a year."
+    )
+    return replace(least, notes=(note,))
 
 
-def _plan(
-    past: Replay,
-    sizer: Sizer,
-    book: Quotes,
+def _describe(
+    choice: _Choice,
+    held: quotes.QuotedHoldings,
     holdings: Holdings,
     sales: pd.DataFrame,
     notes: list[str],
 ) -> Plan:
-    market, decision = past.panel.market, _decide(past, sizer)
-    assets = market.prices.columns
-    limits, target = decision.limits, sizer.within_terms(decision.weights)
-    quotes.check_priced(book.prices, target != 0, book.symbols)
-    orders, reasons = sizer.orders(target, np.inf if limits is None else limits.region.upper)
-    price, value, charges = (
-        sizer.prices,
-        sizer.value,
-        order_costs(sizer.costs, orders, sizer.prices),
-    )
-    before, after = book.shares * price, (book.shares + orders) * price / (value - charges.sum())
-    columns = {"shares": orders, "reference_price": price, "amount": orders * price}
-    columns |= {"cost": charges, "weight_before": before / value, "weight_after": after}
-    table = _order_table(sales, pd.DataFrame({"symbol": book.symbols, **columns})[orders != 0])
+    past, planner, target, orders = choice.past, choice.planner, choice.target, choice.orders.shares
+    panel, value, prices = past.runner.panel, planner.value, planner.prices
+    columns = {"symbol": held.symbols, "shares": orders, "reference_price": prices}
+    columns |= {"amount": orders * prices, "cost": planner.costs_of(orders)}
+    columns |= {"weight_before": held.shares * prices / value, "weight_after": choice.weights}
+    table = _order_table(sales, pd.DataFrame(columns)[orders != 0])
 
-    risk_before = past.risk(before / (value - sizer.flow) if value > sizer.flow else 0.0 * before)
-    risk_after = past.risk(after)
-    gain, paid = risk_before.expected - risk_after.expected, charges.sum() / value
-    is_worthwhile = sizer.must_move_cash or broken(limits, sizer.held, assets) or gain > paid
+    risk_before = past.risk(weights_of(held.shares, prices, value - planner.flow))
+    risk_after = past.risk(choice.weights)
+    gain = risk_before.expected - risk_after.expected
+    lacks_reserve = planner.book.cash < _LEAST_OF_RESERVE * planner.costs.reserve * value
+    is_needed = planner.must_move_cash or lacks_reserve or choice.broken_limits(planner.held)
+    is_worthwhile = bool(is_needed or gain > choice.cost)
     if table.empty:
         notes.append("There is nothing to trade.")
     elif not is_worthwhile:
         notes.append(
-            f"Trading is not worth its cost: it takes {paid:.3%} of the value, and changes the "
-            f"expected tracking error by {-gain:+.3%} a year."
+            f"Trading is not worth its cost: it takes {choice.cost:.3%} of the value, and changes "
+            f"the expected tracking error by {-gain:+.3%} a year."
         )
-    if beyond := broken(limits, after / (1.0 - sizer.costs.reserve), assets):
-        cause = "Rounding, orders left out or your bans leave the holdings beyond"
-        notes.append(f"{cause} {'; '.join(beyond)}.")
-    kept = {name: x for name, x in book.outside.items() if name not in set(sales["symbol"])}
-    notes += left_alone(kept, holdings)
-    is_unmoved = np.abs(target - sizer.held) < _SAME_WEIGHT
-    notes += _left_out(past, sizer, book, np.where((orders != 0) | is_unmoved, TRADED, reasons))
-    notes += _check_size(sizer, target, after, reasons)
-    shares = dict(zip(book.symbols, book.shares + orders, strict=True)) | kept
+    notes += choice.notes
+    if beyond := choice.broken_limits():
+        notes.append(
+            f"After these orders, the holdings are still beyond these limits: {'; '.join(beyond)}. "
+            "The cause is rounding, an order that was left out, or your no_buy and no_sell."
+        )
+    kept: dict[Hashable, float] = {
+        name: count for name, count in held.outside.items() if name not in set(sales["symbol"])
+    }
+    about_orders = OrderNotes(panel, planner, choice.orders, target, held.symbols)
+    shares = dict(zip(held.symbols, held.shares + orders, strict=True)) | kept
+    assets = panel.market.prices.columns
     return Plan(
-        market=market.name,
-        date=book.date,
+        market=panel.market.name,
+        date=held.date,
         orders=table,
-        after=Holdings(shares, sizer.cash_after(orders), others=holdings.others),
+        after=Holdings(shares, planner.cash_after(orders), others=holdings.others),
         value=value,
         turnover=float(table["amount"].sum() / value),
         risk_before=risk_before,
         risk_after=risk_after,
         target=pd.Series(target, assets, name="target")[target != 0],
-        binding=(*binding(limits, target, assets), *_bans(sizer, book, is_unmoved)),
-        worthwhile=bool(is_worthwhile and not table.empty),
-        notes=(*notes, *risk_after.notes),
+        binding=(*binding(choice.limits, target, assets), *about_orders.bans()),
+        worthwhile=is_worthwhile and not table.empty,
+        notes=(*notes, *left_alone(kept, holdings), *about_orders, *risk_after.notes),
     )
 
 
 def _order_table(*parts: pd.DataFrame) -> pd.DataFrame:
     table = pd.concat(parts).astype({"symbol": object})
     table.insert(1, "side", np.where(table["shares"] > 0, "buy", "sell"))
+    table["short_sale"] = (table["shares"] < 0) & (table["weight_after"] < 0)
     table[["shares", "amount"]] = table[["shares", "amount"]].abs()
     return table.sort_values(["side", "amount"], ascending=False, ignore_index=True)
-
-
-def _bans(sizer: Sizer, book: Quotes, is_unmoved: Flags) -> Iterator[str]:
-    """Name the holdings that stay as they are under a ban."""
-    stays = is_unmoved & sizer.tradable & (book.shares != 0)
-    for name, banned in (
-        ("no_buy", sizer.terms.no_buy),
-        ("no_sell or buy_only", sizer.terms.no_sell),
-    ):
-        if (stuck := np.flatnonzero(stays & banned)).size:
-            yield f"{name}: {names_text(book.symbols[i] for i in stuck)}"
-
-
-def _left_out(past: Replay, sizer: Sizer, book: Quotes, reasons: Reasons) -> Iterator[str]:
-    is_held = book.shares != 0
-    groups = {"Without a current price, so not traded": is_held & ~sizer.tradable}
-    is_unwanted = is_held & sizer.tradable & ~past.panel.eligible[past.bar]
-    groups["No member now, or with too few prices, so not wanted"] = is_unwanted
-    for code in np.unique(reasons[reasons >= IN_BAND]):
-        groups[REASONS[code].capitalize()] = reasons == code
-    for text, flags in groups.items():
-        if flags.any():
-            yield f"{text}: {names_text(book.symbols[i] for i in np.flatnonzero(flags))}."
-
-
-def _check_size(sizer: Sizer, target: Floats, after: Floats, reasons: Reasons) -> list[str]:
-    is_rounded = (sizer.costs.lots > 0) & np.isin(reasons, (TRADED, BELOW_ONE_SHARE))
-    misplaced = np.abs(after - target * (1.0 - sizer.costs.reserve))[is_rounded].sum()
-    if misplaced < _TOO_COARSE:
-        return []
-    text = (
-        f"An account of {sizer.value:,.0f} is too small for {np.count_nonzero(target)} stocks in "
-        f"whole shares or lots: rounding misplaces {misplaced:.0%} of it. Lower max_assets, or "
-        "allow fractional shares."
-    )
-    warnings.warn(text, TrackerWarning, stacklevel=5)
-    return [text]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import robust_tracker as rt
-from robust_tracker.book.ledger import Entries
+from robust_tracker.book.ledger import BarRecords
 from robust_tracker.portfolio.tracker import build_portfolio
 
 HOSTILE = ["<b>A&B</b>", "=1+1", "</script><img src=x>", "$x$ %{y}"]
@@ -66,7 +66,7 @@ def cut_short(result, periods):
     portfolios = {}
     for name, portfolio in result.portfolios.items():
         ledger, first = portfolio._ledger, len(result.market) - len(portfolio.wrapper.index)
-        entries = Entries(*(column[: periods + 1] for column in ledger.entries))
-        ledger = dataclasses.replace(ledger, entries=entries, prices=ledger.prices[: periods + 1])
+        records = BarRecords(*(column[: periods + 1] for column in ledger.records))
+        ledger = dataclasses.replace(ledger, records=records, prices=ledger.prices[: periods + 1])
         portfolios[name] = build_portfolio(result.market, first, ledger)
     return rt.Comparison(portfolios, result.strategies, result.execution, result.loss)

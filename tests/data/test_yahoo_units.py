@@ -11,7 +11,7 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.data.yahoo.download import fetch_history
-from robust_tracker.paper_trading import opening
+from robust_tracker.paper_trading.commands import opening
 from robust_tracker.paper_trading.sources import Source
 
 pytestmark = pytest.mark.slow

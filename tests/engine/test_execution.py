@@ -119,7 +119,7 @@ def test_vectorbt_agrees_with_the_ledger_whatever_the_frictions(seed):
     market = untidy_market(seed)
     portfolio = strategy.backtest(market, execution)
     ledger = portfolio._ledger
-    assert portfolio.value().to_numpy() == pytest.approx(ledger.entries.value, rel=1e-11)
+    assert portfolio.value().to_numpy() == pytest.approx(ledger.records.value, rel=1e-11)
     assert portfolio.returns().to_numpy()[1:] == pytest.approx(ledger.returns(), abs=1e-12)
     unquoted = market.prices.loc[portfolio.wrapper.index].isna() & (portfolio.asset_flow() != 0)
     assert unquoted.sum(axis=None) == (portfolio.events["event"] == "closed as delisted").sum()

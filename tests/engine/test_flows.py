@@ -6,22 +6,23 @@ import numpy as np
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.book.ledger import Ledger, costs_of, new_entries
+from robust_tracker.book.costs import costs_of
+from robust_tracker.book.ledger import Ledger, new_records
 from robust_tracker.portfolio.tracker import build_portfolio
 from tests.markets import fixed, hand_market, random_market
 
 
 def test_flows_and_opening_positions_by_hand():
     # 10 shares and 100 in cash. Then 1,100 come in and buy 10 shares at a fee of 1 %; 600 go out.
-    market, entries = hand_market(A=[100.0, 110, 88, 99]), new_entries(4, 1)
-    entries.orders[1], entries.cost[1] = 10, 11
-    entries.value[:] = 1100, 2289, 1249, 1469
-    costs = costs_of(rt.Execution(), ["A"], 52)._replace(fees=np.array([[0.5], [0.01], [0], [0]]))
+    market, records = hand_market(A=[100.0, 110, 88, 99]), new_records(4, 1)
+    records.orders[1], records.cost[1] = 10, 11
+    records.value[:] = 1100, 2289, 1249, 1469
+    costs = costs_of(rt.Execution(fees=0.01), ["A"], 52)
     flows, prices = np.array([0.0, 1100, -600, 0]), market.prices.to_numpy()[1:]
-    ledger = Ledger(entries, prices, costs, 0.0, 1100.0, flows, np.array([10.0]))
+    ledger = Ledger(records, prices, costs, 0.0, 1100.0, flows, np.array([10.0]))
     pf = build_portfolio(market, 1, ledger)
     growth = np.array([1200 / 1100 * 2289 / 2300, 1849 / 2289, 1469 / 1249])
-    assert pf.value().tolist() == pytest.approx(entries.value)
+    assert pf.value().tolist() == pytest.approx(records.value)
     assert pf.cash().tolist() == pytest.approx([100, 89, -511, -511])
     assert pf.assets().to_numpy().ravel().tolist() == [10, 20, 20, 20]
     assert pf.total_profit() == pytest.approx(1469 - 1100 - 500)
@@ -44,12 +45,12 @@ def test_flows_and_opening_positions_by_hand():
 def with_flows(pf, scale):
     """The same weights in an account that flows have made `scale` times as large at each bar."""
     ledger, column = pf._ledger, scale[:, None]
-    shares = ledger.entries.orders.cumsum(axis=0) * column
-    entries = ledger.entries._replace(
-        orders=np.diff(shares, axis=0, prepend=0.0), value=ledger.entries.value * scale
+    shares = ledger.records.orders.cumsum(axis=0) * column
+    records = ledger.records._replace(
+        orders=np.diff(shares, axis=0, prepend=0.0), value=ledger.records.value * scale
     )
-    flows = ledger.entries.value * np.diff(scale, prepend=1.0)
-    return build_portfolio(pf.market, 1, replace(ledger, entries=entries, flows=flows))
+    flows = ledger.records.value * np.diff(scale, prepend=1.0)
+    return build_portfolio(pf.market, 1, replace(ledger, records=records, flows=flows))
 
 
 @pytest.mark.parametrize("seed", range(3))

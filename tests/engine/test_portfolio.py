@@ -137,7 +137,7 @@ def test_blocks_of_bars_give_what_vectorbt_gives_in_one_run(block, monkeypatch):
     monkeypatch.setattr(simulation, "_BLOCK", block)
     costs = {"fees": 0.001, "slippage": 0.002, "fixed_fees": 3.0}
     ours = fixed(3, A0=0.8, A1=0.5, A2=-0.3).backtest(MARKET, rt.Execution(**costs))
-    sizes = pd.DataFrame(ours._ledger.entries.orders, ours.close.index, ours.close.columns)
+    sizes = pd.DataFrame(ours._ledger.records.orders, ours.close.index, ours.close.columns)
     theirs = vbt.Portfolio.from_orders(
         ours.close, sizes.where(sizes != 0), init_cash="auto", cash_sharing=True, freq="7D", **costs
     )

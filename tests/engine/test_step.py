@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.engine import loop
+from robust_tracker.engine.backtest import Backtest, run
 from robust_tracker.nominal.factor import index_weights
 from robust_tracker.strategy import rolling
 from robust_tracker.strategy.base import make_panel
@@ -54,7 +54,7 @@ class PoolingInState:
 
 
 def decisions_of(strategy, market, execution):
-    return loop.run(strategy, make_panel(strategy, market), execution).decisions
+    return run(strategy, make_panel(strategy, market), execution).decisions
 
 
 @pytest.mark.parametrize("execution", EXECUTIONS)
@@ -92,6 +92,8 @@ def test_the_compiled_loop_equals_the_plain_fold(settings, execution, monkeypatc
 @pytest.mark.parametrize("least_for_a_thread", [1, 100])
 def test_fitting_ahead_equals_the_plain_fold(settings, execution, least_for_a_thread, monkeypatch):
     monkeypatch.setattr(rolling, "_WORTH_A_THREAD", least_for_a_thread)
+    # The compiled book adds up in another order, and here the last digit counts.
+    monkeypatch.setattr(Backtest, "_next_plain_bar", lambda self, _: self.next_bar)
     market, calls, refit = untidy_market(3), [], rolling.refit_on
     monkeypatch.setattr(rolling, "refit_on", lambda *given: calls.append(1) or refit(*given))
     plain = decisions_of(Stepwise(30, nominal="factor", **settings), market, EXECUTIONS[execution])

@@ -14,8 +14,10 @@ import numpy as np
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.paper_trading import schema, stepping, store
+from robust_tracker.paper_trading.commands import stepping
 from robust_tracker.paper_trading.errors import AccountError
+from robust_tracker.paper_trading.store import file as store
+from robust_tracker.paper_trading.store import schema
 from tests.paper_trading.helpers import (
     COSTS,
     WINDOW,
@@ -134,7 +136,7 @@ def assert_survives_kills(original, write, kills, monkeypatch):
 
 @pytest.mark.parametrize("name", WRITES)
 def test_a_kill_at_any_statement(account, monkeypatch, name):
-    assert_survives_kills(account.path, WRITES[name], 12 if name == "step" else 5, monkeypatch)
+    assert_survives_kills(account.path, WRITES[name], 20 if name == "step" else 5, monkeypatch)
 
 
 def test_a_kill_during_the_migration(tmp_path, monkeypatch):

@@ -9,8 +9,8 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.data.market import source_rows
-from robust_tracker.paper_trading import decider, states
-from robust_tracker.risk.forecast import forecast_of
+from robust_tracker.paper_trading.runner import StoredRunner
+from robust_tracker.paper_trading.store import states
 from tests.paper_trading.helpers import (
     COSTS,
     WINDOW,
@@ -61,8 +61,13 @@ COUNTERS = {
 @pytest.fixture
 def decisions(monkeypatch):
     """The dates of the decisions that steps make, replays included."""
-    made, step = [], decider.step
-    monkeypatch.setattr(decider, "step", lambda *given: made.append(given[1].date) or step(*given))
+    made, decide = [], StoredRunner.decide
+
+    def watched(runner, bar, *others):
+        made.append(pd.Timestamp(runner.dates[bar]))
+        return decide(runner, bar, *others)
+
+    monkeypatch.setattr(StoredRunner, "decide", watched)
     return made
 
 
@@ -141,7 +146,7 @@ def test_status_has_the_backtests_forecast_and_warns_once_its_bound_is_passed(tm
     table.iloc[60:, -1] *= 1.15
     account = open_on(tmp_path, table, strategy, at=20)
     assert account.status().expected_te is None
-    forecast = forecast_of(strategy.backtest(market_of(table), COSTS))
+    forecast = strategy.backtest(market_of(table), COSTS).forecast
     for bar in (20, 24, 27, 41, 59):
         account.step(table.index[bar])
         status, row = account.status(), forecast.loc[: table.index[bar]].iloc[-1]

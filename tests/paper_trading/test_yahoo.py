@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.paper_trading import calendars
+from robust_tracker.paper_trading.feed import calendars
 from tests.paper_trading.helpers import open_on, simulated
 
 TABLE = simulated(130, ["AAA", "BRK-B", "CCC"]).rename(columns={"IDX": "^IDX"})

@@ -63,8 +63,8 @@ def forecast(strategy, market=clean, **execution):
 
 
 def frontier():
-    table = rt.frontier(clean(), robust(constraints=LONG), [3, 6], workers=1).table
-    return table.drop(columns="error")
+    table = rt.frontier(clean(), robust(constraints=LONG), [3, 6], workers=1)
+    return pd.DataFrame(table).drop(columns="error")
 
 
 FUND = few(nominal="factor", constraints=LONG)
@@ -81,7 +81,7 @@ RESULTS = {
         robust(6, constraints=LONG | {"max_sector_gap": 0.02, "max_active_weight": 0.05}),
         with_sectors,
     ),
-    "target error": backtest(robust(4, target_te=0.06, constraints=LONG)),
+    "target error": backtest(robust(4, target_te=0.1, constraints=LONG)),
     "daily rows": backtest(few(nominal=rt.Factor(daily=True), constraints=LONG), daily_rows),
     "frontier": frontier,
     "forecast": forecast(robust()),

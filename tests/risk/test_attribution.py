@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.engine.loop import Run
-from robust_tracker.risk.held import run_of
+from robust_tracker.engine.backtest import Run
+from robust_tracker.portfolio.tracker import portfolio_of
 from tests.markets import fixed, hand_market, random_market, untidy_market
 from tests.release import stored
 
@@ -57,13 +57,13 @@ def test_the_parts_add_up_with_shorts_costs_halts_and_delistings(more, seed):
 
 def test_a_deposit_is_no_part():
     portfolio = fixed(rebalance=9, A4=1).backtest(random_market(bars=8), rt.Execution(fees=0.01))
-    decisions, ledger, first = run_of(portfolio)
-    entries, flows = ledger.entries, np.array([0, 0, 0, 5e5, 0, 0, 0])
-    entries.orders[3, 4], entries.cost[3] = 4e5 / ledger.prices[3, 4], 4e3
-    entries.value[3:] += 1e5 - 4e3 + entries.orders[3, 4] * ledger.prices[3:, 4]
+    decisions, ledger, first = portfolio._run
+    records, flows = ledger.records, np.array([0, 0, 0, 5e5, 0, 0, 0])
+    records.orders[3, 4], records.cost[3] = 4e5 / ledger.prices[3, 4], 4e3
+    records.value[3:] += 1e5 - 4e3 + records.orders[3, 4] * ledger.prices[3:, 4]
     ledger = dataclasses.replace(ledger, flows=flows)
-    parts = assert_adds_up(Run(decisions, ledger, first).portfolio())
-    assert parts["(costs)"].iloc[2] == pytest.approx(-4e3 / entries.value[3], rel=0.1)
+    parts = assert_adds_up(portfolio_of(Run(decisions, ledger, first)))
+    assert parts["(costs)"].iloc[2] == pytest.approx(-4e3 / records.value[3], rel=0.1)
 
 
 @pytest.mark.parametrize("name", stored.ACCOUNTS)

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 import robust_tracker as rt
-from robust_tracker.engine import loop
+from robust_tracker.engine import backtest
 from robust_tracker.export import json_text
 from robust_tracker.risk import calibration
 from robust_tracker.risk.forecast import Forecaster, forecast_run, with_outcomes
@@ -37,7 +37,7 @@ STRATEGIES = {
 
 def forecast(strategy, market, execution=None):
     return forecast_run(
-        loop.run(strategy, make_panel(strategy, market), execution or rt.Execution())
+        backtest.run(strategy, make_panel(strategy, market), execution or rt.Execution())
     )
 
 
@@ -146,7 +146,7 @@ def test_nothing_is_fitted_until_asked_and_then_weekly(monkeypatch):
 @pytest.mark.parametrize("name", ["empirical", "factor"])
 def test_a_stored_state_goes_on_with_the_same_numbers(name, freq):
     strategy, state = STRATEGIES[name], None
-    run = loop.run(strategy, make_panel(strategy, random_market(bars=55, freq=freq)), ROUGH)
+    run = backtest.run(strategy, make_panel(strategy, random_market(bars=55, freq=freq)), ROUGH)
     expected = forecast_run(run)
     for row, (bar, held) in enumerate(held_at_decisions(run).items()):
         forecaster = Forecaster(run.decisions.panel, run.decisions.ball, state)

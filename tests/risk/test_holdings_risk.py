@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.risk import replay as replays
-from robust_tracker.risk.replay import replay
+from robust_tracker.risk import warm_up
+from robust_tracker.strategy.base import make_panel
 from tests.cli.running import run
 from tests.markets import fixed, random_market, untidy_market
 
@@ -53,7 +53,7 @@ def test_the_parts_add_up(market, strategy, weights):
 
 
 def test_a_contribution_is_the_active_weight_times_the_marginal_error(market):
-    past, weights = replay(STRATEGY, market), np.array([0.5, 0.3, 0.2, 0, 0, 0])
+    past, weights = warmed_up(STRATEGY, market), np.array([0.5, 0.3, 0.2, 0, 0, 0])
     risk, model = past.risk(weights), past.forecaster.risk_model
     index_weights = weights - risk.active_weights.sort_index().to_numpy()
     for asset, unit in zip(market.prices.columns, np.eye(6), strict=True):
@@ -74,7 +74,7 @@ def test_active_weights_are_against_published_weights(market):
 
 
 def test_the_bias_of_the_runs_own_weights_does_not_grow_with_the_distance_from_them(market):
-    past = replay(STRATEGY, market)
+    past = warmed_up(STRATEGY, market)
     bias, squares = past.forecaster.risk_model.state["bias"], []
     for bias["mean"] in (1.0, 4.0):
         squares.append([past.risk(x).expected ** 2 for x in (past.held, np.zeros(6))])
@@ -122,23 +122,51 @@ def test_bad_holdings(market, holdings, message):
         STRATEGY.risk(market, holdings)
 
 
-def test_a_short_replay_is_the_backtest():
-    market = untidy_market()
-    past = replay(STRATEGY, market)
-    assert past.is_whole
+def warmed_up(strategy, market):
+    return warm_up.warm_up(strategy, make_panel(strategy, market), rt.Execution())
+
+
+@pytest.mark.parametrize("bars", [110, 600])
+def test_a_warm_up_is_the_backtest(bars):
+    market = untidy_market(bars=bars)
+    past = warmed_up(STRATEGY, market)
+    assert not past.notes
     np.testing.assert_allclose(past.target(), STRATEGY.target_weights(market).iloc[-1], atol=1e-9)
 
 
 @pytest.mark.parametrize("rebalance", [1, "quarterly"])
-def test_a_long_replay_is_bounded(rebalance, monkeypatch):
-    bars, step = [], replays.step
-    monkeypatch.setattr(replays, "_WORK", 0)
-    monkeypatch.setattr(replays, "step", lambda *given: bars.append(given[1].bar) or step(*given))
-    past = replay(rt.RobustTracker(60, rebalance=rebalance), random_market(bars=1300, freq="B"))
+def test_a_warm_up_that_would_take_too_long_is_bounded_and_says_so(rebalance, monkeypatch):
+    monkeypatch.setattr(warm_up, "_CALIBRATION_WORK", 0)
+    monkeypatch.setattr(warm_up, "_DECISION_WORK", 0)
+    past = warmed_up(rt.RobustTracker(60, rebalance=rebalance), random_market(bars=1300, freq="B"))
+    bars = past.runner.bars[past.runner.bars < 1299]
     assert 6 <= len(bars) <= 8
     assert min(bars) >= 1299 - 2 * 252
-    assert not past.is_whole
     assert past.risk(past.held).calibrated
+    assert "approximate" in past.risk(past.held).notes[0]
+
+
+@pytest.mark.parametrize(("rebalance", "reselect"), [(1, 37), (3, 50), ("monthly", "3m")])
+def test_a_shortened_warm_up_keeps_the_calendar_of_reselection(rebalance, reselect, monkeypatch):
+    strategy = rt.RobustTracker(60, rebalance=rebalance, max_assets=3, reselect=reselect)
+    market = random_market(bars=1300, freq="B")
+    whole = warmed_up(strategy, market)
+    monkeypatch.setattr(warm_up, "_CALIBRATION_WORK", 0)
+    monkeypatch.setattr(warm_up, "_DECISION_WORK", 0)
+    short = warmed_up(strategy, market)
+    assert short.runner.bars.size < whole.runner.bars.size / 3
+    assert short.runner.state["chosen"]["due"] == whole.runner.state["chosen"]["due"]
+
+
+def test_a_failure_long_ago_does_not_stop_todays_answer():
+    market = random_market(bars=600)
+    late = market.prices.copy()
+    late.iloc[:100, 2:] = np.nan
+    market = rt.Market(late, market.index)
+    strategy = rt.RobustTracker(30, constraints={"max_weight": 0.3})
+    with pytest.raises(rt.InfeasibleError):
+        strategy.target_weights(market)
+    assert "fails at an early decision" in strategy.risk(market).notes[0]
 
 
 def test_the_command(market, tmp_path, capsys):

@@ -21,7 +21,7 @@ THIRDS = fixed(**{"A": 1, "B": 1, "BRK-B": 1})
 
 def signed(plan):
     orders = plan.orders.set_index("symbol")
-    return (orders["shares"] * orders["side"].map({"buy": 1, "sell": -1})).to_dict()
+    return (orders["shares"] * np.where(orders["side"] == "buy", 1, -1)).to_dict()
 
 
 def value_of(holdings):

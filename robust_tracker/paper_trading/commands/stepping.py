@@ -1,0 +1,178 @@
+"""One step: new bars, safeguards, decisions and fills."""
+
+import bisect
+import dataclasses
+import itertools
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.data.periods import date_argument, label_text
+from robust_tracker.data.yahoo import history as yahoo_history
+from robust_tracker.errors import DataError, TrackerError
+from robust_tracker.paper_trading.book import StoredBook
+from robust_tracker.paper_trading.errors import STOPS
+from robust_tracker.paper_trading.feed import guards
+from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
+from robust_tracker.paper_trading.feed.reading import read
+from robust_tracker.paper_trading.feed.reconcile import reconcile
+from robust_tracker.paper_trading.runner import Panels, StoredRunner, without_advice
+from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
+from robust_tracker.paper_trading.sources import Reading, Request
+from robust_tracker.paper_trading.store import file as account_file
+from robust_tracker.paper_trading.store.rows import Note
+from robust_tracker.paper_trading.store.schema import BOOKS, MAIN, STRATEGY
+from robust_tracker.paper_trading.store.tables import Store
+
+# Fewer rows than this do not show their spacing.
+_TELLING_ROWS = 10
+# Yahoo is asked again for this much of the past, in which it may report an action late.
+_RECENT_DAYS, _RECENT_BARS = 45, 3
+
+
+@dataclass(frozen=True, eq=False)
+class StepResult:
+    """What a step did, or in a dry run would do.
+
+    Attributes
+    ----------
+    bars : list of str
+        The dates of the new bars; none if the account was up to date.
+    orders : DataFrame
+        Their fills, as `PaperAccount.orders` lists them.
+    value : float
+        The account's value after them.
+    notes : list of str
+        Corporate actions, revisions of the source, and what was accepted.
+    """
+
+    bars: list[str]
+    orders: pd.DataFrame
+    value: float
+    notes: list[str]
+
+
+def resolve_date(as_of: Any) -> str:
+    """Return the given date, or the local date today."""
+    if as_of is None:
+        return label_text(yahoo_history.current_time().to_pydatetime().astimezone())
+    return label_text(date_argument("as_of", as_of, last=True))
+
+
+def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) -> StepResult:
+    """Read the source before taking the lock, so that a slow download keeps nobody waiting."""
+    while True:
+        with account_file.reading(path) as store:
+            history, version = SeenPrices.load(store), store.last_write()
+            if as_of < history.dates[-1]:
+                return _no_new_bar(StoredBook(store, MAIN, history), [])
+            request = _request(store, history)
+        folder = history.settings.folder(path)
+        reading = read(history.settings.source, folder, as_of, request)
+        with account_file.rehearsal(path) if dry_run else account_file.writing(path) as store:
+            # Otherwise another write came in between, and may need something else of the source.
+            if store.last_write() == version:
+                return _advance(store, history, folder, reading, as_of, accept)
+
+
+def _request(store: Store, history: SeenPrices) -> Request:
+    """After a migration all is read once, for the rows and capital gains that schema 1 lacked."""
+    settings, dates = history.settings, history.dates
+    _, step = store.last_bar()
+    if settings.source.files or step <= settings.last_old_step:
+        return Request(settings.assets, dates[-1])
+    start = str(np.datetime64(dates[-1]) - np.timedelta64(_RECENT_DAYS, "D"))
+    first = max(min(bisect.bisect_left(dates, start), len(dates) - _RECENT_BARS), 0)
+    recent = pd.DataFrame(history.latest[first:], pd.DatetimeIndex(dates[first:]), settings.symbols)
+    return Request(settings.assets, dates[-1], recent)
+
+
+def _no_new_bar(book: StoredBook, notes: list[Note]) -> StepResult:
+    book.apply_pending()
+    orders = book.store.filled_orders(after=book.history.dates[-1])
+    return StepResult([], orders, book.value, [note.text for note in book.store.untold(notes)])
+
+
+def _advance(
+    store: Store,
+    before: SeenPrices,
+    folder: Path,
+    reading: Reading,
+    as_of: str,
+    accept: Collection[str],
+) -> StepResult:
+    """Run the bars of `reading` that the account lacks. With none, nothing is written."""
+    _check_spacing(before.settings, reading)
+    (history, notes), known = reconcile(before, reading), len(before.dates)
+    settings, start = history.settings, day_after(before.dates[-1])
+    main, twin = (StoredBook(store, name, history) for name in BOOKS)
+    held = (main.book.shares != 0) | (twin.book.shares != 0)
+    concerns = list(guards.check_data(history, known, reading, as_of, held))
+    code = fingerprints(settings.strategies_from(start), folder)
+    concerns += [
+        Note("strategy", f"The strategy's file {folder / file} has changed.")
+        for file in code
+        if code[file] != settings.code.get(file)
+    ]
+    notes += guards.enforce(concerns, accept)
+    if len(history.dates) == known:
+        return _no_new_bar(main, notes)
+    if len(settings.assets) > len(before.settings.assets):
+        settings.check_costs(history.dates[-1])
+        notes += guards.check_newcomers(history, known, len(before.settings.assets))
+    panels: Panels = {}
+    found = _run(main, folder, reading.newest, panels) + _run_twin(twin, folder, reading, panels)
+    for bar, asset, note in guards.find_splits(history, known):
+        if any(book.shares_before(history.dates[bar])[asset] for book in (main, twin)):
+            found.append(note)
+    concerns = [note for note in found if note.kind in STOPS]
+    notes += [note for note in found if note.kind not in STOPS] + guards.enforce(concerns, accept)
+    notes = store.untold(notes)
+    source = dataclasses.replace(settings.source, followed=reading.exchange)
+    settings = dataclasses.replace(settings, code=code, source=source)
+    dataclasses.replace(history, settings=settings).save(
+        store, before, store.log_step(as_of, notes)
+    )
+    orders = store.filled_orders(after=before.dates[-1])
+    return StepResult(history.dates[known:], orders, main.value, [text for _, text in notes])
+
+
+def _check_spacing(settings: AccountSettings, reading: Reading) -> None:
+    market = reading.market
+    if len(market) >= _TELLING_ROWS and market.periods_per_year != settings.periods_per_year:
+        raise DataError(
+            f"The source now has {market.periods_per_year:g} bars a year, and the account "
+            f"{settings.periods_per_year:g}. Give it prices as often as before."
+        )
+
+
+def _run_twin(book: StoredBook, folder: Path, reading: Reading, panels: Panels) -> list[Note]:
+    """A twin that cannot decide falls behind, and blocks nothing."""
+    last = book.history.dates[book.next_bar - 1]
+    try:
+        with book.store.attempt(), without_advice():
+            notes = _run(book, folder, reading.newest, panels)
+        return [note for note in notes if note.kind == "replay"]
+    except TrackerError as error:
+        return [Note("twin", f"The twin stays at {last}, as does BT. {error}")]
+
+
+def _run(book: StoredBook, folder: Path, newest: str, panels: Panels) -> list[Note]:
+    """Bring a book up to date, or to ruin. Return notes, and excesses of turnover."""
+    dates, notes = book.history.dates, []
+    changes = {bisect.bisect_left(dates, entry.date) for entry in book.settings.of_kind(STRATEGY)}
+    starts = [book.next_bar, *sorted(bar for bar in changes if book.next_bar < bar < len(dates))]
+    for start, stop in itertools.pairwise([*starts, len(dates)]):
+        if book.value <= 0:
+            break
+        runner = StoredRunner(book, folder, start, panels, newest)
+        for bar in range(start, stop):
+            if runner.advance(bar).value <= 0:
+                break
+        runner.snapshot()
+        notes += runner.notes
+    return notes

@@ -1,0 +1,81 @@
+"""The holdings that an account opens with, matched to its source's prices."""
+
+import math
+import os
+import warnings
+from typing import Any
+
+from robust_tracker.data.files.positions import read_holdings
+from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.periods import label_text
+from robust_tracker.data.symbols import likely_assets
+from robust_tracker.data.yahoo.spelling import yahoo_spellings
+from robust_tracker.errors import DataError, DataWarning, ParameterError
+from robust_tracker.paper_trading.feed.members import named
+from robust_tracker.paper_trading.settings import Opening
+from robust_tracker.paper_trading.sources import Reading, Source
+from robust_tracker.paper_trading.store.schema import SPLIT
+
+# A broker's price this far from the close points at a split, another unit or adjusted prices.
+_PRICE_GAP = 1.2
+
+
+def check_holdings(holdings: Any, source: Source) -> Holdings | None:
+    """Return holdings as given, or from their file."""
+    if isinstance(holdings, str | os.PathLike):
+        holdings = read_holdings(holdings)
+    if not (holdings is None or isinstance(holdings, Holdings)):
+        raise ParameterError(
+            f"holdings must be a Holdings or its file; got {type(holdings).__name__}. "
+            "Use Holdings({'AAPL': 120}, cash=5000)."
+        )
+    if holdings is not None and holdings.shares and source.reader.get("returns"):
+        raise ParameterError("Shares cannot be valued from returns. Give prices with the holdings.")
+    return holdings
+
+
+def more_tickers(holdings: Holdings, source: Source) -> list[str]:
+    """Yahoo's symbols for the holdings that are not among the tickers."""
+    found = likely_assets(holdings.shares, source.tickers, any_exchange=True)
+    others = (yahoo_spellings(name) for name in holdings.shares if name not in found)
+    return list(dict.fromkeys(spellings[0] for spellings in others if spellings))
+
+
+def take(holdings: Holdings, reading: Reading, as_of: str) -> Opening:
+    """Value what was held on `as_of` at the last finished bar."""
+    closes = reading.market.prices.rename(columns=str).iloc[-1].dropna()
+    found = likely_assets(holdings.shares, closes.index, any_exchange=True)
+    opened = label_text(reading.market.prices.index[-1])
+    if lost := [str(name) for name in holdings.shares if name not in found]:
+        raise DataError(
+            f"The source has no price on {opened} for the holdings {named(lost)}. Add their "
+            "prices, or leave them out of the holdings."
+        )
+    shares: dict[str, float] = {}
+    doubts = []
+    for name, count in holdings.shares.items():
+        symbol = str(found[name])
+        # The account will book the splits after its first bar, which the holdings already show.
+        since = math.prod(
+            action.value
+            for action in reading.actions
+            if (action.symbol, action.kind) == (symbol, SPLIT) and opened < action.ex_date <= as_of
+        )
+        shares[symbol] = shares.get(symbol, 0.0) + count / since
+        close = closes[symbol] / since
+        if not 1 / _PRICE_GAP < holdings.prices.get(name, close) / close < _PRICE_GAP:
+            doubts.append(f"{name} ({holdings.prices[name]:g} against {close:g})")
+    opening = Opening(holdings.cash, shares, {name: float(closes[name]) for name in shares})
+    if opening.value <= 0:
+        raise ParameterError(
+            f"The holdings are worth {opening.value:,.2f} on {opened}. Add shares or cash."
+        )
+    if doubts:
+        text = f"The broker's prices differ from the closes of {opened}: {named(doubts)}."
+        warnings.warn(f"{text} Check for a split or another currency.", DataWarning, stacklevel=4)
+    if holdings.others:
+        text = (
+            f"The account leaves out what is not shares: {named(list(map(str, holdings.others)))}."
+        )
+        warnings.warn(text, DataWarning, stacklevel=4)
+    return opening

@@ -1,0 +1,1 @@
+"""From the source of prices to the history that an account has seen."""

@@ -1,0 +1,171 @@
+"""Give each new split and distribution, reported or declared, the bar that books it."""
+
+import bisect
+import datetime as dt
+import math
+
+import numpy as np
+
+from robust_tracker.arrays import Floats
+from robust_tracker.data.periods import label_text
+from robust_tracker.paper_trading.feed.downloads import factor_of
+from robust_tracker.paper_trading.feed.history import SeenPrices, key_of
+from robust_tracker.paper_trading.sources import Action, Reading
+from robust_tracker.paper_trading.store.rows import Note
+from robust_tracker.paper_trading.store.schema import ADJUSTMENT, DISTRIBUTIONS, DIVIDEND, SPLIT
+
+# An action that vanishes while another appears this near has only had its date corrected.
+_MOVED_DAYS = 10
+# From this size on, in logarithms, a bar's own move tells whether a split is in the prices.
+_PLAIN_SPLIT = 0.15
+
+
+def book_reported(
+    history: SeenPrices, reading: Reading, dates: list[str], latest: Floats, seen: Floats
+) -> tuple[list[Action], list[Note]]:
+    """StoredBook the source's actions. `latest` is corrected for splits that it already held."""
+    settings, known = history.settings, len(history.dates)
+    booked = {key_of(action): action for action in history.actions}
+    vanished, declared = _vanished(history, reading), declared_actions(history)
+    actions, notes = [], []
+    for action in reading.actions:
+        is_ours = action.symbol in settings.symbols and dates[0] < action.ex_date <= dates[-1]
+        if not is_ours or any(is_same(action, other) for other in declared):
+            continue
+        earlier = booked.get(key_of(action)) or _moved(action, vanished)
+        if earlier is not None:
+            if earlier.ex_date != action.ex_date or abs(earlier.value / action.value - 1) > 1e-3:
+                text = f"The source revised {name_of(earlier)} to {action.value:.6g} on "
+                notes.append(Note("revision", f"{text}{action.ex_date}. It is not booked again."))
+            continue
+        bar = bisect.bisect_left(dates, action.ex_date)
+        if max(bar, known) == len(dates):
+            continue
+        remark = ""
+        if bar < known:
+            column, remark = settings.symbols.index(action.symbol), ", reported late"
+            if _was_in_prices(history, action, latest[:bar, column] / seen[:bar, column]):
+                latest[:bar, column] *= action.value
+                action, remark = action._replace(factor=1.0), ", already taken as a re-adjustment"
+            elif action.ex_date < settings.opened:
+                action = action._replace(factor=1.0)
+        actions.append(action._replace(date=dates[max(bar, known)]))
+        if action.ex_date > settings.opened:
+            notes.append(Note(action.kind, f"Booked {name_of(action)}{remark}."))
+    return actions, notes
+
+
+def declared_actions(history: SeenPrices) -> list[Action]:
+    """The user's splits and dividends, booked or not."""
+    return [
+        Action("", entry.detail["symbol"], entry.kind, entry.date, value, value)
+        for entry in history.settings.of_kind(SPLIT, DIVIDEND)
+        for value in [entry.detail["value"]]
+    ]
+
+
+def still_to_book(history: SeenPrices) -> list[Action]:
+    """The declared actions whose ex-date the history has reached, and which it lacks."""
+    declared = [each for each in declared_actions(history) if each.ex_date <= history.dates[-1]]
+    booked = set(map(key_of, history.actions)) if declared else set()
+    due = [action for action in declared if key_of(action) not in booked]
+    return sorted(due, key=lambda action: (action.ex_date, action.kind != SPLIT))
+
+
+def book_declared(history: SeenPrices, known: int) -> tuple[list[Action], list[Note]]:
+    """StoredBook the user's actions in a history whose bars from `known` on are new."""
+    actions: list[Action] = []
+    notes = []
+    for action in still_to_book(history):
+        remark = "as declared"
+        if action.kind == DIVIDEND:
+            price = _close_before(history, action, [*history.actions, *actions])
+            action = action._replace(factor=factor_of(action.value / price) if price > 0 else 1.0)
+        elif not is_missing_from_prices(history, action):
+            action = action._replace(factor=1.0)
+            remark = "without new shares: the prices already allow for it, or its date is wrong"
+        bar = max(bisect.bisect_left(history.dates, action.ex_date), known)
+        actions.append(action._replace(date=history.dates[bar]))
+        notes.append(Note(action.kind, f"Booked {name_of(action)}, {remark}."))
+    return actions, notes
+
+
+def is_missing_from_prices(history: SeenPrices, split: Action) -> bool:
+    """Whether the account's returns still hold a split's false move, as far as they can tell."""
+    size = math.log(split.value)
+    if abs(size) < _PLAIN_SPLIT:
+        return not any(
+            (other.symbol, other.kind) == (split.symbol, ADJUSTMENT)
+            and _days(other.date, split.ex_date) >= -_MOVED_DAYS
+            and abs(math.log(other.factor) - size) < abs(size) / 4
+            for other in history.actions
+        )
+    prices = history.adjusted[:, history.settings.symbols.index(split.symbol)]
+    bar = bisect.bisect_left(history.dates, split.ex_date)
+    before, after = (part[~np.isnan(part)] for part in (prices[:bar], prices[bar:]))
+    if not (before.size and after.size):
+        return True
+    move = math.log(after[0] / before[-1])
+    return abs(move + size) < abs(move)
+
+
+def is_same(action: Action, declared: Action) -> bool:
+    """Whether a declaration stands for an action. A dividend is all the cash of its ex-date."""
+    if action.symbol != declared.symbol:
+        return False
+    if declared.kind == DIVIDEND:
+        return action.kind in DISTRIBUTIONS and action.ex_date == declared.ex_date
+    return action.kind == SPLIT and abs(_days(action.ex_date, declared.ex_date)) <= _MOVED_DAYS
+
+
+def name_of(action: Action) -> str:
+    """Name an action in a sentence."""
+    size = f"{action.value:.6g} {'for 1' if action.kind == SPLIT else 'a share'}"
+    return f"{action.symbol}'s {action.kind} of {action.ex_date} ({size})"
+
+
+def _days(date: str, earlier: str) -> int:
+    return (dt.date.fromisoformat(date) - dt.date.fromisoformat(earlier)).days
+
+
+def _close_before(history: SeenPrices, dividend: Action, actions: list[Action]) -> float:
+    """The last close before an ex-date, for one share of that date."""
+    dates, closes = history.rows if history.rows.dates else (history.dates, history.closes)
+    column = history.settings.symbols.index(dividend.symbol)
+    prices = closes[: bisect.bisect_left(dates, dividend.ex_date), column]
+    prices, same_day = prices[~np.isnan(prices)], (dividend.symbol, SPLIT, dividend.ex_date)
+    splits = math.prod(other.value for other in actions if key_of(other) == same_day)
+    return float(prices[-1]) / splits if prices.size else math.nan
+
+
+def _vanished(history: SeenPrices, reading: Reading) -> list[Action]:
+    """The booked actions that the source no longer lists, among the dates that it was asked."""
+    if not reading.actions:
+        return []
+    listed, rows = set(map(key_of, reading.actions)), reading.rows.prices
+    firsts = dict(zip(rows.columns, rows.index[rows.notna().to_numpy().argmax(0)], strict=True))
+    starts = {symbol: label_text(day) for symbol, day in firsts.items()}
+    start = label_text(rows.index[0])
+    return [
+        action
+        for action in history.actions
+        if action.ex_date > starts.get(action.symbol, start) and key_of(action) not in listed
+    ]
+
+
+def _moved(action: Action, vanished: list[Action]) -> Action | None:
+    for other in vanished:
+        is_near = abs(_days(other.ex_date, action.ex_date)) <= _MOVED_DAYS
+        if is_near and (other.symbol, other.kind) == (action.symbol, action.kind):
+            return other
+    return None
+
+
+def _was_in_prices(history: SeenPrices, action: Action, ratios: Floats) -> bool:
+    """Whether the source had scaled the prices before a split without announcing it."""
+    if action.kind != SPLIT:
+        return False
+    ratios = ratios[~np.isnan(ratios)]
+    if ratios.size == 0:
+        return not is_missing_from_prices(history, action)
+    return bool(abs(np.log(ratios[-1] * action.value)) < abs(np.log(ratios[-1])))

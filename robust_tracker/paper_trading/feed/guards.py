@@ -1,0 +1,183 @@
+"""The checks that stop a step until the user accepts what they found."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.periods import label_text
+from robust_tracker.paper_trading.errors import STOPS, StepStopped
+from robust_tracker.paper_trading.feed import calendars
+from robust_tracker.paper_trading.feed.actions import name_of
+from robust_tracker.paper_trading.feed.history import SeenPrices, key_of
+from robust_tracker.paper_trading.feed.members import closes_on
+from robust_tracker.paper_trading.sources import Reading
+from robust_tracker.paper_trading.store.rows import Note
+from robust_tracker.paper_trading.store.schema import DISTRIBUTIONS, DIVIDEND, MAIN
+
+_SHOWN = 5
+# New and old shares in the usual splits. Smaller ones cannot be told from an ordinary fall.
+_SPLITS = [(5, 4), (4, 3), (3, 2), (5, 2)]
+_SPLITS += [pair for n in (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50) for pair in ((n, 1), (1, n))]
+# A split's bar also has a move of its own, of up to this size.
+_SPLIT_TOLERANCE = 0.04
+_LATELY = 26  # bars
+# A dividend this many times the last, as shares of the price, is probably in another unit.
+_HUNDREDFOLD = (50, 200)
+_ADVICE = {
+    "stale": "Update the source, or accept it if the market was closed.",
+    "missing": "Wait for the source, or accept it for a halt or a delisting: a holding is then "
+    "kept at its last price, and closed as in the backtest if none follows. For a new symbol, "
+    "use `change(rename=...)` / `paper change --rename OLD=NEW`.",
+    "jump": "Declare a split with `declare_split` / `paper split`, and have a wrong price "
+    "corrected. Accept only a real move.",
+    "turnover": "See the orders with --dry-run --accept turnover.",
+    "strategy": "Restore the file, or accept the new code for all decisions from now on.",
+    "dividend": "Declare all the cash per share of that ex-date, in the price's currency, with "
+    "`declare_dividend` / `paper dividend`. If you accept it, it is paid as it stands.",
+}
+
+
+def enforce(concerns: Iterable[Note], accept: Collection[str]) -> list[Note]:
+    """Raise `StepStopped` unless every concern is accepted. Return them as notes."""
+    found = list(concerns)
+    reasons = tuple(k for k in STOPS if k not in accept and any(c.kind == k for c in found))
+    if not reasons:
+        return [Note("accepted", f"Accepted ({kind}): {text}") for kind, text in found]
+    lines = ["The step stopped, and the account is unchanged."]
+    for reason in reasons:
+        texts = [text for kind, text in found if kind == reason]
+        lines += [f"- {text}" for text in texts[:_SHOWN]]
+        if len(texts) > _SHOWN:
+            lines.append(f"- And {len(texts) - _SHOWN} more of this kind.")
+        lines.append(f"  {_ADVICE[reason]}")
+    needed = [kind for kind in STOPS if kind in reasons or kind in accept]
+    flags = " ".join(f"--accept {kind}" for kind in needed)
+    lines.append(f"To go on, repeat the step with `accept={needed}` / `{flags}`.")
+    raise StepStopped("\n".join(lines), reasons)
+
+
+def check_data(
+    history: SeenPrices, known: int, reading: Reading, as_of: str, held: Flags
+) -> Iterator[Note]:
+    """Find what is suspicious in the bars from `known` on, among the members and `held` assets."""
+    settings, dates, limit = history.settings, history.dates, history.settings.limits.stale_days
+    newest, today = pd.Timestamp(reading.newest), pd.Timestamp(as_of)
+    if (
+        (age := (today - newest).days)
+        > limit
+        < calendars.days_late(reading.exchange, newest, today)
+    ):
+        yield Note(
+            "stale",
+            f"The newest prices are of {reading.newest}, {age} days before {as_of} "
+            f"(the limit is {limit}).",
+        )
+    first = label_text(reading.market.prices.index[0])
+    if first > dates[known - 1] and first in dates[known : known + 1]:
+        yield Note(
+            "missing",
+            f"The source starts at {first}, after the account's last bar ({dates[known - 1]}), "
+            "so bars or re-adjustments may be lost. Keep some old rows in it.",
+        )
+    watched = np.append(held | history.members[known - 1 :, :-1].any(axis=0), True)
+    absent = (np.isnan(closes_on(reading.rows, dates[known:], settings.symbols)) & watched)[:, :-1]
+    for t in range(known, len(dates)):
+        before, now = history.closes[t - 1, :-1], history.closes[t, :-1]
+        both = ~np.isnan(before + now)
+        if both.sum() > 1 and (before == now)[both].all():
+            yield Note("stale", f"Every price of {dates[t]} repeats that of {dates[t - 1]}.")
+        # A gap stops only its first bar. A week also stops if its price is of an earlier day.
+        for i in np.flatnonzero(absent[t - known] & ~(np.isnan(now) & np.isnan(before))):
+            yield Note("missing", f"{settings.assets[i]} has no price on {dates[t]}.")
+    yield from find_jumps(history, known, watched)
+    yield from find_doubts(history, known, reading, watched)
+
+
+def _moves(history: SeenPrices, first: int) -> tuple[Floats, Floats]:
+    """The log returns from bar `first` on, and the same without the actions booked late."""
+    prices = history.adjusted[first - 1 :].copy()
+    for i in np.flatnonzero(np.isnan(prices[0])):
+        past = history.adjusted[:first, i]
+        prices[0, i] = np.append(np.nan, past[~np.isnan(past)])[-1]
+    moves = np.log(prices[1:] / pd.DataFrame(prices[:-1]).ffill().to_numpy())
+    # A late action makes up for an earlier move, which was checked in its time.
+    recent = [action for action in history.actions if action.date > history.dates[first - 1]]
+    late = [a for a in recent if history.is_late(a) and key_of(a) not in history.declared]
+    return moves, moves - np.log(history.factors(late)[first:]) if late else moves
+
+
+def _moved(history: SeenPrices, bar: int, column: int, move: float) -> str:
+    return (
+        f"{history.settings.symbols[column]} moved by {np.expm1(move):+.1%} to "
+        f"{history.closes[bar, column]:.6g} on {history.dates[bar]}"
+    )
+
+
+def find_jumps(history: SeenPrices, first: int, watched: Flags) -> Iterator[Note]:
+    """Find moves beyond the limit, from bar `first` on, that no action explains."""
+    moves, own = _moves(history, first)
+    is_large = np.minimum(np.abs(moves), np.abs(own)) > np.log1p(history.settings.limits.jump)
+    for t, i in np.argwhere(is_large & watched):
+        yield Note("jump", f"{_moved(history, first + t, i, moves[t, i])}.")
+
+
+def find_splits(history: SeenPrices, first: int) -> Iterator[tuple[int, int, Note]]:
+    """Find the bar and the asset of each smaller move that looks like a split.
+
+    It is a concern, unless the asset is so volatile that it is only worth a note.
+    """
+    moves, own = _moves(history, first)
+    moves = np.where(np.abs(own) < np.abs(moves), own, moves)
+    sizes = np.log([new / old for new, old in _SPLITS])
+    is_large = np.abs(moves[:, :-1]) > np.abs(sizes).min() / 2
+    is_large &= np.abs(moves[:, :-1]) <= np.log1p(history.settings.limits.jump)
+    for t, i in np.argwhere(is_large).tolist():
+        move, index = moves[t, i], moves[t, -1]
+        # When the market moves far, only the move beyond the index's tells.
+        gaps = np.minimum(np.abs(sizes + move - index), np.abs(sizes + move))
+        gaps = gaps if abs(index) < _SPLIT_TOLERANCE else np.abs(sizes + move - index)
+        if gaps.min() < _SPLIT_TOLERANCE:
+            new, old = _SPLITS[gaps.argmin()]
+            text = f"{_moved(history, first + t, i, move)}, as in a {new}-for-{old} split."
+            if _has_moved_as_far(history, first + t, i, move - index):
+                advice = "It has lately moved as far, so this passed. If it is one, declare it."
+                yield first + t, i, Note("volatile", f"{text} {advice}")
+            else:
+                yield first + t, i, Note("jump", text)
+
+
+def _has_moved_as_far(history: SeenPrices, bar: int, asset: int, net: float) -> bool:
+    prices = history.adjusted[max(bar - _LATELY - 1, 0) : bar]
+    return bool((np.abs(np.diff(np.log(prices[:, asset] / prices[:, -1]))) >= abs(net)).any())
+
+
+def find_doubts(
+    history: SeenPrices, first: int, reading: Reading, watched: Flags
+) -> Iterator[Note]:
+    """Find the distributions, booked from bar `first` on, whose amounts cannot be trusted."""
+    found, last_shares = set(), dict[str, float]()
+    for action in history.actions:
+        if action.kind not in DISTRIBUTIONS or action.factor == 1:
+            continue
+        key, share = (action.symbol, action.ex_date), 1 - 1 / action.factor
+        doubt = reading.doubts.get(key)
+        if action.kind == DIVIDEND:
+            times = share / last_shares.get(action.symbol, share)
+            last_shares[action.symbol] = share
+            if not doubt and _HUNDREDFOLD[0] < times < _HUNDREDFOLD[1]:
+                doubt = f"is {times:.0f} times the one before"
+        is_new = action.date > history.dates[first - 1] and key_of(action) not in history.declared
+        if doubt and is_new and key not in found:
+            found.add(key)
+            if watched[history.settings.symbols.index(action.symbol)]:
+                yield Note("dividend", f"{name_of(action)} {doubt}.")
+
+
+def check_newcomers(history: SeenPrices, known: int, old_assets: int) -> Iterator[Note]:
+    """Name the jumps in the past window of the assets that have just been appended."""
+    is_new = np.append(np.arange(len(history.settings.assets)) >= old_assets, False)
+    first = max(known - history.settings.at(history.dates[-1]).window(MAIN), 1)
+    for _, text in find_jumps(history, first, is_new) if is_new.any() else ():
+        yield Note("members", f"Check a new asset's past: {text}")

@@ -1,0 +1,197 @@
+"""The prices as the account saw them, and the total returns that follow from them."""
+
+import bisect
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.market import Market
+from robust_tracker.paper_trading.settings import AccountSettings
+from robust_tracker.paper_trading.sources import Action
+from robust_tracker.paper_trading.store.rows import (
+    CLOSES,
+    MEMBERS,
+    ROWS,
+    WEIGHTS,
+    Dated,
+    changes_only,
+    spread,
+)
+from robust_tracker.paper_trading.store.schema import ADJUSTMENT, DIVIDEND, SPLIT
+from robust_tracker.paper_trading.store.tables import Store
+
+# A step looks for the source's revisions in this many of the last bars.
+COMPARED = 100
+
+
+@dataclass(frozen=True, eq=False)
+class SeenPrices:
+    """Arrays are (bars, symbols), with the index in the last column.
+
+    Attributes
+    ----------
+    closes
+        As first seen, and never changed.
+    latest
+        What the source last said about those same bars; NaN before the last `COMPARED`.
+    rows
+        The closes that resampled bars were made from, if they were.
+    weights
+        The index's weights, at the bars at which they became known.
+    """
+
+    settings: AccountSettings
+    dates: list[str]
+    closes: Floats
+    latest: Floats
+    members: Flags
+    actions: list[Action]
+    rows: Dated
+    weights: Dated
+
+    @classmethod
+    def empty(cls, settings: AccountSettings) -> "SeenPrices":
+        """The history before the first bar."""
+        none = np.empty((0, len(settings.symbols)))
+        return cls(settings, [], none, none, none > 0, [], Dated([], none), Dated([], none))
+
+    @classmethod
+    def load(cls, store: Store) -> "SeenPrices":
+        """Read all bars."""
+        settings = AccountSettings.load(store)
+        (dates, closes), rows, members, weights = (
+            store.vectors(kind, len(settings.symbols)) for kind in (CLOSES, ROWS, MEMBERS, WEIGHTS)
+        )
+        latest, compared = np.full_like(closes, np.nan), dates[-COMPARED:]
+        revised = store.revised_prices(compared[0])
+        said = spread(revised, "latest", compared, settings.symbols, np.nan)
+        latest[-COMPARED:] = np.where(np.isnan(said), closes[-COMPARED:], said)
+        flags = (members.values == 1)[np.searchsorted(members.dates, dates, "right") - 1]
+        actions = [Action(*row) for row in store.actions()]
+        return cls(settings, dates, closes, latest, flags, actions, rows, weights)
+
+    def save(self, store: Store, before: "SeenPrices", step: int) -> None:
+        """Write what is new since `before`: bars, assets, actions and settings."""
+        known, assets = len(before.dates), len(before.settings.assets)
+        is_wider = assets < len(self.settings.assets)
+        self.settings.save(store, step)
+        self._save_prices(store, before, step)
+        store.save_vectors(CLOSES, Dated(self.dates, self.closes), known * (not is_wider))
+        store.save_vectors(ROWS, self.rows, len(before.rows.dates) * (not is_wider))
+        store.save_vectors(WEIGHTS, self.weights, len(before.weights.dates))
+        last = max(known - 1, 0)
+        members = changes_only(Dated(self.dates[last:], self.members[last:].astype(float)))
+        store.save_vectors(MEMBERS, members, min(known, 1))
+        store.add("bars", ((date, step) for date in self.dates[known:]))
+        store.add("actions", self.actions[len(before.actions) :])
+
+    def _save_prices(self, store: Store, before: "SeenPrices", step: int) -> None:
+        symbols, known = self.settings.symbols, len(before.dates)
+        old_columns = [*range(len(before.settings.assets)), len(symbols) - 1]
+        old, is_new = np.full_like(self.latest, np.nan), np.ones(self.latest.shape, dtype=bool)
+        old[:known, old_columns], is_new[:known, old_columns] = before.latest, False
+        cells = np.argwhere(~np.isnan(self.latest) & (self.latest != old)).tolist()
+        written = (
+            (self.dates[t], symbols[i], self.closes[t, i], self.latest[t, i], member)
+            for t, i in cells
+            for member in [bool(self.members[t, i])]
+        )
+        lost = [
+            (self.dates[t], symbols[i], None if np.isnan(old[t, i]) else old[t, i])
+            for t, i in cells
+            if not is_new[t, i]
+        ]
+        store.save_prices(written, lost, step)
+
+    @cached_property
+    def declared(self) -> set[tuple[str, str, str]]:
+        """The symbol, kind and ex-date of each action that the user declared."""
+        entries = self.settings.of_kind(SPLIT, DIVIDEND)
+        return {(entry.detail["symbol"], entry.kind, entry.date) for entry in entries}
+
+    def is_late(self, action: Action) -> bool:
+        """Whether an action was booked after the bar of its ex-date."""
+        return action.ex_date <= self.dates[bisect.bisect_left(self.dates, action.date) - 1]
+
+    def factors(self, actions: list[Action]) -> Floats:
+        """The product of the factors that these actions book at each bar."""
+        return self._factors(self.dates, actions, [action.date for action in actions])
+
+    def _factors(self, dates: list[str], actions: list[Action], days: list[str]) -> Floats:
+        factors = np.ones((len(dates), len(self.settings.symbols)))
+        columns = {symbol: i for i, symbol in enumerate(self.settings.symbols)}
+        for action, day in zip(actions, days, strict=True):
+            factors[bisect.bisect_left(dates, day), columns[action.symbol]] *= action.factor
+        return factors
+
+    @cached_property
+    def _first_days(self) -> list[str]:
+        """The day from which each action counts in the returns.
+
+        One that the source reported late counts from the bar that booked it. A declared one mends
+        the past, so that later decisions do not see a false move for a whole window.
+        """
+        after = dict(zip(self.dates[1:], self.dates, strict=False))
+        return [
+            day_after(after[action.date])
+            if (action.kind == ADJUSTMENT or action.ex_date <= after[action.date])
+            and key_of(action) not in self.declared
+            else action.ex_date
+            for action in self.actions
+        ]
+
+    def _adjust(self, table: Dated) -> Floats:
+        if not self.actions:
+            return table.values
+        return table.values * self._factors(table.dates, self.actions, self._first_days).cumprod(0)
+
+    @cached_property
+    def adjusted(self) -> Floats:
+        """Total-return prices. They are adjusted forward, so an action changes no earlier bar."""
+        return self._adjust(Dated(self.dates, self.closes))
+
+    @cached_property
+    def marks(self) -> Floats:
+        """The value of one share of each asset: its close, or else its last one after actions."""
+        marks, gaps = np.array(self.closes[:, :-1], order="C"), np.isnan(self.closes[:, :-1])
+        if (gapped := np.flatnonzero(gaps.any(axis=0))).size:
+            growth = self.factors(self.actions)[:, gapped].cumprod(axis=0)
+            carried = pd.DataFrame(marks[:, gapped] * growth).ffill().to_numpy() / growth
+            marks[:, gapped] = np.where(gaps[:, gapped], carried, marks[:, gapped])
+        return marks
+
+    def _frame(self, dates: list[str], values: Floats) -> pd.DataFrame:
+        labels = pd.DatetimeIndex(np.array(dates, "datetime64[us]"), name="Date")
+        return pd.DataFrame(values[:, :-1], labels, self.settings.assets)
+
+    @cached_property
+    def market(self) -> Market:
+        """What the strategies see."""
+        settings, prices = self.settings, self._frame(self.dates, self.adjusted)
+        levels = pd.Series(self.adjusted[:, -1], prices.index, name=settings.index)
+        market = Market(prices, levels, periods_per_year=settings.periods_per_year)
+        # These are on the bars already, and were checked when they were read.
+        facts: dict[str, object] = {}
+        if not self.members[:, :-1].all():
+            facts["membership"] = pd.DataFrame(self.members[:, :-1], prices.index, prices.columns)
+        if self.weights.dates:
+            facts["index_weights"] = self._frame(*self.weights).reindex(prices.index)
+        if settings.sectors:
+            sectors = pd.Series(settings.sectors, dtype=object, name="sector")
+            facts["sectors"] = sectors.reindex(prices.columns)
+        if len(self.rows.dates) > len(self.dates):
+            rows = self._frame(self.rows.dates, values := self._adjust(self.rows))
+            facts["_finest"] = (rows, pd.Series(values[:, -1], rows.index, name=settings.index))
+        return market._replace(**facts)
+
+
+def key_of(action: Action) -> tuple[str, str, str]:
+    """What tells one action from another."""
+    return action.symbol, action.kind, action.ex_date
+
+
+def day_after(date: str) -> str:
+    return str(np.datetime64(date) + np.timedelta64(1, "D"))

@@ -1,0 +1,90 @@
+"""Read an account's source: files or Yahoo, and the lists of constituents."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.data.files import read_market
+from robust_tracker.data.files.constituents import load_constituents
+from robust_tracker.data.files.options import Options
+from robust_tracker.data.files.sources import list_files, read_membership
+from robust_tracker.data.market import Market
+from robust_tracker.errors import DataError
+from robust_tracker.paper_trading.feed import calendars
+from robust_tracker.paper_trading.feed.downloads import download
+from robust_tracker.paper_trading.sources import Reading, Request, Source, under_new_names
+
+# The reader's options that also serve the files of members.
+LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
+
+
+def read(source: Source, folder: Path, as_of: str, request: Request) -> Reading:
+    """Read the source up to `as_of`."""
+    given = {name: value for name, value in source.reader.items() if name in LIST_OPTIONS}
+    options, members, lists = Options(**given, companion=True), None, None
+    if source.membership is not None:
+        members = _renamed_members(read_membership(folder / source.membership, options), source)
+    if source.constituents:
+        lists = load_constituents([folder / path for path in source.constituents], options)
+        lists = _in_force(lists, request.last_bar or source.start, as_of)
+        lists = lists.assign(asset=lists["asset"].map(str).replace(source.renamed))
+        lists = lists.drop_duplicates(["date", "asset"])
+    if source.files:
+        market = _read_files(source, folder, members)
+        whole = Reading(market, market, constituents=lists)
+    else:
+        whole = download(source, request, members, lists)
+    if not whole.rows.dated:
+        raise DataError(f"A paper account needs dates, and {whole.rows!r} has none. Add them.")
+    rows, lists = whole.rows.select(None, source.start, as_of), whole.constituents
+    labels = rows.prices.index
+    if lists is not None and labels[-1] < whole.rows.prices.index[-1]:
+        # Weights without a date are today's, which a past date must not see.
+        lists = lists.assign(weight=lists["weight"].where(lists["date"].notna(), np.nan))
+    exchange = source.exchange or whole.exchange
+    if exchange and not (source.exchange or calendars.fits(exchange, labels)):
+        exchange = None
+    bars = rows
+    if source.frequency is not None:
+        is_daily = 200 < rows.periods_per_year < 300
+        is_over = is_daily and calendars.ends_period(exchange, labels[-1], source.frequency)
+        bars = rows.resample(source.frequency, keep_unfinished=is_over)
+    return dataclasses.replace(whole, market=bars, rows=rows, constituents=lists, exchange=exchange)
+
+
+def _in_force(lists: pd.DataFrame, first: str | None, last: str) -> pd.DataFrame:
+    """The lists that hold at some time between two dates, or else the first that will."""
+    dates = lists["date"]
+    if dates.isna().all():
+        return lists
+    earlier = dates[dates <= pd.Timestamp(first)] if first else dates[:0]
+    start = earlier.max() if len(earlier) else dates.min()
+    return lists[dates.between(start, max(pd.Timestamp(last), start))]
+
+
+def _renamed_members(table: pd.DataFrame, source: Source) -> pd.DataFrame:
+    for old, new in source.renamed.items():
+        if old in table.columns:
+            either = table.filter(items=[old, new]).eq(1).any(axis=1)
+            table = table.drop(columns=old).assign(**{new: either})
+    return table
+
+
+def _read_files(source: Source, folder: Path, members: pd.DataFrame | None) -> Market:
+    index = source.index if source.index_file is None else folder / source.index_file
+    files = [folder / file for file in source.files]
+    if apart := [(folder / p).resolve() for p in (source.membership, *source.constituents) if p]:
+        found = list_files(files, Options())
+        files = [f for f in found if not any(f.resolve().is_relative_to(p) for p in apart)] or files
+    if not source.renamed:
+        return read_market(files, index, membership=members, **source.reader)
+    market = read_market(files, index, **source.reader)
+    return Market(
+        under_new_names(market.prices.rename(columns=str), source.renamed),
+        market.index,
+        membership=members,
+        periods_per_year=market.periods_per_year,
+        name=market.name,
+    )

@@ -1,0 +1,149 @@
+"""Add the source's new bars to the history, whatever the source did to the old ones."""
+
+import bisect
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.market import Market
+from robust_tracker.data.periods import period_numbers
+from robust_tracker.paper_trading.feed.actions import book_declared, book_reported
+from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices
+from robust_tracker.paper_trading.feed.members import admit, closes_on, follow_index, newcomers
+from robust_tracker.paper_trading.sources import NOISE, Action, Reading
+from robust_tracker.paper_trading.store.rows import Dated, Note
+from robust_tracker.paper_trading.store.schema import ADJUSTMENT
+
+# Re-adjusted prices are rounded anew, often to cents.
+_ROUNDING = 5e-3
+
+
+def reconcile(history: SeenPrices, reading: Reading) -> tuple[SeenPrices, list[Note]]:
+    """Return the longer history, and notes on actions and on what the source has changed."""
+    known, labels = len(history.dates), _labels(reading.market)
+    dates = [*history.dates, *_new_dates(history, labels)]
+    if known:
+        history = admit(history, reading, newcomers(history.settings, reading))
+    symbols, first = history.settings.symbols, max(known - COMPARED, 0)
+    seen = np.full((len(dates), len(symbols)), np.nan)
+    seen[first:] = closes_on(reading.market, dates[first:], symbols)
+    latest = history.latest.copy()
+    actions, notes = book_reported(history, reading, dates, latest, seen)
+    notes += _left_out(history, reading, labels, dates[first:])
+    said, says = latest[first:], seen[first:known]
+    ratios = said / says
+    changed = (np.abs(ratios - 1) > NOISE) | (np.isnan(said) & ~np.isnan(says))
+    said[changed] = says[changed]
+    adjustments = []
+    for i in np.flatnonzero(changed.any(axis=0)):
+        symbol, factor = symbols[i], _readjustment(ratios[:, i])
+        if factor != 1 and len(dates) > known:
+            day = dates[known]
+            adjustments.append(Action(day, symbol, ADJUSTMENT, day, factor, factor))
+        notes += _describe(symbol, history.dates[first:], changed[:, i], ratios[:, i], factor)
+    if len(dates) == known:
+        return history, notes
+    longer = dataclasses.replace(
+        history,
+        dates=dates,
+        closes=np.vstack([history.closes, seen[known:]]),
+        latest=np.vstack([latest, seen[known:]]),
+        members=np.vstack([history.members, np.ones(seen[known:].shape, dtype=bool)]),
+        actions=[*history.actions, *adjustments, *actions],
+        rows=_rows(history, reading, dates[-1]),
+    )
+    declared, more = book_declared(longer, known)
+    if declared:
+        longer = dataclasses.replace(longer, actions=[*longer.actions, *declared])
+    longer, changes = follow_index(longer, known, reading)
+    return longer, notes + more + changes
+
+
+def _labels(market: Market) -> list[str]:
+    return market.prices.index.to_numpy().astype("datetime64[D]").astype(str).tolist()
+
+
+def _new_dates(history: SeenPrices, labels: list[str]) -> list[str]:
+    frequency = history.settings.source.frequency
+    if not history.dates:
+        return labels
+    if frequency is None:
+        return [label for label in labels if label > history.dates[-1]]
+    # A late row may move the date of a week that is already stored.
+    last, *periods = period_numbers(pd.DatetimeIndex([history.dates[-1], *labels]), frequency)
+    return [label for label, period in zip(labels, periods, strict=True) if period > last]
+
+
+def _rows(history: SeenPrices, reading: Reading, last: str) -> Dated:
+    """The rows behind resampled bars, up to the last bar."""
+    settings, rows = history.settings, history.rows
+    if settings.source.frequency is None:
+        return rows
+    labels = _labels(reading.rows)
+    if history.dates and not rows.dates:
+        rows = _old_rows(history, reading, labels)
+    first = bisect.bisect_right(labels, rows.dates[-1]) if rows.dates else 0
+    new = labels[first : bisect.bisect_right(labels, last)]
+    return rows.then(new, closes_on(reading.rows, new, settings.symbols))
+
+
+def _old_rows(history: SeenPrices, reading: Reading, labels: list[str]) -> Dated:
+    """Schema 1 kept only the bars. Today's rows are scaled to them, and end in their closes."""
+    symbols, bars = history.settings.symbols, history.dates
+    dates = sorted({*bars, *(label for label in labels if label < bars[-1])})
+    scales = history.closes / closes_on(reading.market, bars, symbols)
+    values = closes_on(reading.rows, dates, symbols) * scales[np.searchsorted(bars, dates)]
+    values[np.searchsorted(dates, bars)] = history.closes
+    kept = np.flatnonzero(~np.isnan(values[:, -1]))
+    return Dated([dates[row] for row in kept], values[kept])
+
+
+def _readjustment(ratios: Floats) -> float:
+    """The old prices over the new, where the history meets the new bars.
+
+    A re-adjustment scales the past up to its last bar, and a correction only a part of it.
+    Of the last three prices, one that was also corrected is outvoted.
+    """
+    shared = ratios[~np.isnan(ratios)]
+    recent, moved = shared[-3:], np.abs(shared - 1) > NOISE
+    if shared.size == 0 or not moved[-1] or moved.mean() <= 0.5:
+        return 1.0
+    middle = float(recent[np.argsort(np.abs(np.log(recent)))[(recent.size - 1) // 2]])
+    return middle if abs(middle - 1) > NOISE else 1.0
+
+
+def _describe(
+    symbol: str, dates: list[str], changed: Flags, ratios: Floats, factor: float
+) -> Iterator[Note]:
+    if factor != 1:
+        yield Note(
+            ADJUSTMENT,
+            f"The source re-adjusted {symbol} after {dates[-1]}: old prices were divided by "
+            f"{factor:.6g}. Shares are multiplied by the same, so this is no profit or loss.",
+        )
+        changed = changed & ~(np.abs(ratios / factor - 1) <= _ROUNDING)
+    if (bars := np.flatnonzero(changed)).size:
+        span = dates[bars[0]] if bars.size == 1 else f"{dates[bars[0]]} to {dates[bars[-1]]}"
+        moves = factor / ratios[bars] - 1
+        size = "filling gaps"
+        if not np.isnan(moves).all():
+            size = f"by up to {moves[np.nanargmax(np.abs(moves))]:+.3%}"
+        yield Note(
+            "revision",
+            f"The source revised {bars.size} of {symbol}'s prices ({span}), {size}. "
+            "The account keeps what it saw.",
+        )
+
+
+def _left_out(
+    history: SeenPrices, reading: Reading, labels: list[str], dates: list[str]
+) -> Iterator[Note]:
+    settings = history.settings
+    for label in sorted(set(labels[bisect.bisect_right(labels, dates[0]) :]) - set(dates)):
+        yield Note("revision", f"The source added a past bar, {label}. It is left out.")
+    if history.dates and not settings.source.assets and reading.constituents is None:
+        for name in reading.market.prices.columns.map(str).difference(settings.assets):
+            yield Note("revision", f"The source added {name}, which this account does not trade.")

@@ -1,0 +1,1 @@
+"""What is read from an account: its status, its report and its vectorbt portfolio."""

@@ -1,0 +1,105 @@
+"""A book's stored history as a vectorbt portfolio."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.arrays import Floats
+from robust_tracker.book.ledger import from_first_fill
+from robust_tracker.book.sizing import TRADED
+from robust_tracker.core.solver.newton import ALPHA, BETA, RESIDUAL, VALUE
+from robust_tracker.data.universe import Panel
+from robust_tracker.engine.decision import STATUS_NAMES
+from robust_tracker.engine.decisions import Decisions
+from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.paper_trading.errors import AccountError
+from robust_tracker.paper_trading.feed.history import SeenPrices
+from robust_tracker.paper_trading.store.rows import spread
+from robust_tracker.paper_trading.store.schema import (
+    CASH_FLOW,
+    DISTRIBUTIONS,
+    EXECUTION,
+    FILL_REASONS,
+)
+from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.views.status import first_fill_bar, value_ledger
+from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
+
+
+def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfolio:
+    """Run the stored fills through vectorbt, with shares and prices in today's units."""
+    settings, first = history.settings, first_fill_bar(store, history)
+    balances, waited = store.of_book("balances", book), first - settings.first_bar
+    if len(balances) - waited < 2:
+        raise AccountError(
+            "The account has no finished period yet. Try again one bar after its first fills."
+        )
+    dates, assets, fills = list(balances["date"]), settings.assets, store.of_book("fills", book)
+    fills["code"] = fills["reason"].replace(CASH_FLOW, FILL_REASONS[TRADED]).map(FILL_REASONS.index)
+    shares, codes, prices, fees = (
+        spread(fills, name, dates, assets) for name in ("shares", "code", "fill_price", "fees")
+    )
+    span = slice(settings.first_bar, settings.first_bar + len(dates))
+    units, values = _later_splits(store, history, book)[span], value_ledger(history, balances)
+    records = values.records._replace(
+        orders=shares * units,
+        reasons=codes.astype(np.int8),
+        income=spread(store.income(book), "amount", dates, assets),
+    )
+    opening = (store.shares_before(book, dates[1], assets) - shares[0]) * units[0]
+    now, costs = settings.at(dates[-1]), values.costs
+    if settings.of_kind(EXECUTION):
+        each = [settings.costs(date).borrow_fee for date in dates[waited:]]
+        costs = costs._replace(borrow_fee=np.array(each))
+    panel = Panel(history.market, now.window(book), now.universe(book))
+    whole = dataclasses.replace(
+        values,
+        records=records,
+        prices=history.marks[span] / units,
+        costs=costs,
+        haircut=panel.haircut,
+        opening=opening if settings.opening.shares else None,
+        booked_fills=np.array([prices / units, fees]),
+    )
+    decisions = _decisions(store, history, book, panel)
+    return build_portfolio(history.market, first, from_first_fill(whole, waited), decisions)
+
+
+def _later_splits(store: Store, history: SeenPrices, book: str) -> Floats:
+    """How many of today's shares one share of each bar has become: vectorbt knows no splits."""
+    dates, assets = history.dates, history.settings.assets
+    ratios = history.factors([a for a in history.actions if a.kind not in DISTRIBUTIONS])[:, :-1]
+    # A holding's own ratio differs after cash in lieu, or if the split came late.
+    positions = store.of_book("positions", book)
+    held = pd.DataFrame(spread(positions, "shares", dates, assets, np.nan)).ffill().shift()
+    conversions = store.of_book("conversions", book)
+    conversions["ratio"] = conversions["new_shares"] / conversions["old_shares"]
+    actual = spread(conversions, "ratio", dates, assets, 1.0)
+    ratios = np.where((held.fillna(0.0) != 0) & (actual > 0), actual, ratios)
+    return np.vstack([ratios[:0:-1].cumprod(axis=0)[::-1], np.ones(ratios.shape[1])])
+
+
+def _decisions(store: Store, history: SeenPrices, book: str, panel: Panel) -> Decisions:
+    rows, targets = (store.of_book(table, book) for table in ("decisions", "targets"))
+    dates = list(rows["date"])
+    ball = _ball(history.settings.at(dates[-1]).strategies[book])
+    decisions = Decisions.blank(panel, np.searchsorted(history.dates, dates), ball)
+    decisions.weights[:] = spread(targets, "weight", dates, history.settings.assets)
+    decisions.statuses[:] = rows["status"].map(STATUS_NAMES.index)
+    decisions.etas[:] = rows["eta"].to_numpy(dtype=float)
+    figures = rows[["alpha", "beta", "worst_case_loss", "residual"]].to_numpy(dtype=float)
+    decisions.duals[:, [ALPHA, BETA, VALUE, RESIDUAL]] = figures
+    decisions.duals[decisions.etas == 0, ALPHA] = np.inf
+    return decisions
+
+
+def _ball(stored: dict[str, Any]) -> SavedNominal | None:
+    """A stored strategy's ball, or None if that would take running the user's code."""
+    if stored.get("class") == "robust_tracker:BuyAndHold":
+        return _ball(stored["strategy"])
+    if "nominal" not in stored or "lam" not in stored:
+        return SavedNominal()
+    is_own = isinstance(stored["nominal"], dict) and "class" in stored["nominal"]
+    return None if is_own else SavedNominal(stored["nominal"], stored["lam"])

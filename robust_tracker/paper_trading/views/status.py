@@ -1,0 +1,215 @@
+"""An account as it stands: its positions and its live tracking statistics."""
+
+import bisect
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker import metrics
+from robust_tracker.arrays import Floats
+from robust_tracker.book.book import worth
+from robust_tracker.book.ledger import Ledger, from_first_fill, new_records
+from robust_tracker.data.durations import bars_of
+from robust_tracker.data.periods import RESAMPLED, label_text, period_numbers
+from robust_tracker.metrics import BeatingTime
+from robust_tracker.paper_trading.book import StoredBook
+from robust_tracker.paper_trading.feed import calendars
+from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
+from robust_tracker.paper_trading.settings import AccountSettings
+from robust_tracker.paper_trading.store.schema import BOOKS, DEPOSIT, MAIN, STRATEGY
+from robust_tracker.paper_trading.store.tables import END, Store
+
+_LATEST_TE = "Latest TE (squared active return)"
+_RECENT_NOTES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """An account after its last bar.
+
+    Attributes
+    ----------
+    date : str or None
+        That bar; None before the first step.
+    value, cash : float
+        They include the deposits and withdrawals that the next bar will book.
+    next_rebalance : str or None
+        The date of the next rebalance's fills; None after ruin. Without a known exchange it allows
+        for no holiday.
+    positions : DataFrame
+        For each asset held or wanted: shares, price, value, weight, the latest target weight,
+        and drift, which is weight minus target.
+    stats : DataFrame
+        Time-weighted tracking statistics, with a column for the strategy and one for its twin.
+    beating_time : BeatingTime
+        The strategy's wins, ties and losses against its twin.
+    notes : list of str
+        The last ten.
+    paid_in, gain : float
+        The opening value plus deposits less withdrawals, and the value beyond that.
+    expected_te, te_bound : float or None
+        The annual tracking error to expect in the quarter after the last decision, and the bound
+        that it stays below in nine quarters of ten, as fractions. None before a decision.
+    realised_te : float or None
+        The annual root mean squared active return of the last quarter, or of what there is of one.
+    warnings : list of str
+        Says so if that has passed the bound that was given at the quarter's start.
+    """
+
+    date: str | None
+    value: float
+    cash: float
+    next_rebalance: str | None
+    positions: pd.DataFrame
+    stats: pd.DataFrame
+    beating_time: BeatingTime
+    notes: list[str]
+    paid_in: float = math.nan
+    gain: float = math.nan
+    expected_te: float | None = None
+    te_bound: float | None = None
+    realised_te: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_status(store: Store, history: SeenPrices) -> Status:
+    """Summarise the stored rows. No source is read and no strategy is run."""
+    book, settings = StoredBook(store, MAIN, history), history.settings
+    paid_in = settings.opening.value + settings.flow("", book.date) + book.apply_pending()
+    stats, beating_time, active = _live_stats(store, history)
+    expected, bound = store.forecast(history.dates[-1])
+    realised, warnings = _against_bound(store, history, active)
+    return Status(
+        book.date or None,
+        float(book.value),
+        book.book.cash,
+        _next_rebalance(store, history) if book.value > 0 else None,
+        _positions(book),
+        stats,
+        beating_time,
+        store.notes(_RECENT_NOTES)[::-1],
+        paid_in,
+        book.value - paid_in,
+        expected,
+        bound,
+        realised,
+        warnings,
+    )
+
+
+def first_fill_bar(store: Store, history: SeenPrices) -> int:
+    """The bar at which the statistics start, as in the backtest. It may be still to come."""
+    first = store.first_decision()
+    decided = len(history.dates) if first is None else history.dates.index(first)
+    return decided + history.settings.execution.delay
+
+
+def value_ledger(history: SeenPrices, balances: pd.DataFrame) -> Ledger:
+    """A ledger of a book's balances from its opening on, with their flows but no assets."""
+    settings, dates = history.settings, list(balances["date"])
+    value, cost = (balances[name].to_numpy(dtype=float) for name in ("value", "costs"))
+    flows = np.zeros(len(dates) + 1)
+    for deposit in settings.of_kind(DEPOSIT):
+        flows[bisect.bisect_left(dates, deposit.date)] += deposit.detail["amount"]
+    records = new_records(len(dates), 0)._replace(value=value, cost=cost)
+    paid_in = settings.opening.cash, flows[:-1], np.zeros(0) if settings.opening.shares else None
+    return Ledger(records, records.orders, settings.costs(dates[-1]), 0.0, *paid_in)
+
+
+def _positions(book: StoredBook) -> pd.DataFrame:
+    _, target = book.store.latest_target(MAIN, END, book.assets) or (None, 0.0)
+    prices = book.history.marks[book.next_bar - 1]
+    if not book.date:
+        prices = np.array([book.settings.opening.prices.get(x, np.nan) for x in book.assets])
+    table = pd.DataFrame({"shares": book.book.shares, "price": prices}, book.assets)
+    table["value"] = worth(book.book.shares, prices)
+    table["weight"] = table["value"] / (book.value if book.value > 0 else np.nan)
+    table["target"] = target * (1 - book.settings.costs(book.date).reserve)
+    table["drift"] = table["weight"] - table["target"]
+    shown = table[(table["shares"] != 0) | (table["target"] != 0)]
+    return shown.sort_values("value", ascending=False, kind="stable").rename_axis("symbol")
+
+
+def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, BeatingTime, Floats]:
+    """The statistics, BT, and the strategy's active returns."""
+    settings = history.settings.at(day_after(history.dates[-1]))
+    first = first_fill_bar(store, history)
+    levels, waited = history.adjusted[first:, -1], first - settings.first_bar
+    table: dict[str, dict[str, float]] = {}
+    active: list[Floats] = []
+    for book in BOOKS:
+        balances = store.of_book("balances", book)
+        rows, returns = balances.iloc[waited:], np.empty(0)
+        if len(rows):
+            returns = from_first_fill(value_ledger(history, balances), waited).returns()
+        index = (levels[1:] / levels[:-1] - 1.0)[: returns.size]
+        active.append(returns - index)
+        value = rows["value"].iloc[-1] if len(rows) else StoredBook(store, book, history).value
+        figures = {"Value": value, "Periods": returns.size}
+        if returns.size:
+            turnover = rows["turnover"].to_numpy(dtype=float)[1:]
+            figures[_LATEST_TE] = active[-1][-1] ** 2
+            figures |= metrics.tracking_stats(returns, index, turnover, settings.periods_per_year)
+        table[settings.names[book]] = figures
+    # A ruined book ends early.
+    shared = min(map(len, active))
+    beating_time = BeatingTime.of(active[0][:shared], active[1][:shared], settings.loss)
+    return pd.DataFrame(table), beating_time, active[0]
+
+
+def _against_bound(
+    store: Store, history: SeenPrices, active: Floats
+) -> tuple[float | None, list[str]]:
+    """A younger account has passed the bound once no calm rest of the quarter could undo that."""
+    if not active.size:
+        return None, []
+    yearly = history.settings.periods_per_year
+    recent = active[-(quarter := max(round(yearly / 4), 1)) :]
+    start = history.dates[first_fill_bar(store, history) + active.size - recent.size]
+    realised, (_, bound) = math.sqrt(yearly * np.mean(recent**2)), store.forecast(start)
+    if bound is None or realised * math.sqrt(recent.size / quarter) <= bound:
+        return realised, []
+    return realised, [
+        f"The tracking error since {start} is {realised:.2%} a year, above the bound of "
+        f"{bound:.2%} that was forecast then. That should happen in one quarter of ten. Check the "
+        "prices for errors, or hold more assets."
+    ]
+
+
+def _next_rebalance(store: Store, history: SeenPrices) -> str:
+    settings, known, delay = history.settings, len(history.dates), history.settings.execution.delay
+    dates = history.dates if known > settings.first_bar else [*history.dates, settings.opened]
+    changes = (max(entry.date, settings.opened) for entry in settings.of_kind(STRATEGY))
+    starts, count = sorted({settings.opened, *changes}), 8
+    while True:
+        labels = [*dates, *_coming_bars(pd.Timestamp(dates[-1]), settings, count)]
+        for since, until in itertools.pairwise([*starts, END]):
+            decided = store.first_decision(since, until)
+            first = bisect.bisect_left(labels, decided or max(since, day_after(history.dates[-1])))
+            rule = settings.at(since).strategies[MAIN]["rebalance"]
+            bars = np.arange(first, bisect.bisect_left(labels, until))
+            if rule in RESAMPLED:
+                periods = period_numbers(pd.DatetimeIndex([labels[bar] for bar in bars]), rule)
+                bars = bars[np.diff(periods, prepend=-np.inf) != 0]
+            else:
+                bars = bars[:: bars_of(rule, settings.periods_per_year)]
+            for bar in bars[(bars + delay >= known) & (bars + delay < len(labels))]:
+                return labels[bar + delay]
+        count *= 2
+
+
+def _coming_bars(last: pd.Timestamp, settings: AccountSettings, count: int) -> list[str]:
+    """The dates of about `count` more bars."""
+    source, yearly = settings.source, settings.periods_per_year
+    if (source.frequency is not None and last.day_of_week < 5) or 200 < yearly < 300:
+        until = last + pd.DateOffset(days=math.ceil(365 * count / yearly))
+        days = calendars.sessions(source.followed, last, until).insert(0, last)
+        if source.frequency is not None:  # The first period is over, and the last may not be.
+            days = days[:-1][np.diff(period_numbers(days, source.frequency)) != 0]
+        return days[1:].to_numpy().astype("datetime64[D]").astype(str).tolist()
+    months, spacing = int(12 / yearly), pd.DateOffset(days=max(round(365 / yearly), 1))
+    spacing = pd.DateOffset(months=months) if yearly in (1, 4, 12) else spacing
+    return [label_text(last + spacing * n) for n in range(1, count + 1)]
