@@ -138,6 +138,7 @@ class PaperAccount:
             follow one calendar and the last 60 rows fit it.
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
+            `dividends` must be a path or "cash"; Yahoo's dividends are always paid in cash.
 
         Returns
         -------

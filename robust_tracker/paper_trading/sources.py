@@ -12,6 +12,7 @@ from robust_tracker.data.periods import label_text
 
 # Yahoo's prices have single precision, and differ a little from one download to the next.
 NOISE = 1e-5
+CASH = "cash"  # as the reader's `dividends`: those in the files of prices
 
 
 class Action(NamedTuple):
@@ -64,7 +65,13 @@ class Source:
 
     def paths(self) -> list[str]:
         """Every file or folder that is read."""
-        paths = (*self.files, self.index_file, self.membership, *self.constituents)
+        paths = (*self.files, self.index_file, *self.companions())
+        return [path for path in paths if path]
+
+    def companions(self) -> list[str]:
+        """The files and folders that hold no prices."""
+        dividends = self.reader.get("dividends")
+        paths = (self.membership, *self.constituents, None if dividends == CASH else dividends)
         return [path for path in paths if path]
 
 

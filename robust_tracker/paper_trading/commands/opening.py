@@ -35,7 +35,7 @@ from robust_tracker.paper_trading.settings import (
     StopThresholds,
     fingerprints,
 )
-from robust_tracker.paper_trading.sources import Reading, Request, Source, relative_to
+from robust_tracker.paper_trading.sources import CASH, Reading, Request, Source, relative_to
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.schema import BOOKS, DEPOSIT, EXCLUDE, MAIN
 from robust_tracker.strategy.base import Tracker, make_panel
@@ -52,6 +52,7 @@ _READER_OPTIONS = (
     "periods_per_year",
     "membership",
     "constituents",
+    "dividends",
 )
 # Easter closes many markets from Thursday evening to Tuesday morning.
 _GRACE_DAYS = 5
@@ -77,6 +78,13 @@ def describe_source(
         _paths(folder, reader.pop("constituents", None)),
     )
     paths = _paths(folder, files)
+    if not isinstance(paid := reader.pop("dividends", None), str | None) or paid not in (
+        None,
+        CASH,
+    ):
+        reader["dividends"] = _path(folder, paid)
+    elif paths and paid:  # Yahoo's are always paid in cash.
+        reader["dividends"] = CASH
     if (files is not None and tickers is not None) or not (paths or lists or tickers is not None):
         raise ParameterError("Give exactly one source of prices: files, or Yahoo tickers.")
     if frequency is not None:

@@ -11,10 +11,19 @@ from robust_tracker.data.files.constituents import load_constituents
 from robust_tracker.data.files.options import Options
 from robust_tracker.data.files.sources import list_files, read_membership
 from robust_tracker.data.market import Market
+from robust_tracker.data.periods import label_text
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.feed import calendars
-from robust_tracker.paper_trading.feed.downloads import download
-from robust_tracker.paper_trading.sources import Reading, Request, Source, under_new_names
+from robust_tracker.paper_trading.feed.downloads import download, factor_of
+from robust_tracker.paper_trading.sources import (
+    CASH,
+    Action,
+    Reading,
+    Request,
+    Source,
+    under_new_names,
+)
+from robust_tracker.paper_trading.store.schema import DIVIDEND
 
 # The reader's options that also serve the files of members.
 LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
@@ -33,7 +42,7 @@ def read(source: Source, folder: Path, as_of: str, request: Request) -> Reading:
         lists = lists.drop_duplicates(["date", "asset"])
     if source.files:
         market = _read_files(source, folder, members)
-        whole = Reading(market, market, constituents=lists)
+        whole = Reading(market, market, _dividends_of(market), constituents=lists)
     else:
         whole = download(source, request, members, lists)
     if not whole.rows.dated:
@@ -75,16 +84,36 @@ def _renamed_members(table: pd.DataFrame, source: Source) -> pd.DataFrame:
 def _read_files(source: Source, folder: Path, members: pd.DataFrame | None) -> Market:
     index = source.index if source.index_file is None else folder / source.index_file
     files = [folder / file for file in source.files]
-    if apart := [(folder / p).resolve() for p in (source.membership, *source.constituents) if p]:
+    if apart := [(folder / p).resolve() for p in source.companions()]:
         found = list_files(files, Options())
         files = [f for f in found if not any(f.resolve().is_relative_to(p) for p in apart)] or files
+    options = dict(source.reader)
+    if options.get("dividends", CASH) != CASH:
+        options["dividends"] = folder / options["dividends"]
     if not source.renamed:
-        return read_market(files, index, membership=members, **source.reader)
-    market = read_market(files, index, **source.reader)
+        return read_market(files, index, membership=members, **options)
+    market = read_market(files, index, **options)
+    paid = market.dividends
+    if paid is not None:
+        paid = under_new_names(paid.where(paid > 0).rename(columns=str), source.renamed)
     return Market(
         under_new_names(market.prices.rename(columns=str), source.renamed),
         market.index,
         membership=members,
         periods_per_year=market.periods_per_year,
         name=market.name,
+        dividends=paid,
     )
+
+
+def _dividends_of(market: Market) -> list[Action]:
+    if (paid := market.dividends) is None:
+        return []
+    amounts, before = paid.to_numpy(), market.prices.ffill().shift().to_numpy()
+    return [
+        Action(
+            "", str(paid.columns[i]), DIVIDEND, label_text(paid.index[row]), x, factor_of(x / close)
+        )
+        for row, i in np.argwhere(amounts > 0).tolist()
+        for x, close in [(float(amounts[row, i]), float(before[row, i]))]
+    ]

@@ -12,8 +12,8 @@ from robust_tracker import metrics
 from robust_tracker.arrays import Floats
 from robust_tracker.book.book import worth
 from robust_tracker.book.ledger import Ledger, from_first_fill, new_records
-from robust_tracker.data.durations import bars_of
-from robust_tracker.data.periods import RESAMPLED, label_text, period_numbers
+from robust_tracker.data.periods import label_text, period_numbers
+from robust_tracker.engine.schedule import calendar_bars
 from robust_tracker.metrics import BeatingTime
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.feed import calendars
@@ -24,6 +24,7 @@ from robust_tracker.paper_trading.store.tables import END, Store
 
 _LATEST_TE = "Latest TE (squared active return)"
 _RECENT_NOTES = 10
+_YEARS_AHEAD = 40  # in which the next rebalance is looked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,8 @@ class Status:
     value, cash : float
         They include the deposits and withdrawals that the next bar will book.
     next_rebalance : str or None
-        The date of the next rebalance's fills; None after ruin. Without a known exchange it allows
-        for no holiday.
+        The date of the next rebalance's fills; None after ruin, or if the schedule names no later
+        date. Without a known exchange it allows for no holiday.
     positions : DataFrame
         For each asset held or wanted: shares, price, value, weight, the latest target weight,
         and drift, which is weight minus target.
@@ -179,26 +180,26 @@ def _against_bound(
     ]
 
 
-def _next_rebalance(store: Store, history: SeenPrices) -> str:
+def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
     settings, known, delay = history.settings, len(history.dates), history.settings.execution.delay
     dates = history.dates if known > settings.first_bar else [*history.dates, settings.opened]
-    changes = (max(entry.date, settings.opened) for entry in settings.of_kind(STRATEGY))
-    starts, count = sorted({settings.opened, *changes}), 8
-    while True:
+    waiting = store.first_decision(dates[max(known - delay, 0)]) if delay else None
+    changes = (max(change.date, settings.opened) for change in settings.of_kind(STRATEGY))
+    starts, count = sorted({settings.opened, *changes}), max(8, 2 * delay)
+    while count < max(_YEARS_AHEAD * settings.periods_per_year, 4 * delay, 16):
         labels = [*dates, *_coming_bars(pd.Timestamp(dates[-1]), settings, count)]
+        if waiting is not None:
+            return labels[labels.index(waiting) + delay]
         for since, until in itertools.pairwise([*starts, END]):
             decided = store.first_decision(since, until)
             first = bisect.bisect_left(labels, decided or max(since, day_after(history.dates[-1])))
+            span = pd.DatetimeIndex(labels[first : bisect.bisect_left(labels, until)])
             rule = settings.at(since).strategies[MAIN]["rebalance"]
-            bars = np.arange(first, bisect.bisect_left(labels, until))
-            if rule in RESAMPLED:
-                periods = period_numbers(pd.DatetimeIndex([labels[bar] for bar in bars]), rule)
-                bars = bars[np.diff(periods, prepend=-np.inf) != 0]
-            else:
-                bars = bars[:: bars_of(rule, settings.periods_per_year)]
+            bars = first + calendar_bars(rule, span, settings.periods_per_year)
             for bar in bars[(bars + delay >= known) & (bars + delay < len(labels))]:
                 return labels[bar + delay]
         count *= 2
+    return None
 
 
 def _coming_bars(last: pd.Timestamp, settings: AccountSettings, count: int) -> list[str]:
