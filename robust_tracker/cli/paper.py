@@ -46,6 +46,9 @@ class _Source:
     ] = None
     holdings: Annotated[Path | None, Option(help="Open with the positions in this file.")] = None
     exchange: Annotated[str | None, Option(help="The trading calendar, such as XNYS.")] = None
+    dividends: Annotated[
+        str | None, Option(help='A file of dividends, or "cash" for those in the files of prices.')
+    ] = None
 
 
 @dataclass
@@ -82,7 +85,7 @@ def init(
         assets=assets or None,
         execution=costs.build(),
         **given(source, "tickers", "index", "start", "frequency", "as_of"),
-        **given(source, "constituents", "holdings", "exchange"),
+        **given(source, "constituents", "holdings", "exchange", "dividends"),
         **given(limits, *vars(limits)),
         **reader.reader_settings(),
     )
@@ -300,7 +303,7 @@ def _show_status(state: "Status", as_json: bool) -> None:
             f"Annual tracking error: expected {state.expected_te:.2%}, "
             f"bound {state.te_bound:.2%}{realised}."
         )
-    say(f"Next rebalance: {state.next_rebalance or 'none, as the account is ruined'}.")
+    say(f"Next rebalance: {state.next_rebalance or 'none'}.")
     if len(state.positions):
         weights = state.positions[["weight", "target", "drift"]]
         say()

@@ -43,6 +43,9 @@ class TradeOptions:
     sell: Annotated[Texts, Option(help="Close these positions outside the universe.")] = None
     price: Annotated[Texts, Option(help="Your own prices: AAPL=190.5. Repeatable.")] = None
     as_of: Annotated[Text, Option(help="The day to plan for. Default today, or --end.")] = None
+    on_schedule: Annotated[
+        bool, Option("--on-schedule", help="Rebalance only if the backtest would do so today.")
+    ] = False
     output: Annotated[
         list[Path] | None, Option(help="Also write a .csv, .json or .html file. Repeatable.")
     ] = None
@@ -58,9 +61,12 @@ class TradeOptions:
             raise ParameterError("--account chooses within --holdings. Give that file too.")
         if self.holdings is None and self.holdings_column:
             raise ParameterError("--holdings-column describes --holdings. Give that file too.")
-        if unused := given(costs, "delay", "borrow_fee"):
+        if (unused := given(costs, "delay", "borrow_fee")) and not self.on_schedule:
             flag = next(iter(unused)).replace("_", "-")
-            raise ParameterError(f"--{flag} does not apply to one list of orders. Remove it.")
+            raise ParameterError(
+                f"--{flag} does not apply to one list of orders. Remove it, or add --on-schedule "
+                "to follow a backtest that has it."
+            )
         for path in self.output or ():
             if path.suffix.lower() not in _WRITERS:
                 raise ParameterError(f"--output must end in .csv, .json or .html; got {path}.")
@@ -102,6 +108,7 @@ def trades(
         sell=listed(options.sell),
         prices=options.prices(),
         as_of=options.as_of or last_day or "today",
+        on_schedule=options.on_schedule,
     )
     for sentence in market.quality_summary(held=plan.target.index):
         notify(f"Data: {sentence}")

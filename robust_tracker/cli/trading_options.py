@@ -177,12 +177,14 @@ class ExecutionOptions:
     cash_reserve: Annotated[Number, Option(help="The share kept in cash: 0.02.")] = None
     min_order: Annotated[Number, Option(help="The smallest order, in cash.")] = None
     lot_size: Annotated[Texts, Option(help='Shares in a lot: 100, or "7203.T=100".')] = None
+    cash_placement: Annotated[
+        Text, Option(help="Place deposits and withdrawals pro-rata, or in the largest gaps: gaps.")
+    ] = None
 
     def build(self, base: "Execution | None" = None) -> "Execution":
         """Return the execution settings: `base`, or the defaults, with the options' changes."""
         from robust_tracker.book.execution import Execution
 
-        costs = given(self, "fees", "slippage", "fixed_fees", "borrow_fee", "lot_size")
-        rates = {name: per_asset(name, texts) for name, texts in costs.items()}
-        rules = given(self, "cash", "whole_shares", "band", "delay", "cash_reserve", "min_order")
-        return dataclasses.replace(base or Execution(), **rates, **rules)
+        changes = given(self, *vars(self))
+        changes |= {k: per_asset(k, x) for k, x in changes.items() if isinstance(x, list | tuple)}
+        return dataclasses.replace(base or Execution(), **changes)

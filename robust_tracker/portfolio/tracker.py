@@ -65,6 +65,11 @@ class TrackerPortfolio(LedgerPortfolio):
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
+        if np.any(self.config["init_cash"] != ledger.cash):
+            raise ParameterError(
+                "A finished backtest's cash cannot be replaced, because its orders were sized for "
+                "it. Run the backtest again with Execution(cash=…)."
+            )
         if isinstance(close := self.config["close"], pd.DataFrame):
             self._close = close.copy(deep=False)  # vectorbt would keep a second table of prices.
         # Without this, copy() and save() would drop these fields.
