@@ -9,6 +9,8 @@ from robust_tracker.arrays import Floats
 from robust_tracker.book.execution import GAPS, RATES, Execution, rates_of
 from robust_tracker.core.jit.compiled import kernel
 
+_NO_CAP = 1e100  # Infinity times an amount of zero would be NaN.
+
 
 class Costs(NamedTuple):
     """`Execution`, with one value for each asset. The borrow fee is for one bar.
@@ -26,33 +28,39 @@ class Costs(NamedTuple):
     min_order: float = 0.0
     reserve: float = 0.0
     fills_gaps: bool = False
+    per_share_fee: Floats = np.zeros(0)
+    min_fee: Floats = np.zeros(0)
+    max_fee: Floats = np.zeros(0)
+    max_fee_rate: Floats = np.zeros(0)
 
     @property
     def least_fees(self) -> Floats:
-        """What even the smallest order pays."""
-        return self.fixed_fees
+        """What even a small order pays."""
+        return np.minimum(np.maximum(self.fixed_fees, self.min_fee), self.max_fee)
 
     def rates(self, prices: Floats) -> Floats:
         """The costs that grow with an order, as a share of its amount."""
-        return self.fees + self.slippage
+        commission = np.minimum(self.fees + self.per_share_fee / prices, self.max_fee_rate)
+        return commission + self.slippage
 
-    def latest(self) -> "Costs":
-        """The costs at the last bar of a saved run, in the form that the planner needs.
-
-        Earlier releases saved fewer fields, and for a paper account a row of rates for each bar.
-        """
+    def completed(self) -> "Costs":
+        """The costs of a saved run, with the fields that its release did not have."""
         plain = Execution(whole_shares=bool(self.whole_shares))
         defaults = costs_of(plain, range(self.fees.shape[-1]), 1.0)
-        return Costs._make(
-            (np.atleast_2d(x)[-1].copy() if x.size else default) if isinstance(x, np.ndarray) else x
-            for x, default in zip(self, defaults, strict=True)
-        )
+        pairs: zip[tuple[Any, Any]] = zip(self, defaults, strict=True)
+        return Costs._make(saved if np.size(saved) else default for saved, default in pairs)
+
+    def latest(self) -> "Costs":
+        """The costs at the last bar of a run. A paper account may have a row for each bar."""
+        return Costs._make(x[-1].copy() if np.ndim(x) == 2 else x for x in self)  # type: ignore[index]
 
 
 def costs_of(execution: Execution, assets: Sequence[Hashable], periods_per_year: float) -> Costs:
     """Spread the settings over the assets."""
     rates: dict[str, Any] = {name: rates_of(execution, name, assets) for name in RATES}
     rates["borrow_fee"] /= periods_per_year
+    for name in ("max_fee", "max_fee_rate"):
+        rates[name][rates[name] == 0] = _NO_CAP
     lot_sizes = rates_of(execution, "lot_size", assets, others=0.0)
     lot_sizes[lot_sizes == 0] = float(execution.whole_shares)
     return Costs(
@@ -69,7 +77,11 @@ def costs_of(execution: Execution, assets: Sequence[Hashable], periods_per_year:
 def price_and_fee(costs: Costs, assets: Any, shares: Any, closes: Any) -> tuple[Any, Any]:
     """The price at which an order is filled, and its fee: of one asset, or of an array of them."""
     price = closes * (1.0 + np.copysign(costs.slippage[assets], shares))
-    return price, abs(shares) * price * costs.fees[assets] + costs.fixed_fees[assets]
+    amount = abs(shares) * price
+    fee = amount * costs.fees[assets] + costs.fixed_fees[assets]
+    fee = np.maximum(fee + abs(shares) * costs.per_share_fee[assets], costs.min_fee[assets])
+    cap = np.minimum(costs.max_fee[assets], amount * costs.max_fee_rate[assets])
+    return price, np.minimum(fee, cap)
 
 
 _price_and_fee = kernel(price_and_fee)

@@ -13,8 +13,9 @@ from robust_tracker.errors import ParameterError
 Rate = float | Mapping[Hashable, float]
 
 # A rate this high is a percentage given by mistake, and the costs of a rebalance would not settle.
-_LIMITS = {"fees": 0.2, "slippage": 0.2, "fixed_fees": np.inf, "borrow_fee": np.inf}
-RATES = tuple(_LIMITS)  # the costs, each of which may differ by asset
+_LIMITS = {"fees": 0.2, "slippage": 0.2, "borrow_fee": np.inf, "max_fee_rate": 0.2}
+# The costs, each of which may differ by asset: fractions, and then amounts of cash.
+RATES = (*_LIMITS, "fixed_fees", "per_share_fee", "min_fee", "max_fee")
 CASH_PLACEMENTS = PRO_RATA, GAPS = "pro-rata", "gaps"
 
 
@@ -22,8 +23,8 @@ CASH_PLACEMENTS = PRO_RATA, GAPS = "pro-rata", "gaps"
 class Execution:
     """Costs and frictions. By default there are none.
 
-    Each of the four costs is one number, or a mapping from asset to number in which the key "*"
-    stands for all assets not named.
+    Each cost is one number, or a mapping from asset to number in which the key "*" stands for all
+    assets not named.
 
     Parameters
     ----------
@@ -64,6 +65,15 @@ class Execution:
 
         Under both, if each order has a fee, a flow is placed in as few orders as pay for
         themselves.
+    per_share_fee
+        A commission in cash for each share traded. Prices that are adjusted for later splits give
+        more shares than were really traded, and so overstate it.
+    min_fee
+        The least that an order pays. An order's fee is the sum of `fees`, `fixed_fees` and
+        `per_share_fee`, raised to this minimum.
+    max_fee, max_fee_rate
+        The most that an order pays, in cash or as a share of the order's value. A cap goes before
+        the minimum. Zero means that there is no cap.
 
     Examples
     --------
@@ -86,9 +96,13 @@ class Execution:
     min_order: float = 0.0
     lot_size: Rate = 0.0
     cash_placement: str | None = None
+    per_share_fee: Rate = 0.0
+    min_fee: Rate = 0.0
+    max_fee: Rate = 0.0
+    max_fee_rate: Rate = 0.0
 
     def __post_init__(self) -> None:
-        cleaned: dict[str, Any] = {name: _clean(name, getattr(self, name)) for name in _LIMITS}
+        cleaned: dict[str, Any] = {name: _clean(name, getattr(self, name)) for name in RATES}
         cleaned["cash"] = checks.number("cash", self.cash, above=0)
         cleaned["whole_shares"] = checks.flag("whole_shares", self.whole_shares)
         cleaned["band"] = checks.number("band", self.band, minimum=0, below=1)
@@ -116,7 +130,7 @@ def _clean(name: str, rate: Any) -> Rate:
 
 
 def _rate(name: str, owner: str, value: Any) -> float:
-    unit = "" if name in ("fixed_fees", "lot_size") else " (a fraction: 0.001 is 0.1 %)"
+    unit = " (a fraction: 0.001 is 0.1 %)" if name in _LIMITS else ""
     return checks.number(
         f"{name}{owner}{unit}", value, minimum=0, maximum=_LIMITS.get(name, np.inf)
     )

@@ -53,10 +53,9 @@ class Ledger:
     booked_fills: Floats | None = None
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        """0.1.0 and 0.2.0 called the records "entries"."""
-        vars(self).update(
-            {"records" if name == "entries" else name: x for name, x in saved.items()}
-        )
+        """0.1.0 and 0.2.0 called the records "entries", and had fewer costs."""
+        fields = {"records" if name == "entries" else name: x for name, x in saved.items()}
+        vars(self).update(fields, costs=fields["costs"].completed())
 
     def fills(self, bars: slice) -> tuple[Floats, Floats]:
         """The price at which each order of some bars was filled, and its fee."""

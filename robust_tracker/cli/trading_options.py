@@ -169,6 +169,10 @@ class ExecutionOptions:
     fees: Annotated[Texts, Option(help='0.001 is 10 bp; per asset: "AAPL=0.002,*=0.001".')] = None
     slippage: Annotated[Texts, Option(help="As --fees.")] = None
     fixed_fees: Annotated[Texts, Option(help="Cash for each order.")] = None
+    per_share_fee: Annotated[Texts, Option(help="A commission in cash for each share.")] = None
+    min_fee: Annotated[Texts, Option(help="The least that an order pays, in cash.")] = None
+    max_fee: Annotated[Texts, Option(help="The most that an order pays, in cash.")] = None
+    max_fee_rate: Annotated[Texts, Option(help="The same as a share of the order: 0.01.")] = None
     borrow_fee: Annotated[Texts, Option(help="A yearly rate on shorts.")] = None
     cash: Annotated[Number, Option(help="The starting cash. Default 1000000.")] = None
     whole_shares: Annotated[bool | None, Option("--whole-shares", help="No fractions.")] = None
@@ -186,5 +190,5 @@ class ExecutionOptions:
         from robust_tracker.book.execution import Execution
 
         changes = given(self, *vars(self))
-        changes |= {k: per_asset(k, x) for k, x in changes.items() if isinstance(x, list | tuple)}
+        changes |= {k: per_asset(k, x) for k, x in changes.items() if isinstance(x, list)}
         return dataclasses.replace(base or Execution(), **changes)

@@ -30,7 +30,7 @@ from robust_tracker.errors import DataError, RuinWarning
 # Under the first, the holdings are always the last target, as prices have moved it.
 _KEEP_WEIGHTS = {"cash", "fees", "slippage"}
 _COMPILED = _KEEP_WEIGHTS | {
-    *("fixed_fees", "borrow_fee"),
+    *("fixed_fees", "borrow_fee", "per_share_fee", "min_fee", "max_fee", "max_fee_rate"),
     *("whole_shares", "lot_size", "band", "delay", "cash_reserve", "min_order"),
     "cash_placement",  # unless it is "gaps"
 }

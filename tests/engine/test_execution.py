@@ -170,3 +170,23 @@ def test_a_reserve_scales_the_weights_and_frees_no_turnover():
     capped = strategy.replace(constraints={"max_turnover": 0.02}).backtest(market, execution)
     # Only keeping the reserve at a tenth of a moving value comes on top.
     assert (capped.turnover - 0.1 * capped.returns().abs() * 1.2).iloc[1:].max() <= 0.02
+
+
+@pytest.mark.parametrize(
+    ("commission", "cash", "fee"),
+    [
+        ({"per_share_fee": 0.05}, 10_005, 5),
+        ({"per_share_fee": 0.05, "fees": 0.001, "fixed_fees": 2}, 10_017, 17),
+        ({"per_share_fee": 0.005, "min_fee": 1}, 10_001, 1),
+        ({"per_share_fee": {"A": 0.05, "*": 9}, "min_fee": 1}, 10_005, 5),
+        ({"fees": 0.01, "max_fee": 30}, 10_030, 30),
+        ({"per_share_fee": 3, "max_fee_rate": 0.01}, 10_100, 100),
+        ({"min_fee": 500, "max_fee_rate": 0.01}, 10_100, 100),
+    ],
+)
+def test_a_commission_by_hand(commission, cash, fee):
+    """Each cash buys exactly 100 shares at 100."""
+    portfolio = fixed(A=1.0).backtest(FLAT, rt.Execution(cash=cash, **commission))
+    assert portfolio.assets()["A"].iloc[0] == pytest.approx(100)
+    assert portfolio.orders.records["fees"].tolist() == pytest.approx([fee])
+    assert portfolio.final_value() == pytest.approx(10_000)
