@@ -29,6 +29,14 @@ def untidy_market(seed=0, bars=130, assets=12):
     return rt.Market(prices, market.index)
 
 
+def paying_market(seed=0, bars=130, assets=12):
+    """The untidy market, whose stocks pay about 1 % in cash once a quarter."""
+    market = untidy_market(seed, bars, assets)
+    is_paid = np.random.default_rng(seed + 1).random(market.prices.shape) < 1 / 13
+    paid = (0.01 * market.prices).round(2).where(is_paid & market.prices.shift().notna())
+    return rt.Market(market.prices, market.index, dividends=paid)
+
+
 def hand_market(**prices):
     """Undated prices, with a flat index and one bar of warm-up in front."""
     table = pd.DataFrame({name: [values[0], *values] for name, values in prices.items()})

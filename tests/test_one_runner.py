@@ -1,0 +1,100 @@
+"""A backtest, a paper account and a trade list make the same orders from the same settings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robust_tracker as rt
+from tests.markets import paying_market
+
+WINDOW, BARS = 30, 300
+FRICTIONS = {
+    "fees": 0.001,
+    "slippage": 0.0005,
+    "fixed_fees": 1.0,
+    "per_share_fee": 0.01,
+    "min_fee": 2.0,
+    "max_fee_rate": 0.01,
+    "borrow_fee": 0.03,
+    "whole_shares": True,
+    "lot_size": {"A4": 10},
+    "band": 0.01,
+    "delay": 1,
+    "cash_reserve": 0.02,
+    "min_order": 200,
+}
+
+
+def traded(symbols, shares):
+    found = pd.Series(np.asarray(shares, float), list(symbols))
+    return found[found.abs() > 1e-6].sort_index().to_dict()
+
+
+def signed(orders):
+    return traded(
+        orders["symbol"], orders["shares"].where(orders["side"] == "buy", -orders["shares"])
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::robust_tracker.TrackerWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_all_three_make_the_same_orders(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    frictions = {name: x for name, x in FRICTIONS.items() if rng.random() < 0.5}
+    placement = ("pro-rata", "gaps")[seed % 2]
+    execution = rt.Execution(cash=200_000, cash_placement=placement, **frictions)
+    strategy = rt.RobustTracker(
+        WINDOW,
+        rebalance=3 if seed > 3 else 1,
+        max_assets=6,
+        reselect=17,
+        constraints={"long_only": seed != 2},
+        universe={"haircut": 0.2},
+    )
+    market = paying_market(seed, BARS)
+    dates = market.prices.index
+    days = dates[np.sort(rng.choice(np.arange(WINDOW + 3, BARS - 1), 14, replace=False))]
+    flows = pd.Series(rng.choice([500, 3_000, 20_000, -400, -9_000], days.size), days, float)
+
+    backtest = strategy.backtest(market, execution, flows=flows)
+    closed = backtest.events.query("event == 'closed as delisted'")
+    orders = backtest.asset_flow().copy()
+    for day, asset in zip(closed["date"], closed["asset"], strict=True):
+        orders.loc[day, asset] = 0.0
+    expected = {day: traded(row.index, row) for day, row in orders.iloc[:-1].iterrows()}
+    assert strategy.rebalance > 1 or len(backtest.diagnostics) > 260
+
+    market.prices.assign(Index=market.index).rename_axis("Date").to_csv(tmp_path / "prices.csv")
+    paid = market.dividends.where(market.dividends > 0).rename_axis("Date")
+    paid.dropna(how="all").to_csv(tmp_path / "dividends.csv")
+    account = rt.PaperAccount.init(
+        tmp_path / "account.db",
+        strategy,
+        tmp_path / "prices.csv",
+        index="Index",
+        dividends=tmp_path / "dividends.csv",
+        execution=execution,
+        as_of=dates[WINDOW],
+    )
+    for day, amount in flows.items():
+        account.deposit(amount, day)
+    for day in (*np.sort(rng.choice(dates[WINDOW:-2], 3)), dates[-2]):
+        account.step(day, accept=["missing", "jump"])
+    tickets = account.orders(history=True)
+    tickets = tickets[tickets["reason"] != "delisting"]
+    on_paper = {pd.Timestamp(day): signed(rows) for day, rows in tickets.groupby("date")}
+    for day, wanted in expected.items():
+        assert on_paper.get(day, {}) == pytest.approx(wanted, abs=1e-3), day
+    assert account.status().value == pytest.approx(backtest.value().iloc[-2])
+
+    planned = days[-6:].union(rng.choice(orders.index[5:-1], 3)).union(orders.index[-4:-1])
+    assert sum(bool(expected[day]) for day in planned) >= 4
+    for day in planned:
+        shares, flow = backtest.assets().loc[day] - orders.loc[day], flows.get(day, 0.0)
+        spent = (orders * market.prices).loc[day].sum() + backtest.costs["trading"][day]
+        held = rt.Holdings(traded(shares.index, shares), backtest.cash()[day] + spent - flow)
+        plan = strategy.plan(
+            market.select(end=day), held, execution, deposit=flow, as_of=day, on_schedule=True
+        )
+        assert signed(plan.orders) == pytest.approx(expected[day], abs=1e-3), day
