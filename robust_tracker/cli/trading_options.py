@@ -90,6 +90,7 @@ class StrategyOptions:
     reselect: Annotated[Text, Option(help="Bars between selections, or 6m. Default 26.")] = None
     selection: Annotated[Text, Option(help="swaps (default) or stepwise.")] = None
     swap_threshold: Annotated[Number, Option(help="The least gain of a swap: 0.02.")] = None
+    trading_cost: Annotated[Number, Option(help="Weigh trades at this cost: 0.001.")] = None
     long_only: Annotated[bool | None, Option("--long-only/--allow-shorts", help="Shorts.")] = None
     max_weight: Annotated[Texts, Option(help="0.1, or AAPL=0.1,*=0.05. Repeatable.")] = None
     min_weight: Annotated[Texts, Option(help="As --max-weight.")] = None
@@ -116,7 +117,7 @@ class StrategyOptions:
         if self.strategy is not None or base is None:
             base = rt.RobustTracker() if self.strategy is None else rt.load_strategy(self.strategy)
         changes = given(self, "lam", "loss", "eps", "nominal", "max_assets")
-        changes |= given(self, "selection", "swap_threshold", "target_te")
+        changes |= given(self, "selection", "swap_threshold", "target_te", "trading_cost")
         texts = given(self, "window", "rebalance", "reselect", "eta")
         changes |= {name: scalar(text) for name, text in texts.items()}
         if self.rebalance is not None and "," in self.rebalance:

@@ -5,6 +5,7 @@ import zlib
 import numpy as np
 import pandas as pd
 
+from robust_tracker.arrays import Floats
 from robust_tracker.data.market import Market, source_rows
 
 _FEWEST_PEERS = 5  # A sector with fewer returns on a row is replaced by the whole market.
@@ -19,19 +20,17 @@ def backfilled_prices(market: Market) -> pd.DataFrame:
     Without that move it would seem a perfect substitute for the sector. The signs are drawn from
     the asset's name, so nothing depends on the columns' order or on a row after the listing.
     """
-    prices, levels = source_rows(market)
+    prices = source_rows(market).prices
     values = prices.to_numpy(copy=True)
     first = np.isfinite(values).argmax(axis=0)
-    returns = np.log(prices / prices.shift())
-    typical = _typical(returns, fewest=1).fillna({"median": np.log(levels).diff(), "spread": 0.0})
-    sectors = pd.Series(np.nan, prices.columns) if market.sectors is None else market.sectors
-    codes = pd.factorize(sectors)[0]
-    for code in np.unique(codes[first > 0]):
-        peers = typical
-        if code >= 0:
-            peers = _typical(returns.loc[:, codes == code], _FEWEST_PEERS).fillna(typical)
-        for asset in np.flatnonzero((codes == code) & (first > 0)):
-            median, spread = peers.to_numpy()[1 : first[asset] + 1].T
+    returns = np.diff(np.log(values), axis=0)
+    typical = np.nan_to_num(_typical(returns, fewest=1))
+    sectors = np.full(first.size, -1) if market.sectors is None else pd.factorize(market.sectors)[0]
+    for sector in np.unique(sectors[first > 0]):
+        peers = _typical(returns[:, sectors == sector], _FEWEST_PEERS) if sector >= 0 else typical
+        peers = np.where(np.isnan(peers), typical, peers)
+        for asset in np.flatnonzero((sectors == sector) & (first > 0)):
+            median, spread = peers[:, : first[asset]]
             draws = np.random.default_rng(zlib.crc32(str(prices.columns[asset]).encode()))
             moves = median + _OWN_MOVE * spread * np.sign(draws.random(median.size) - 0.5)
             growth = np.exp(moves[::-1].cumsum()[::-1])
@@ -39,8 +38,14 @@ def backfilled_prices(market: Market) -> pd.DataFrame:
     return pd.DataFrame(values, prices.index, prices.columns)
 
 
-def _typical(returns: pd.DataFrame, fewest: int) -> pd.DataFrame:
-    """Each row's median return and the median deviation from it, if it has enough returns."""
-    median = returns.median(axis=1).where(returns.count(axis=1) >= fewest)
-    spread = returns.sub(median, axis=0).abs().median(axis=1)
-    return pd.DataFrame({"median": median, "spread": spread})
+def _typical(returns: Floats, fewest: int) -> Floats:
+    """Each row's median return, and the median deviation from it; NaN with too few returns."""
+    median = np.where(np.isfinite(returns).sum(axis=1) >= fewest, row_medians(returns), np.nan)
+    return np.array([median, row_medians(np.abs(returns - median[:, None]))])
+
+
+def row_medians(table: Floats) -> Floats:
+    """As `np.nanmedian` along the rows, which loops in Python."""
+    ordered, counts = np.sort(table, axis=1), (~np.isnan(table)).sum(axis=1)
+    rows = np.arange(len(table))
+    return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2

@@ -16,6 +16,7 @@ from robust_tracker.data.window import Window, halted_of, panel_of
 from robust_tracker.engine.decision import ActiveConstraints, State
 from robust_tracker.errors import InfeasibleError
 from robust_tracker.nominal.models import Model
+from robust_tracker.threads import one_blas_thread
 
 
 class Picker(NamedTuple):
@@ -62,6 +63,7 @@ class Picker(NamedTuple):
         is_kept[chosen[present]] = True
         return is_kept.nonzero()[0], {"assets": chosen, "due": due}
 
+    @one_blas_thread()
     def _search(
         self,
         window: Window,
@@ -82,9 +84,7 @@ class Picker(NamedTuple):
             )
         moments = model.moments(np.arange(universe.size))
         # The search minimises the squared error, so the penalty is put in its units.
-        per_unit = {"quadratic": 1.0, "downside": 2.0}.get(self.loss)
-        if per_unit is None:
-            per_unit = 5.0 * math.sqrt(moments.value(region.holdings))
+        per_unit = variance_per_loss(self.loss, moments.value(region.holdings))
         region = region._replace(penalty=region.penalty * per_unit)
         search = Search(moments, region, required, limit, self.constraints)
         is_sticky = region.penalty > 0 or region.caps[TURNOVER] < math.inf
@@ -102,6 +102,11 @@ class Picker(NamedTuple):
         if start.size and (is_sticky or self.swap_threshold > 0):
             return search.improve(start, self.swap_threshold)
         return search.best(start)
+
+
+def variance_per_loss(loss: str, variance: float) -> float:
+    """How much the mean squared active return changes with one unit of the loss, if normal."""
+    return {"quadratic": 1.0, "downside": 2.0}.get(loss) or 5.0 * math.sqrt(variance)
 
 
 def _follows(window: Window, chosen: Ints) -> bool:

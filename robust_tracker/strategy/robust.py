@@ -29,11 +29,12 @@ from robust_tracker.nominal.named import resolve_nominal
 from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.strategy import radius, rolling
 from robust_tracker.strategy.base import Tracker
-from robust_tracker.strategy.picker import Picker
+from robust_tracker.strategy.picker import Picker, variance_per_loss
 from robust_tracker.strategy.rule import RuleWindow
 from robust_tracker.strategy.target import Choice, meet_target
 
 SELECTIONS = ("swaps", "stepwise")
+_REPEATS = 4.0  # how often in a year a trade's cost is counted
 
 
 @dataclass
@@ -69,6 +70,10 @@ class RobustTracker(Tracker):
     target_te
         Hold the fewest assets, up to `max_assets`, whose expected annual tracking error is at
         most this fraction. If none are enough, hold the closest portfolio, and warn once.
+    trading_cost
+        The cost to expect of a trade, as a share of its amount: 0.001 is 10 basis points. Trades
+        and swaps are then made only as far as they lower the annual tracking error by more than
+        they would cost if they were repeated every quarter. Nothing is charged; see `Execution`.
 
     Notes
     -----
@@ -103,6 +108,7 @@ class RobustTracker(Tracker):
     selection: str = "swaps"
     swap_threshold: float = 0.0
     target_te: float | None = None
+    trading_cost: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -126,6 +132,8 @@ class RobustTracker(Tracker):
         if self.target_te is not None:
             name = "target_te (a fraction: 0.03 is 3 % a year)"
             self.target_te = checks.number(name, self.target_te, above=0, below=1)
+        name = "trading_cost (a fraction: 0.001 is 10 basis points)"
+        self.trading_cost = checks.number(name, self.trading_cost, minimum=0, below=0.1)
         if self.selection == "stepwise" and self.swap_threshold > 0:
             raise ParameterError('swap_threshold needs selection="swaps". Remove one of the two.')
 
@@ -156,7 +164,7 @@ class RobustTracker(Tracker):
         window = window.over(np.flatnonzero(panel.eligible[bar] | halted), holdings)
         model, state["nominal"] = fit_nominal(nominal, window, state.get("nominal"))
         limits, state = limits_at(self.constraints, window, state)
-        whole = window, model
+        limits, whole = self._with_trading_cost(limits, window, state), (window, model)
         if limits.allowed.size < window.columns.size:
             model = PartModel(model, np.searchsorted(window.columns, limits.allowed))
             window = window.over(limits.allowed, holdings)
@@ -192,8 +200,23 @@ class RobustTracker(Tracker):
             state["scoreboard"] |= {"assets": assets, "weights": [x.weights for x in outcomes]}
         best = outcomes[place]
         state |= {"assets": assets, "weights": best.weights}
+        if self.trading_cost:
+            moments = model.moments(np.searchsorted(limits.allowed, assets))
+            state["variance"] = moments.value(best.weights)
         density = model.density_by_period(best.density)
         return Decision(weights, best.status, etas[place], best.duals, density, limits), state
+
+    def _with_trading_cost(
+        self, limits: ActiveConstraints, window: Window, state: State
+    ) -> ActiveConstraints:
+        """Put the cost into the loss's units, at the error that the last decision reached."""
+        region, variance = limits.region, state.get("variance", 0.0)
+        if not (self.trading_cost and variance and region.holdings.any()):
+            return limits
+        # The annual error is √(n·variance), so one unit of it is worth 2·√(variance / n).
+        per_error = 2.0 * math.sqrt(variance / panel_of(window).market.periods_per_year)
+        penalty = _REPEATS * self.trading_cost * per_error / variance_per_loss(self.loss, variance)
+        return limits._replace(region=region._replace(penalty=region.penalty + penalty))
 
     def _solve_each(
         self,
@@ -219,7 +242,7 @@ class RobustTracker(Tracker):
     def _is_steady(self) -> bool:
         """Whether one decision's problem differs from the last only in its scenarios."""
         is_own = overrides(self, RobustTracker, "choose_weights", "decide")
-        adapts = self.eta == radius.AUTO or self.target_te is not None
+        adapts = self.eta == radius.AUTO or self.target_te is not None or self.trading_cost
         return not (adapts or is_own or self.constraints.is_relative)
 
     @property

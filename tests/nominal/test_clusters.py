@@ -56,7 +56,7 @@ def test_the_scenarios_have_the_moments_that_selection_sees(given, assets):
     model, assets = last_model(market, 30), np.array(assets)
     assert model.clusters.any()
     (gaps, probabilities), moments = model.gaps(assets), model.moments(assets)
-    expected = [moments.row(place) for place in range(assets.size)]
+    expected = moments.rows(np.arange(assets.size))
     assert_allclose((gaps * probabilities) @ gaps.T, expected, atol=1e-15)
 
 

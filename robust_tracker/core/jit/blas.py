@@ -4,6 +4,7 @@ All matrices are contiguous by rows. The routines read them by columns, and so s
 """
 
 import ctypes
+import math
 from typing import Any
 
 import numba
@@ -28,7 +29,7 @@ _GEMM, _SYRK = _routine("blas", "dgemm", 13), _routine("blas", "dsyrk", 10)
 _POTRF, _POTRS = _routine("lapack", "dpotrf", 5), _routine("lapack", "dpotrs", 8)
 _TRTRI = _routine("lapack", "dtrtri", 6)
 # The routines take everything by address, also letters and numbers.
-_NO, _TRANSPOSED, _LOWER = (np.array([letter], np.uint8) for letter in b"NTL")
+_NO, _TRANSPOSED, _LOWER, _UPPER = (np.array([letter], np.uint8) for letter in b"NTLU")
 _ONE, _ZERO = np.ones(1), np.zeros(1)
 
 
@@ -64,6 +65,21 @@ def gram(matrix: Floats, of_columns: bool) -> Floats:
         for j in range(i):
             result[i, j] = result[j, i]
     return result
+
+
+@allocating
+def add_weighted_gram(target: Floats, matrix: Floats, start: int, weights: Floats) -> None:
+    """Add M·diag(weights)·Mᵀ to the lower triangle, where M is `matrix` from column `start` on."""
+    scaled, roots = np.empty((len(matrix), weights.size)), np.empty(weights.size)
+    for t in range(weights.size):
+        roots[t] = math.sqrt(max(weights[t], 0.0))
+    for i in range(len(matrix)):
+        row = matrix[i][start:]
+        for t in range(weights.size):
+            scaled[i, t] = roots[t] * row[t]
+    size, inner, one = _boxed(len(matrix)).ctypes, _boxed(weights.size).ctypes, _ONE.ctypes
+    a, c, stride = scaled.ctypes, target.ctypes, _boxed(target.shape[1]).ctypes
+    _SYRK(_UPPER.ctypes, _TRANSPOSED.ctypes, size, inner, one, a, inner, one, c, stride)
 
 
 @allocating

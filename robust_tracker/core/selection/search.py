@@ -17,7 +17,7 @@ from robust_tracker.core.selection.feasible_set import cheapest_feasible_set
 from robust_tracker.core.selection.subsets import Moments, restrict, sold_outside
 from robust_tracker.core.selection.swaps import SwapTable
 from robust_tracker.core.solver.direct import EXACT, INFEASIBLE, solve_directly
-from robust_tracker.core.solver.objective import Settings
+from robust_tracker.core.solver.objective import MANY_ASSETS, Settings
 from robust_tracker.errors import InfeasibleError
 
 _LEAST_SQUARES = Settings(QUADRATIC, 1.0, 0.0, 0.0)
@@ -60,8 +60,8 @@ class Search:
 
     def _table(self, members: Ints) -> SwapTable:
         table = SwapTable(self.moments)
-        for asset in members:
-            table.add(int(asset))
+        for asset, row in zip(members.tolist(), self.moments.rows(members), strict=True):
+            table.add(asset, row)
         return table
 
     def _enter(self, start: Ints) -> SwapTable:
@@ -99,7 +99,9 @@ class Search:
             self._solved = table.members.copy(), result
         return self._solved[1]
 
-    def _solve(self, members: Sequence[int], block: Floats) -> tuple[float, Floats]:
+    def _solve(
+        self, members: Sequence[int], block: Floats, start: Floats | None = None
+    ) -> tuple[float, Floats]:
         """The least objective of a set with these second moments, and its weights."""
         assets, size = np.array(members), len(members)
         region = restrict(self.region, assets)
@@ -109,7 +111,8 @@ class Search:
             values, vectors = np.linalg.eigh(block)
             root = np.ascontiguousarray(vectors * np.sqrt(np.abs(values)))
         even = np.full(size, 1.0 / size)
-        result = solve_directly(root * math.sqrt(size), even, region, _LEAST_SQUARES, even, False)
+        start = even if start is None or size < MANY_ASSETS else start
+        result = solve_directly(root * math.sqrt(size), even, region, _LEAST_SQUARES, start, False)
         if result.status == INFEASIBLE:
             self.conflict = describe_conflict(self.rules, region, result.multipliers)
             return math.inf, even
@@ -130,7 +133,8 @@ class Search:
                 block = np.empty((len(members), len(members)))
                 block[:-1] = np.delete(table.rows[:, members], place, axis=0)
                 block[-1] = np.append(block[:-1, -1], table.diagonal[asset])
-                trial, trial_weights = self._solve(members, block)
+                handed_over = np.append(np.delete(weights, place), weights[place])
+                trial, trial_weights = self._solve(members, block, handed_over)
                 if trial < goal:
                     table.remove(place)
                     table.add(asset)

@@ -47,9 +47,10 @@ class Moments(NamedTuple):
         own = np.einsum("ij,ij->i", self.common, self.common)
         return own + self.noise - 2.0 * pull + pull @ self.index_weights
 
-    def row(self, asset: int) -> Floats:
-        """One row of Q."""
+    def rows(self, assets: Ints) -> Floats:
+        """Some rows of Q."""
         pull = self.noise * self.index_weights
-        row = self.common @ self.common[asset] - pull + (pull @ self.index_weights - pull[asset])
-        row[asset] += self.noise[asset]
-        return row
+        rows = self.common[assets] @ self.common.T - pull
+        rows += (pull @ self.index_weights - pull[assets])[:, None]
+        rows[np.arange(assets.size), assets] += self.noise[assets]
+        return rows

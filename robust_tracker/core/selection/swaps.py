@@ -42,10 +42,12 @@ class SwapTable:
         """Qₛ⁻¹."""
         return self._inverse[: len(self.members), : len(self.members)]
 
-    def add(self, asset: int) -> None:
+    def add(self, asset: int, row: Floats | None = None) -> None:
+        """Make `asset` a member. `row` is its row of Q, if that is known."""
         if (size := len(self.members)) == len(self._inverse):
             self._make_room(max(2 * size, 32))
-        self._rows[size], pivot = self.moments.row(asset), max(self.unexplained[asset], self.ridge)
+        self._rows[size] = self.moments.rows(np.array([asset]))[0] if row is None else row
+        pivot = max(self.unexplained[asset], self.ridge)
         self._rows[size, asset] = self.diagonal[asset]
         _enter(self._rows, self._slopes, self._inverse, self.unexplained, size, asset, pivot)
         self.members.append(asset)

@@ -43,6 +43,7 @@ class Programme(NamedTuple):
     rows: Floats  # (rows, assets): slopes in the order of `free`, after elimination
     reduced: Floats
     move: Floats  # in the order of `free`
+    blocks: Floats  # (4, assets): the room for block pivoting
 
 
 @allocating
@@ -60,6 +61,7 @@ def new_programme(assets: int, rows: int) -> Programme:
         np.empty((rows, assets)),
         np.empty((assets, assets)),
         np.empty(assets),
+        np.empty((4, assets)),
     )
 
 

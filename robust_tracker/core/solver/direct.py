@@ -3,6 +3,7 @@
 Here is also what all solves start and end with.
 """
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -24,11 +25,13 @@ from robust_tracker.core.solver.newton import (
     newton,
 )
 from robust_tracker.core.solver.objective import (
+    MANY_ASSETS,
     Settings,
     loss_summary,
     new_objective,
     typical_gap,
 )
+from robust_tracker.threads import one_blas_thread
 
 OPTIMAL, SATURATED, EXACT, INFEASIBLE, NO_OPTIMUM, NOT_CONVERGED = range(6)
 STATUSES = ("optimal", "saturated", "exact")
@@ -189,7 +192,8 @@ def solve_directly(
 ) -> Outcome:
     """Run Newton's method from `start`, which need not be feasible."""
     no_roll = _NO_TABLE, _NO_BARS, _NO_TABLE, _NO_TABLE
-    return _solve_or_roll(gaps, probabilities, region, settings, start, is_warm, *no_roll)[0]
+    with _thread_limit(gaps):
+        return _solve_or_roll(gaps, probabilities, region, settings, start, is_warm, *no_roll)[0]
 
 
 def roll(
@@ -210,4 +214,10 @@ def roll(
     Newton does not settle, and where the portfolio is ruined.
     """
     problem = gaps, probabilities, region, settings
-    return _solve_or_roll(*problem, emphasis, True, prices, bars, weights, duals)[1]
+    with _thread_limit(gaps):
+        return _solve_or_roll(*problem, emphasis, True, prices, bars, weights, duals)[1]
+
+
+def _thread_limit(gaps: Floats) -> contextlib.AbstractContextManager[None]:
+    """Only a large problem calls BLAS, and a small one is solved faster than a limit is set."""
+    return one_blas_thread() if len(gaps) >= MANY_ASSETS else contextlib.nullcontext()

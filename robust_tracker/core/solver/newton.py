@@ -9,7 +9,14 @@ from robust_tracker.core.jit.linalg import add_scaled, combine, copy, dot
 from robust_tracker.core.losses import QUADRATIC
 from robust_tracker.core.region import Region, added_turnover, stationarity_error
 from robust_tracker.core.solver.active_set import NO_ROW, Programme, minimise
-from robust_tracker.core.solver.objective import Objective, Settings, Smoothing, evaluate
+from robust_tracker.core.solver.objective import (
+    MANY_ASSETS,
+    Objective,
+    Settings,
+    Smoothing,
+    evaluate,
+)
+from robust_tracker.core.solver.pivoting import pivot_in_blocks
 
 # The places in `Problem.duals`: the multipliers, their last full Newton step, Φ, the residual.
 BETA, ALPHA, BETA_STEP, ALPHA_STEP, VALUE, RESIDUAL = range(6)
@@ -78,9 +85,9 @@ def _find_step(
     # The ridge damps the step, not the solution: it only decides between equivalent assets.
     ridge = 1e-14 * diagonal / assets + 1e-8 * min(error, 1.0) * gradient_scale + 1e-300
     copy(qp.weights, problem.weights)
-    if not minimise(
-        problem.region, qp, NO_ROW, problem.region.penalty, ridge, 1e-13 * gradient_scale
-    ):
+    region, tolerance = problem.region, 1e-13 * gradient_scale
+    is_solved = assets >= MANY_ASSETS and pivot_in_blocks(region, qp, ridge, tolerance)
+    if not (is_solved or minimise(region, qp, NO_ROW, region.penalty, ridge, tolerance)):
         return False
     beta_shift = dot(qp.step, with_beta)
     if alpha_is_free:
@@ -111,6 +118,7 @@ def newton(
         objective, settings, smoothing, 0.0, duals[BETA], duals[ALPHA], not keep_hessian
     )
     error, can_bend = 1.0, robust or settings.loss != QUADRATIC
+    small_step = 1e-3 if assets >= MANY_ASSETS else 1e-7  # A large Hessian is worth more steps.
     for iteration in range(iterations):
         duals[VALUE] = value
         if not math.isfinite(value):
@@ -136,7 +144,7 @@ def newton(
             return True
 
         # After a small step the old Hessian serves as well as a new one.
-        renew = not exact or iteration % 5 == 4 or (can_bend and -slope > 1e-7 * value)
+        renew = not exact or iteration % 5 == 4 or (can_bend and -slope > small_step * value)
         length, noise = 1.0, 1e-14 * (abs(value) + region.penalty)
         while True:
             beta = duals[BETA] + length * duals[BETA_STEP]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Floats
+from robust_tracker.core.jit.blas import add_weighted_gram
 from robust_tracker.core.jit.compiled import allocating, kernel
 from robust_tracker.core.jit.linalg import add_dots, fill
 from robust_tracker.core.losses import evaluate_loss
@@ -19,6 +20,8 @@ from robust_tracker.core.solver.density import barrier_density, exact_density
 
 # Scenarios are handled in blocks that stay in the cache, so memory does not grow with them.
 BLOCK = 512
+# From this many assets on, BLAS and block pivoting are faster than plain loops.
+MANY_ASSETS = 40
 
 # The rows of `Objective.scratch`.
 SHORTFALL, LOSS, SLOPE, CURVATURE, EXCESS, SCORE, RESPONSE, FACTOR, PRODUCT = range(9)
@@ -145,6 +148,9 @@ def _add_hessian(objective: Objective, start: int, count: int) -> None:
     add_dots(hessian[assets + 1][:assets], product, gaps, start)
     for t in range(count):
         factor[t] = probability[t] * density[t] * curvature[t] - factor[t] * slope[t]
+    if assets >= MANY_ASSETS:
+        add_weighted_gram(hessian, gaps, start, factor)
+        return
     for i in range(assets):
         gap = gaps[i][start:]
         for t in range(count):

@@ -12,6 +12,7 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.nominal.factor.model import FactorModel
 from robust_tracker.nominal.factor.shrinkage import MomentForecast, Moves
+from robust_tracker.threads import one_blas_thread
 
 # Bounds the time. On weekly bars of 450 stocks, the largest 256 gave most of the gain.
 _MOST_CLUSTERED = 512
@@ -30,13 +31,13 @@ def cluster_loadings(standard: Floats, weights: Floats) -> Floats:
     count, rows = largest.size, standard[largest]
     if count < 2:
         return np.zeros((weights.size, 0))
-    distances = 1.0 - (rows @ rows.T)[np.triu_indices(count, 1)] / rows.shape[1]
+    distances = 1.0 - (rows @ rows.T)[~np.tri(count, dtype=bool)] / rows.shape[1]
     tree = linkage(distances.clip(0.0), "average")
     tree = tree[tree[:, 2] < 1.0]
     levels = np.append(np.zeros(count), 1.0 - tree[:, 2])
-    members, above = np.eye(levels.size, count), np.zeros(levels.size)
+    members, above = np.eye(levels.size, count, dtype=bool), np.zeros(levels.size)
     for union, (left, right) in enumerate(tree[:, :2].astype(int).tolist(), count):
-        members[union] = members[left] + members[right]
+        members[union] = members[left] | members[right]
         above[left] = above[right] = levels[union]
     loadings = np.zeros((weights.size, len(tree)))
     loadings[largest] = members[count:].T * np.sqrt((levels - above)[count:])
@@ -58,16 +59,24 @@ class ClusteredModel(FactorModel):
         moments = super().moments(assets)
         return moments._replace(common=np.hstack([moments.common, self.clusters[assets]]))
 
+    @one_blas_thread()
     def gaps(self, assets: Ints) -> tuple[Floats, Floats]:
         """Draw the noise through the root of its covariance, as clusters can outnumber draws."""
         spread, clusters = np.sqrt(self.noise[assets]), self.clusters[assets]
-        own = self.index_weights[assets] * spread - np.diag(spread)
-        values, vectors = np.linalg.eigh(own @ own.T + clusters @ clusters.T)
+        pull, covariance = self.index_weights[assets] * spread**2, clusters @ clusters.T
+        covariance += (pull @ self.index_weights[assets] - pull)[:, None] - pull
+        covariance[np.diag_indices(assets.size)] += spread**2
+        values, vectors = np.linalg.eigh(covariance)
+        vectors *= values.clip(0.0) ** 0.25
         draws, ranks = self._draws(spread)
-        noise = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T @ draws[1 + ranks]
+        noise = vectors @ vectors.T @ draws[1 + ranks]
         noise += self._outside_variance(assets) ** 0.5 * draws[0]
-        common = np.tile(self.common[assets], noise.shape[1] // self.common.shape[1])
-        gaps = np.hstack([common + noise, common - noise])
+        common = self.common[assets, None]
+        noise = noise.reshape(assets.size, -1, common.shape[2])
+        halves = np.empty((assets.size, 2, *noise.shape[1:]))
+        np.add(common, noise, out=halves[:, 0])
+        np.subtract(common, noise, out=halves[:, 1])
+        gaps = halves.reshape(assets.size, -1)
         return gaps, np.full(gaps.shape[1], 1.0 / gaps.shape[1])
 
     def density_by_period(self, density: Floats) -> Floats:

@@ -100,8 +100,10 @@ class FactorModel:
         Matching by rank makes the result independent of the columns' order.
         """
         rows, columns = spread.size + 1, self.common.shape[1]
-        draws = _white_noise(self.seed, rows, -(-max(_LEAST_DRAWS, rows) // columns) * columns)
-        return draws, spread.argsort().argsort()
+        count = -(-max(_LEAST_DRAWS, rows) // columns) * columns
+        # More rows leave the first ones as they are, so a changing universe can share its draws.
+        draws = _white_noise(self.seed, min(-(-rows // 32) * 32, count), count)
+        return draws[:rows], spread.argsort().argsort()
 
     def density_by_period(self, density: Floats) -> Floats | None:
         """Return a density over those scenarios as one over the window's periods, if they are."""

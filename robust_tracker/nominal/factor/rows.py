@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Floats, Ints
+from robust_tracker.data.listings import row_medians
 from robust_tracker.data.market import source_rows
 from robust_tracker.data.universe import Panel
 
@@ -41,6 +42,6 @@ def rows_of(panel: Panel) -> Rows:
             quoted,
             by_asset(panel.backfilled()) if panel.holds_new_listings else quoted,
             np.array((levels / levels.shift(SPAN) - 1.0).fillna(0.0)),
-            np.array(moves.median(axis=1).fillna(0.0)),
+            np.nan_to_num(row_medians(moves.to_numpy())),
         )
     return panel.memo["source rows"]
