@@ -7,14 +7,22 @@ from tests.release.records import RELEASES, assert_kept, differences, recorded
 
 RESULTS = results.RESULTS | trading.RESULTS
 RELEASED = [recorded("results", release) for release in RELEASES]
+# A trade list's risk is calibrated on the backtest's own decisions, which 0.2.0 made without the
+# frictions. Whole shares change the weight of a halted holding, and so the fifth digit.
+RECALIBRATED = {"plan, ragged": ("risk_before", "risk_after")}
 
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_result_is_as_released(name):
     now, records = RESULTS[name](), [each[name] for each in RELEASED if name in each]
     assert records
+    corrected = RECALIBRATED.get(name, ())
     for then in records:
-        assert_kept(now, then)
+        for key in corrected:
+            assert now[key]["expected"] == pytest.approx(then[key]["expected"], rel=1e-5)
+        assert_kept(
+            now, {k: x for k, x in then.items() if k not in corrected} if corrected else then
+        )
 
 
 @pytest.mark.parametrize(
