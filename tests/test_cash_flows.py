@@ -145,7 +145,7 @@ def test_a_paper_deposit_is_invested_or_said_to_be_idle(amount, is_invested, tmp
         tmp_path / "prices.csv",
         index="I",
         as_of=opened,
-        execution=rt.Execution(cash=20_000, whole_shares=True, min_order=50 * (not is_invested)),
+        execution=rt.Execution(cash=20_000, whole_shares=is_invested, min_order=10),
     )
     account.step(opened)
     account.deposit(amount)
