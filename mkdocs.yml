@@ -13,6 +13,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 markdown_extensions:
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -36,6 +37,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - Start: [concepts.md]
   - Backtest: [data.md, constituents.md, yahoo.md, quality.md, strategies.md, backtesting.md]
   - Compare: [comparing.md, sweeps.md]
   - Trade: [risk.md, trading.md]

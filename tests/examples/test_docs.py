@@ -6,7 +6,6 @@ import shlex
 import shutil
 import subprocess
 import warnings
-from pathlib import Path
 
 import pytest
 from distributed import LocalCluster
@@ -14,14 +13,11 @@ from distributed import LocalCluster
 import robust_tracker as rt
 from tests.cli.running import run
 from tests.data.fake_yahoo import serving
-
-ROOT = Path(__file__).parents[2]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+from tests.examples.pages import PAGES, ROOT, Example, examples, write_files
 
 
 def blocks(page, language):
-    text = page.read_text(encoding="utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    return [example.code for example in examples(page, language)]
 
 
 def pages_with(language):
@@ -30,8 +26,7 @@ def pages_with(language):
 
 
 def commands(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    return list(filter(None, (shlex.split(line, comments=True) for line in lines)))
+    return [command for example in examples(page, "sh") for command in example.commands()]
 
 
 @pytest.fixture
@@ -54,10 +49,20 @@ def yahoo(folder, monkeypatch):
 
 
 @pages_with("python")
-def test_python_snippets(page, yahoo):
+def test_python_snippets(page, yahoo, folder, capsys):
+    write_files(page, folder)
     namespace = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    for example in examples(page, "python"):
+        exec(compile(example.code, page.name, "exec"), namespace)
+        example.check(capsys.readouterr().out)
+
+
+def test_an_output_that_is_out_of_date_fails(monkeypatch):
+    monkeypatch.delenv("REWRITE_OUTPUTS", raising=False)
+    example = Example(ROOT / "README.md", "", "error  1.25\n...\n", "")
+    example.check("error 1.25\nturnover 3\n")
+    with pytest.raises(AssertionError, match="now prints"):
+        example.check("error 1.26\nturnover 3\n")
 
 
 @pages_with("toml")
@@ -68,16 +73,25 @@ def test_strategy_files(page, folder):
 
 
 @pages_with("sh")
-def test_commands(page, yahoo, capsys):
-    for program, *arguments in commands(page):
-        assert program in {"robust-tracker", "python", "make"}
-        if program == "make":  # CI runs these targets itself.
-            assert f"make {arguments[0]}" in (ROOT / ".ci/run").read_text()
-        elif program == "python":  # The tests of the paper's numbers run this one.
-            assert arguments == ["examples/reproduce_paper.py", "--size", "quick"]
-        elif "--cluster" not in arguments:
-            with warnings.catch_warnings(action="default", category=rt.TrackerWarning):
-                assert run(capsys, *arguments).out
+def test_commands(page, yahoo, folder, capsys):
+    write_files(page, folder)
+    for example in examples(page, "sh"):
+        example.check("".join(output_of(command, capsys) for command in example.commands()))
+
+
+def output_of(command, capsys):
+    program, *arguments = command
+    assert program in {"robust-tracker", "python", "make"}
+    if program == "make":  # CI runs these targets itself.
+        assert f"make {arguments[0]}" in (ROOT / ".ci/run").read_text()
+    elif program == "python":  # The tests of the paper's numbers run this one.
+        assert arguments == ["examples/reproduce_paper.py", "--size", "quick"]
+    elif "--cluster" not in arguments:
+        with warnings.catch_warnings(action="default", category=rt.TrackerWarning):
+            printed = run(capsys, *arguments).out
+        assert printed
+        return printed
+    return ""
 
 
 def test_the_lines_for_cron(folder, yahoo, capsys):
