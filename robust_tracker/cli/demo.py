@@ -15,10 +15,11 @@ if TYPE_CHECKING:
 
 _WIDTH = 100
 _STRATEGIES = {
-    "fund": "the preset (--strategy fund): long only, traded less often, with a factor model that "
-    "reads daily returns and was tuned partly on the S&P 500 sample",
-    "robust": "the paper's tracker: long and short, on weekly returns, traded every week",
-    "non-robust": "its twin, without the ball of distributions",
+    "fund": "ready-made settings (--strategy fund): long only, traded quarterly, with a risk model "
+    "that reads daily returns and was tuned partly on the S&P 500 sample",
+    "robust": "the paper's tracker: long and short, traded weekly. It fits the last 104 weeks, and "
+    "guards against the weeks that it fits worst being more likely to repeat",
+    "non-robust": "the robust tracker's twin: the same without that guard, so plain least squares",
 }
 
 
@@ -91,7 +92,7 @@ def _show(reviews: list["Review"]) -> None:
         _wrapped(meaning, name.ljust(12))
     _wrapped(f"\n{headline.MEASURES} {headline.next_quarter(fund)}")
     for question, pair in (
-        ("Did the preset help?", ("fund", "robust")),
+        ("Did the fund settings help?", ("fund", "robust")),
         ("Did robustness alone help?", ("robust", "non-robust")),
     ):
         _wrapped(f"\n{question} {result.evidence(*pair).verdict}")

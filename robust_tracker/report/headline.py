@@ -13,9 +13,9 @@ from robust_tracker.risk.calibration import CONFIDENCE
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED
 
 MEASURES = (
-    "Tracking error is the annualised standard deviation of the active return. RMS tracking "
-    "error, the root mean square, also counts a steady lead or lag, and is the one that is "
-    "forecast."
+    "The active return is the portfolio's return minus the index's. Tracking error is its "
+    "annualised standard deviation. RMS tracking error is its root mean square, which also counts "
+    "a steady lead or lag, and is the error that is forecast."
 )
 # Each figure's label and format.
 _FIGURES = {
