@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # The reader's options that also serve the files of constituents.
 _LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
+_YAHOO_OPTIONS = ("membership", "currency", "fx")
 _MAX_WINDOW_YEARS = 100
 
 
@@ -37,10 +39,23 @@ class ReaderOptions:
     sheet: Annotated[str | None, Option(help='A workbook\'s sheet by name, or "*".')] = None
     membership: Annotated[Path | None, Option(help="A date × asset table of members.")] = None
     periods_per_year: Annotated[float | None, Option(help="Bars in a year.")] = None
+    currency: Annotated[
+        str | None, Option(help="The account's currency, to which all prices are converted: EUR.")
+    ] = None
+    currencies: Annotated[
+        str | None,
+        Option(help='What the files\' assets are quoted in: "BP.L=GBp,*=EUR", or a file of these.'),
+    ] = None
+    fx: Annotated[
+        Path | None, Option(help="A file of exchange rates, such as the ECB's. Default Yahoo's.")
+    ] = None
 
     def reader_settings(self) -> dict[str, Any]:
         """The keywords for `read_market` that the user set."""
         settings = given(self, *ReaderOptions.__dataclass_fields__)
+        if "=" in (self.currencies or ""):
+            entries = (entry.rpartition("=") for entry in str(self.currencies).split(","))
+            settings["currencies"] = {name.strip(): code for name, _, code in entries}
         return settings | {"returns": "log"} if settings.pop("log_returns", None) else settings
 
 
@@ -95,7 +110,7 @@ class DataOptions(ReaderOptions, _Source):
         if self._from_yahoo() and self.dividends not in (None, "cash"):
             raise ParameterError("Yahoo's prices come with their dividends: use --dividends cash.")
         reading = given(self, *ReaderOptions.__dataclass_fields__)
-        used = {*reading} if self.files else {"membership"} if self._from_yahoo() else set()
+        used = {*reading} if self.files else {*_YAHOO_OPTIONS} if self._from_yahoo() else set()
         used |= set(_LIST_OPTIONS) if self.constituents else set()
         unused = [name for name in reading if name not in used]
         unused += ["index"] if self.sample and self.index else []
@@ -184,6 +199,10 @@ class DataOptions(ReaderOptions, _Source):
         if self.files:
             settings = self.reader_settings() | given(self, "constituents", "dividends")
             settings |= {} if listed is None else {"constituents": listed}
+            if self.currency and not self.fx:
+                from robust_tracker.data.yahoo.rates import download_rates
+
+                settings["fx"] = partial(download_rates, cache=True)
             return rt.read_market(self.files, self.index, **settings)
         from robust_tracker.data.files.options import Options
         from robust_tracker.data.files.sources import read_membership
@@ -202,4 +221,6 @@ class DataOptions(ReaderOptions, _Source):
                 repair=not self.no_repair,
                 constituents=listed,
                 dividends=self.dividends,
+                currency=self.currency,
+                fx=self.fx,
             )

@@ -1,14 +1,18 @@
 """A table of an index's constituents, and what it says about a market."""
 
-from collections.abc import Hashable, Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from robust_tracker.data.align import align_membership
+from robust_tracker.data.currencies import currency_code
+from robust_tracker.data.exchanges import yahoo_suffix
 from robust_tracker.data.market import Market, with_findings, with_index_facts
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.quality import Finding
+from robust_tracker.data.spelling import yahoo_spellings
 from robust_tracker.data.symbols import likely_assets
 from robust_tracker.errors import DataError
 
@@ -17,6 +21,9 @@ COLUMNS = ["date", "asset", "weight", "sector"]
 NOTES = "notes"
 # The key in `attrs` of the members' symbols by ISIN.
 ISINS = "isins"
+# The key in `attrs` of Yahoo's suffix and the currency by member, each None if it is not known.
+LISTINGS = "listings"
+LISTING_COLUMNS = ["exchange", "country", "currency"]
 _EXAMPLES = 5
 
 
@@ -30,6 +37,8 @@ def clean_constituents(table: pd.DataFrame) -> pd.DataFrame:
     clean = table.reindex(columns=COLUMNS).reset_index(drop=True)
     if "isin" in table:
         clean.attrs[ISINS] = table.dropna(subset="isin").set_index("isin")["asset"].to_dict()
+    if listings := _listings(table) or table.attrs.get(LISTINGS):
+        clean.attrs[LISTINGS] = listings
     try:
         dates = pd.to_datetime(
             clean["date"].astype(str) if clean["date"].dtype.kind in "iu" else clean["date"],
@@ -52,6 +61,53 @@ def clean_constituents(table: pd.DataFrame) -> pd.DataFrame:
     return clean.sort_values("date", kind="stable", ignore_index=True)
 
 
+def _listings(table: pd.DataFrame) -> dict[Hashable, tuple[str | None, str | None]]:
+    facts = (
+        table.reindex(columns=LISTING_COLUMNS).set_axis(table["asset"]).astype(object).fillna("")
+    )
+    facts = facts[(facts != "").any(axis=1)]
+    if (facts := facts[~facts.index.duplicated(keep="last")].map(str)).empty:
+        return {}
+    # An American index has a few companies with a seat abroad.
+    if (facts["country"].map(lambda text: yahoo_suffix("", text, "")) == "").mean() > 0.85:
+        facts["country"] = ""
+    return {
+        name: (yahoo_suffix(exchange, country, currency_code(text) or ""), currency_code(text))
+        for name, exchange, country, text in facts.itertuples()
+    }
+
+
+def member_spellings(table: pd.DataFrame) -> dict[Hashable, list[str]]:
+    """Yahoo's possible symbols for each member, on the exchange that the table gives for it."""
+    listings, spellings = table.attrs.get(LISTINGS, {}), {}
+    for name in table["asset"].unique():
+        suffix = listings.get(name, (None,))[0]
+        # Companies that share a symbol have their names added to it.
+        symbol = name if suffix is None else str(name).partition(" (")[0]
+        spellings[name] = yahoo_spellings(symbol, suffix)
+    claims = Counter(each[0] for each in spellings.values() if each)
+    return {
+        name: [] if each and claims[each[0]] > 1 and " (" in str(name) else each
+        for name, each in spellings.items()
+    }
+
+
+def member_assets(table: pd.DataFrame, assets: Iterable[Hashable]) -> dict[Hashable, Hashable]:
+    """Map members to the assets that they name: by ISIN, by their listing, or by their symbol."""
+    assets = dict.fromkeys(assets)
+    found = likely_assets(table["asset"].unique(), assets, any_exchange=True)
+    for name, each in member_spellings(table).items() if LISTINGS in table.attrs else ():
+        found.update((name, symbol) for symbol in reversed(each) if symbol in assets)
+    return found | {name: x for x, name in table.attrs.get(ISINS, {}).items() if x in assets}
+
+
+def member_currencies(table: pd.DataFrame, assets: Iterable[Hashable]) -> dict[Hashable, str]:
+    """The currency that the table gives for each of these assets, where it gives one."""
+    codes = {name: code for name, (_, code) in table.attrs.get(LISTINGS, {}).items() if code}
+    found = member_assets(table, assets) if codes else {}
+    return {asset: codes[name] for name, asset in found.items() if name in codes}
+
+
 def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
     """Return `market` with the members, weights and sectors of a checked table, and findings.
 
@@ -59,14 +115,14 @@ def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
     bar, so that no earlier decision sees them.
     """
     findings = [Finding(kind, None, None, text) for kind, text in table.attrs.get(NOTES, ())]
-    isins = table.attrs.get(ISINS, {})
+    isins, found = table.attrs.get(ISINS, {}), member_assets(table, market.prices.columns)
     table = pd.DataFrame({name: table[name].array for name in COLUMNS})
     undated, last = table["date"].isna().all(), market.prices.index[-1]
     if not market.dated and table["date"].nunique() > 1:
         raise DataError(f"The constituents have dates, but {market!r} has none. Give one list.")
     if undated or not market.dated:
         table["date"] = last
-    table["column"] = _columns(table, market.prices.columns, isins)
+    table["column"] = _columns(table, market.prices.columns, found)
     matched = table[table["column"] >= 0]
     dates = pd.Index(table["date"].unique())
     cells = dates.get_indexer(matched["date"]), matched["column"].to_numpy()
@@ -90,11 +146,9 @@ def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
     return with_findings(market._replace(_isins=known), findings)
 
 
-def _columns(table: pd.DataFrame, assets: pd.Index, isins: dict[str, Hashable]) -> np.ndarray:
+def _columns(table: pd.DataFrame, assets: pd.Index, found: dict[Hashable, Hashable]) -> np.ndarray:
     """Each row's position among the assets, or -1. Two members of one list never share one."""
     codes, names = pd.factorize(table["asset"])
-    found = likely_assets(names, assets, any_exchange=True)
-    found |= {name: isin for isin, name in isins.items() if isin in assets}
     if not found:
         raise DataError(
             f"No constituent (such as {names[0]!r}) names an asset of the prices (such as "

@@ -2,15 +2,18 @@
 
 import copy
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
+from robust_tracker.arrays import Flags
 from robust_tracker.data import align, periods
+from robust_tracker.data.currencies import MIXED, Quotation, quotation
 from robust_tracker.data.dividends import clean_dividends, reinvested_shares, summed_on
+from robust_tracker.data.fx import Rates
 from robust_tracker.data.index_weights import clean_sectors, clean_weights, place
 from robust_tracker.data.periods import PERIODS_PER_YEAR, label_text
 from robust_tracker.data.quality import (
@@ -52,7 +55,15 @@ class Market:
     sectors : Series or dict, optional
         The name of each asset's sector.
     currency : str, optional
-        The currency of the prices, such as "USD".
+        The currency of the account, such as "EUR". Prices are taken to be in this currency unless
+        `currencies` gives another.
+    currencies : Series or dict, optional
+        The currency in which each asset is quoted, with "GBp" for pence. The index may be listed
+        under its name, and "*" stands for all other assets.
+    fx : DataFrame, optional
+        Date × currency table of the units for one `currency`. Prices, dividends and the index are
+        converted at the rate of their date, or at the last one up to 10 days before it. Without
+        rates, a backtest in mixed currencies warns and a trade list is refused.
     compounded : bool
         The prices were made from returns, so no order can be sized with them.
     dividends : DataFrame, optional
@@ -72,6 +83,10 @@ class Market:
     sectors : Series of str, shape (assets,), or None
         NaN for an asset without one.
     currency : str or None
+    currencies : Series of str, shape (assets,), or None
+        As quoted, before any conversion.
+    fx : DataFrame of float, shape (bars, currencies), or None
+        The rates that were used. `prices` times an asset's rate are its local prices.
     compounded : bool
     dividends : DataFrame of float, shape (bars, assets), or None
         The cash per share with an ex-date after the bar before, and up to this bar.
@@ -83,7 +98,7 @@ class Market:
     ------
     DataError
         If a price is not a positive number, a date or a column is repeated, or the tables cannot
-        be aligned.
+        be aligned, or an exchange rate is missing or upside down.
 
     Examples
     --------
@@ -98,6 +113,7 @@ class Market:
     sectors: pd.Series | None = None
     currency: str | None = None
     compounded: bool = False
+    _quotation = Quotation(None, {})
     _row_dividends: pd.DataFrame | None = None  # on the rows of `source_rows`
     _isins: dict[str, Hashable] | None = None  # the assets by ISIN, where constituents give it
     # The snapshots of index weights that are dated after the last bar.
@@ -116,6 +132,8 @@ class Market:
         currency: str | None = None,
         compounded: bool = False,
         dividends: pd.DataFrame | None = None,
+        currencies: pd.Series | Mapping[Any, Any] | None = None,
+        fx: Rates | None = None,
     ) -> None:
         table = align.clean_prices(prices)
         levels = align.clean_index(index, prices.index if hasattr(prices, "iloc") else table.index)
@@ -137,19 +155,24 @@ class Market:
         if periods_per_year is None:
             findings += assumed_year(self.prices.index, self._spacing)
         _warn_if_index_is_an_asset(self.prices, self.index)
+        self.compounded = checks.flag("compounded", compounded)
+        quoted = self._quotation = quotation(table, levels.name, currency, currencies, fx)
+        if dividends is not None:
+            self._row_dividends = quoted.converted(clean_dividends(dividends, self.prices)).fillna(
+                0
+            )
+        self.currency = quoted.currency
+        findings += quoted.check(self.prices, self.index)
+        self.prices, table = quoted.converted(self.prices), quoted.converted(table)
+        self.index = self.index / quoted.rates_of([self.index.name], self.index.index)[:, 0]
         if index_weights is not None:
             vars(self).update(_placed(clean_weights(index_weights, table), self.prices, table))
         if sectors is not None:
             self.sectors = clean_sectors(sectors, self.prices)
-        if not (currency is None or (isinstance(currency, str) and currency)):
-            raise ParameterError(f"currency must be text such as 'USD'; got {currency!r}.")
-        self.currency, self.compounded = currency, checks.flag("compounded", compounded)
         self._findings = (*findings, *align.stray_rows(self.prices.index, self._spacing))
         # See `source_rows`.
         self._finest = (self.prices, self.index)
         self._quality: pd.DataFrame | None = None
-        if dividends is not None:
-            self._row_dividends = clean_dividends(dividends, self.prices)
 
     def __len__(self) -> int:
         return len(self.prices)
@@ -164,6 +187,18 @@ class Market:
         """The cash per share of each bar, or None if the prices are taken to include dividends."""
         rows = self._row_dividends
         return None if rows is None else summed_on(rows, self.prices.index)
+
+    @property
+    def currencies(self) -> pd.Series | None:
+        """The currency in which each asset is quoted, or None if none is known."""
+        codes = pd.Series(self._quotation.codes_of(self.prices.columns), self.prices.columns)
+        return codes.rename("currency") if codes.notna().any() else None
+
+    @property
+    def fx(self) -> pd.DataFrame | None:
+        """The exchange rates of each bar, or None if no price was converted."""
+        rates = self._quotation.rates
+        return None if rates is None else rates.loc[self.prices.index]
 
     @property
     def quality(self) -> pd.DataFrame:
@@ -181,9 +216,13 @@ class Market:
         - "survivors": the assets are one list. "index weights": from when those are known.
         - "year length": the bars in a year were assumed, and may be wrong.
         - "index as asset": an asset has the index's own returns.
+        - "mixed currencies", "converted", "inverted rate": what was done about currencies.
         """
         if self._quality is None:
-            self._quality = tabulate([*self._findings, *scan(*self._finest)], dated=self.dated)
+            mixed = mixed_currencies(self)
+            found = [Finding(MIXED, None, None, mixed)] if mixed else []
+            found += [*self._findings, *scan(*self._finest)]
+            self._quality = tabulate(found, dated=self.dated)
         return self._quality
 
     def quality_summary(self, held: Iterable[Hashable] = ()) -> list[str]:
@@ -354,9 +393,14 @@ def source_rows(market: Market) -> SourceRows:
     return SourceRows(*market._finest)
 
 
-def with_dividends(market: Market, dividends: Any) -> Market:
-    """Return `market` with these dividends in cash; see `Market` for the table."""
-    return market._replace(_row_dividends=clean_dividends(dividends, source_rows(market).prices))
+def foreign_assets(market: Market) -> Flags:
+    """Which assets are quoted in another currency than the account's."""
+    return market._quotation.is_foreign(market.prices.columns)
+
+
+def mixed_currencies(market: Market) -> str:
+    """A sentence if the assets, the index and the account differ in currency, unconverted."""
+    return market._quotation.mixture(market.prices.columns, market.index.name)
 
 
 def total_returns(market: Market) -> tuple[Market, pd.DataFrame | None]:

@@ -12,7 +12,7 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.data.files import options, text
-from robust_tracker.paper_trading import calendars
+from robust_tracker.paper_trading.feed import calendars
 from tests.cli.running import run
 
 WIDE = "Date,A,index\n2024-01-15,1,2\n2024-01-16,3,5\n"

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
+from robust_tracker.data.spelling import yahoo_spellings
 from robust_tracker.data.yahoo.download import UnknownTickerError
-from robust_tracker.data.yahoo.spelling import yahoo_spellings
 
 pytestmark = pytest.mark.slow
 

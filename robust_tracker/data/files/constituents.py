@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -11,10 +11,18 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from robust_tracker.data.constituents import ISINS, NOTES, clean_constituents
+from robust_tracker.data.constituents import (
+    COLUMNS,
+    ISINS,
+    LISTING_COLUMNS,
+    NOTES,
+    clean_constituents,
+)
 from robust_tracker.data.files import roles
+from robust_tracker.data.files.currencies import currency_named
 from robust_tracker.data.files.dates import OpenOrderError
 from robust_tracker.data.files.formats import open_grids
+from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.member_lists import Members, holds_members, read_members
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import (
@@ -25,10 +33,10 @@ from robust_tracker.data.files.options import (
     pointing_to_columns,
     within_memory,
 )
-from robust_tracker.data.files.records import check_named_columns
+from robust_tracker.data.files.records import Records, check_named_columns, find_records
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.periods import label_text
-from robust_tracker.data.symbols import plain_symbol
+from robust_tracker.data.symbols import match_symbols, plain_symbol
 from robust_tracker.errors import DataError, DataWarning
 
 Constituents: TypeAlias = pd.DataFrame | FilePath | Iterable[FilePath]
@@ -57,7 +65,7 @@ def read_constituents(
         See `read_market`.
     columns : mapping, optional
         The headers of columns that are not recognised, as in `{"symbol": "Mnemo"}`. The keys are
-        symbol, weight, value, name, type, sector, date, start and end.
+        symbol, weight, value, name, type, sector, date, start, end, exchange, country and currency.
 
     Returns
     -------
@@ -101,7 +109,30 @@ def load_constituents(source: Constituents, options: Options | None = None) -> p
     return _read(list_files(source, options), options)
 
 
-def constituent_paths(source: Constituents | None) -> list[FilePath]:
+@within_memory()
+def read_currencies(
+    source: FilePath, names: list[Hashable], options: Options
+) -> dict[Hashable, str]:
+    """Read a list of symbols and their currencies, for those of `names` that it has."""
+
+    def lists(grid: Grid) -> list[Records]:
+        return find_records(grid, roles.MEMBERS, lambda found: {"asset", "currency"} <= {*found})
+
+    codes: dict[Hashable, str] = {}
+    for file in list_files(source, options):
+        for part in (
+            x for grid in open_grids(file, options, lambda g: bool(lists(g))) for x in lists(grid)
+        ):
+            codes |= zip(part.texts("asset"), part.texts("currency"), strict=True)
+    if not (found := match_symbols(codes, names)):
+        raise DataError(
+            f"{source} gives no currency for any asset, such as {names[0]!r}. It needs the columns "
+            "Ticker and Currency."
+        )
+    return {asset: currency_named(codes[x]) or codes[x] for x, asset in found.items() if codes[x]}
+
+
+def constituent_paths(source: object) -> list[FilePath]:
     """The paths in a `constituents=` argument."""
     if isinstance(source, str | os.PathLike):
         return [source]
@@ -169,7 +200,7 @@ def _in_brief(options: Options) -> list[tuple[str, str]]:
 
 def _joined(pieces: list[Members]) -> pd.DataFrame:
     """Put lists together. Where two share a date they must agree, and one with weights wins."""
-    columns = ["date", "asset", "weight", "sector"]
+    columns = [*COLUMNS, *LISTING_COLUMNS]
     if len(pieces) <= 1:
         return (pieces[0].rows if pieces else pd.DataFrame()).reindex(columns=columns)
     lists: dict[pd.Timestamp, Members] = {}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from robust_tracker.data.files import currencies
 from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.grid import Rows
 from robust_tracker.data.files.headers import Names, column_names, fields_by_asset, price_column
@@ -59,6 +60,7 @@ def to_frame(table: Table, options: Options) -> pd.DataFrame:
         _note_unadjusted(every_field, fields, source, options)
     check_prices(len(table.rows), len(names), source)
     values = _read(table, {c: fields[c] or names[c] for c in names}, fields, options)
+    currencies.note_wide(table, names, assets or {}, options)
     if assets is None and not options.returns and _resembles_one_assets_bars(values):
         options.note(
             DOUBT,
@@ -181,6 +183,7 @@ def _from_long(
         row = table.rows[assets == names.index("")][0]
         raise DataError(f"{grid.place(row)} has no ticker. Give it one, or remove the row.")
     frame = _pivot(table, assets, names, _read(table, chosen, chosen, options), options)
+    currencies.note_long(table, column_names(table), column, assets, names, options)
     # A research database repeats the index's value on each stock's row.
     for other, name in fields.items():
         if other != column and options.is_index(name) and not options.companion:

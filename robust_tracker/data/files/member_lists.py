@@ -88,8 +88,9 @@ def _from_records(records: Records, options: Options) -> Members:
     records, dates = records.only(stocks), dates[stocks]
     plural = key(records.header[records.columns["asset"]]).endswith("s")
     rows = listed_members(dates, records.texts("asset"), source, spaces=plural)
-    sectors = dict(zip(records.texts("asset"), records.texts("sector"), strict=True))
-    return Members(source, rows.assign(sector=rows["asset"].map(sectors)), isins=_isins(records))
+    facts = pd.DataFrame({"sector": records.texts("sector"), **records.listing()})
+    facts = facts.groupby(records.texts("asset")).last()
+    return Members(source, rows.join(facts, on="asset"), isins=_isins(records))
 
 
 def _isins(records: Records) -> tuple[tuple[str, str], ...]:

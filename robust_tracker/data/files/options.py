@@ -5,7 +5,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -48,6 +48,8 @@ class Options:
     # Filled while reading, and shared by copies: notes, and each `dayfirst` that dates proved.
     notes: list[Finding] = field(default_factory=list)
     day_orders: set[bool] = field(default_factory=set)
+    # Likewise each asset's currency or its sign.
+    currencies: dict[Hashable, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.dayfirst is not None:

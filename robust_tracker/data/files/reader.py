@@ -2,23 +2,31 @@
 
 import difflib
 import os
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from robust_tracker.data.constituents import apply_constituents
+from robust_tracker.data.constituents import apply_constituents, member_currencies
+from robust_tracker.data.currencies import clean_currencies, currency_code
 from robust_tracker.data.files import sources
 from robust_tracker.data.files.constituents import (
     Constituents,
     constituent_paths,
     load_constituents,
+    read_currencies,
 )
+from robust_tracker.data.files.currencies import settled
 from robust_tracker.data.files.dividends import closes_and_dividends, total_return_index
-from robust_tracker.data.files.options import FilePath, Options, listing, loosely, spell
+from robust_tracker.data.files.options import DOUBT, FilePath, Options, listing, loosely, spell
+from robust_tracker.data.fx import Rates
 from robust_tracker.data.market import Market, with_findings
 from robust_tracker.errors import DataError, ParameterError
+
+# A typical London share costs a few pounds, or some hundred pence.
+_MOST_POUNDS = 150
 
 
 def read_market(
@@ -37,6 +45,9 @@ def read_market(
     name: str | None = None,
     constituents: Constituents | None = None,
     dividends: pd.DataFrame | FilePath | None = None,
+    currency: str | None = None,
+    currencies: Mapping[Hashable, str] | pd.Series | FilePath | None = None,
+    fx: Rates | FilePath | None = None,
 ) -> Market:
     """Read a market from CSV, TSV, Excel, Parquet or OR-Library files.
 
@@ -77,6 +88,13 @@ def read_market(
         file has a column per asset, or the columns Date, Ticker and Dividend. "cash" reads the
         columns Dividends and Capital Gains of the price files. The assets' prices are then their
         Close, which must be adjusted for splits only, and the index keeps its adjusted close.
+    currency : str, optional
+        The currency of the account, to which `fx` converts; see `Market`.
+    currencies : mapping, Series or path, optional
+        Each asset's currency; a file has the columns Ticker and Currency. By default it is what the
+        price files say in a column, a header or a sign, or else what the constituents say.
+    fx : DataFrame or path, optional
+        The exchange rates; see `Market`. The ECB's history is read as it is published.
 
     Returns
     -------
@@ -120,7 +138,9 @@ def read_market(
         files = _without(files, membership)
         membership = sources.read_membership(membership, companion)
     members = None if constituents is None else load_constituents(constituents, companion)
-    for path in constituent_paths(constituents) + constituent_paths(dividends):
+    for path in (
+        x for each in (constituents, dividends, currencies, fx) for x in constituent_paths(each)
+    ):
         files = _without(files, path)
     if dividends is not None and returns:
         raise ParameterError("dividends need closes, not returns. Leave out one of the two.")
@@ -145,6 +165,10 @@ def read_market(
     if prices.shape[1] == 0:
         raise DataError(f"There are no assets besides the index {levels.name!r}. Add their prices.")
     sources.check_calendars(prices, levels)
+    if isinstance(currencies, str | os.PathLike):
+        currencies = read_currencies(currencies, [*prices.columns, levels.name], companion)
+    if isinstance(fx, str | os.PathLike):
+        fx = sources.read_rates(fx, options)
     market = Market(
         prices,
         levels,
@@ -153,6 +177,9 @@ def read_market(
         name=name,
         compounded=bool(returns),
         dividends=cash,
+        currency=currency,
+        currencies=_all_currencies(prices, levels.name, members, currency, currencies, options),
+        fx=fx,
     )
     if members is not None:
         market = apply_constituents(market, members)
@@ -198,6 +225,30 @@ def _read_assets(
     if dividends is None:
         return adjusted, adjusted, None
     return adjusted, *closes_and_dividends(dividends, files, adjusted, options)
+
+
+def _all_currencies(
+    prices: pd.DataFrame,
+    index: Hashable,
+    members: pd.DataFrame | None,
+    home: str | None,
+    given: Any,
+    options: Options,
+) -> dict[Hashable, str]:
+    """The user's word counts before the price files', and theirs before the constituents'."""
+    names = [*prices.columns, index]
+    stated = {} if given is None else clean_currencies(given, names)
+    signs = {x: options.currencies.get(x, "") for x in names if x not in stated}
+    known = settled(signs, currency_code(home), options) | stated
+    listed = {} if members is None else member_currencies(members, prices.columns)
+    pounds = [name for name, code in listed.items() if code == "GBP" and name not in known]
+    if home and pounds and prices[pounds].median().median() > _MOST_POUNDS:
+        options.note(
+            DOUBT,
+            f"The constituents give {listing(pounds, 3)} in pounds, but the prices look like "
+            "pence. If they are, give their currency as GBp in `currencies` / `--currencies`.",
+        )
+    return listed | known
 
 
 def _is_file(path: FilePath) -> bool:

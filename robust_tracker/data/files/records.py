@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from robust_tracker.data.constituents import LISTING_COLUMNS
 from robust_tracker.data.files.dates import find_date, looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
@@ -23,6 +24,7 @@ from robust_tracker.data.files.roles import (
     kind_of_line,
     plain_header,
 )
+from robust_tracker.data.files.vocabulary import CURRENCY_COLUMNS, key
 from robust_tracker.errors import DataError
 
 _FIGURE = r"^[-+($€£ ]*\d[-\d.,/: ]*(e[-+]?\d+)?[%)]?$"
@@ -105,6 +107,21 @@ class Records:
         lines = list(zip(self.texts("asset"), self.texts("name"), groups, strict=True))
         kinds = {line: kind_of_line(*line) for line in set(lines)}
         return np.array([kinds[line] for line in lines], dtype=object)
+
+    def listing(self) -> dict[str, NDArray[np.object_]]:
+        """Each member's exchange, country and currency.
+
+        One Currency on all lines may be only that of the fund's accounts, and does not count.
+        """
+        found = {role: self.texts(role) for role in LISTING_COLUMNS}
+        is_general = (
+            "currency" in self
+            and key(self.header[self.columns["currency"]])
+            in (CURRENCY_COLUMNS[CURRENCY_COLUMNS.index("currency") :])
+        )
+        if is_general and len(set(found["currency"][self.kinds() == STOCK])) < 2:
+            found["currency"][:] = ""
+        return found
 
     def as_of(self, options: Options) -> pd.Timestamp:
         """The date in the titles, else in the name of the sheet or the file, else NaT."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from robust_tracker import checks
 from robust_tracker.data.files.numbers import is_missing
-from robust_tracker.data.files.vocabulary import CURRENCIES, DATES, key
+from robust_tracker.data.files.vocabulary import CURRENCIES, CURRENCY_COLUMNS, DATES, key
 from robust_tracker.errors import ParameterError
 
 
@@ -103,6 +103,12 @@ _LINE = {
         "marketvalue* endingvalue closingvalue presentvalue curval netliq kurswert valorisation "
         "marknadsvärde valuein* wertin* waardein* valoren* valeuren* montanten* valorein*"
     ),
+    "currency": CURRENCY_COLUMNS,
+    "exchange": _words(
+        "listingexchange primaryexchange exchange exchangename exchangecode exch mic börse "
+        "heimatbörse bourse bolsa borsa beurs"
+    ),
+    "country": _words("tradecountry country location countrycode land standort pays país paese"),
 }
 _MEMBERS = {
     "index": _words("indexcode indexname indexticker fundticker etfticker gvkeyx indexcd 指数代码"),
@@ -156,7 +162,6 @@ _POSITIONS = {
         "kurs aktuellerkurs cours precio 现价 現在値 mktprice mark closingprice closing "
         "previousclosingprice bewertungskurs schlusskurs slotkoers preciode clôture chiusura"
     ),
-    "currency": _words("currency currencyprimary ccy währung devise"),
     "snapshot": _words("reportdate snapshotdate positiondate statementdate cobdate stichtag"),
     "date": _words("asof asofdate asat date datum data fecha 日期 日付 일자"),
     "acquired": _words(
@@ -185,10 +190,14 @@ _DIVIDENDS = {
     ),
     "asset": _LINE["asset"],
 }
-MEMBERS = Roles(_MEMBERS, "symbol=asset weight value name type=class sector date start end")
+MEMBERS = Roles(
+    _MEMBERS,
+    "symbol=asset weight value name type=class sector date start end exchange country currency",
+)
 POSITIONS = Roles(
     _POSITIONS,
-    "symbol=asset shares price value name type=class currency account date=snapshot acquired cost",
+    "symbol=asset shares price value name type=class currency exchange account date=snapshot "
+    "acquired cost",
 )
 DIVIDENDS = Roles(_DIVIDENDS)
 ADDING = _words("add added addition addedticker in join joiner joined enter include included 纳入")

@@ -114,6 +114,12 @@ def read_membership(source: object, options: Options) -> pd.DataFrame:
     )
 
 
+def read_rates(source: object, options: Options) -> pd.DataFrame:
+    """Read exchange rates, whose numbers need not be written like the prices."""
+    own = Options(options.dayfirst, options.decimal, companion=True)
+    return read_files(list_files(source, own), own)
+
+
 def _note_lookalikes(names: pd.Index, options: Options) -> None:
     """A slip in a ticker splits one asset's history in two."""
     seen: dict[str, str] = {}

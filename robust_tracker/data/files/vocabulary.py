@@ -104,6 +104,12 @@ def is_adjusted_price(name: str) -> bool:
     return key(name) in ADJUSTED or (count > 0 and rest in PRICES)
 
 
+# Beside a fund's own Currency, the first few give that of the listing.
+CURRENCY_COLUMNS = _keys(
+    "marketcurrency localcurrency tradingcurrency quotecurrency pricecurrency marktwährung "
+    "handelswährung devisedemarché currency currencyprimary currencycode ccy curr crncy curcdd "
+    "währung devise divisa moneda moeda valuta waluta 通貨 币种 货币 통화"
+)
 CURRENCIES = (
     "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|NZD|"
     "HKD|SGD|CNY|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|TRY"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from robust_tracker.data.constituents import LISTING_COLUMNS
 from robust_tracker.data.files import roles
 from robust_tracker.data.files.options import Options, listing
 from robust_tracker.data.files.records import Records
@@ -13,6 +14,7 @@ from robust_tracker.errors import DataError
 _SLACK = 0.05
 # Market values replace weights that are rounded to 0.01 % if they agree within this.
 _ROUNDING = 2e-4
+_TEXTS = ("sector", *LISTING_COLUMNS)
 
 
 def stock_weights(records: Records, dates: pd.DatetimeIndex, options: Options) -> pd.DataFrame:
@@ -28,6 +30,7 @@ def stock_weights(records: Records, dates: pd.DatetimeIndex, options: Options) -
         {
             "date": dates,
             **{name: records.texts(name) for name in ("asset", "name", "sector")},
+            **records.listing(),
             "weight": records.numbers(role, options),
             "value": _values(records, options),
             "stock": kinds == roles.STOCK,
@@ -37,7 +40,7 @@ def stock_weights(records: Records, dates: pd.DatetimeIndex, options: Options) -
     # A line without a symbol or a name is a total.
     lines = lines[lines["named"] | (lines["name"] != "") | ~lines["stock"]].drop_duplicates()
     if lines["weight"].isna().all():
-        return lines.loc[lines["stock"] & lines["named"], ["date", "asset", "sector"]]
+        return lines.loc[lines["stock"] & lines["named"], ["date", "asset", *_TEXTS]]
     lines["stock"] &= ~(lines["weight"] < 0)
     if role == "value":
         title = records.header[records.columns[role]]
@@ -129,5 +132,5 @@ def _one_line_each(stocks: pd.DataFrame, source: str) -> pd.DataFrame:
         minor = twins[own < 0.9 * twins.groupby(slot, dropna=False)["weight"].transform("sum")]
         stocks.loc[minor.index, "asset"] = minor["asset"] + " (" + minor["name"] + ")"
         merged = stocks.groupby(slot, dropna=False, sort=False, as_index=False)
-        stocks = merged.agg(weight=("weight", "sum"), sector=("sector", "first"))
-    return stocks[[*slot, "weight", "sector"]]
+        stocks = merged.agg(weight=("weight", "sum"), **{x: (x, "first") for x in _TEXTS})
+    return stocks[[*slot, "weight", *_TEXTS]]

@@ -4,11 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from robust_tracker.data.currencies import MAIN_UNITS
 from robust_tracker.data.quality import Finding
 
 COLUMNS = ["Close", "Adj Close", "Dividends", "Stock Splits"]
-# Pence, South African cents and agorot, by the currency of which each is a hundredth.
-MAIN_UNITS = {"GBp": "GBP", "GBX": "GBP", "ZAc": "ZAR", "ILA": "ILS"}
 
 
 @dataclass(frozen=True)

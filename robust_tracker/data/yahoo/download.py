@@ -1,20 +1,32 @@
 """`download_market`: from tickers to a market."""
 
+import os
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from robust_tracker import checks
-from robust_tracker.data.constituents import ISINS, apply_constituents, clean_constituents
+from robust_tracker.data.constituents import (
+    ISINS,
+    LISTINGS,
+    apply_constituents,
+    clean_constituents,
+    member_assets,
+    member_spellings,
+)
+from robust_tracker.data.currencies import check_currency, currency_code, main_unit
 from robust_tracker.data.files.constituents import Constituents, load_constituents
 from robust_tracker.data.files.dividends import CASH, distributions
-from robust_tracker.data.market import Market, with_findings
+from robust_tracker.data.files.options import FilePath, Options
+from robust_tracker.data.files.sources import read_rates
+from robust_tracker.data.market import Market, mixed_currencies, with_findings
 from robust_tracker.data.periods import RESAMPLED
 from robust_tracker.data.quality import Finding
-from robust_tracker.data.yahoo.bars import MAIN_UNITS, History
+from robust_tracker.data.yahoo.bars import History
 from robust_tracker.data.yahoo.history import (
     Download,
     UnknownTickerError,
@@ -22,8 +34,8 @@ from robust_tracker.data.yahoo.history import (
     fetch_history,
     period,
 )
+from robust_tracker.data.yahoo.rates import download_rates, with_dividends_as_quoted
 from robust_tracker.data.yahoo.repair import NOT_REPAIRED, explain_impossible
-from robust_tracker.data.yahoo.spelling import yahoo_spellings
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 __all__ = ["History", "UnknownTickerError", "download_market", "fetch_history"]
@@ -50,11 +62,13 @@ def download_market(
     repair: bool = True,
     constituents: Constituents | None = None,
     dividends: str | None = None,
+    currency: str | None = None,
+    fx: pd.DataFrame | FilePath | None = None,
 ) -> Market:
     """Download adjusted closes from Yahoo Finance.
 
     Bars keep their exchange's local date, and unfinished bars are left out. Prices in pence
-    are given in pounds, and currencies are not converted.
+    are given in pounds.
 
     Parameters
     ----------
@@ -86,6 +100,10 @@ def download_market(
     dividends : "cash", optional
         Give closes that are adjusted for splits only, with the dividends and funds' capital gains
         in `Market.dividends`. The index keeps its adjusted close.
+    currency : str, optional
+        The currency of the account, such as "EUR". Prices, dividends and the index are converted.
+    fx : DataFrame or path, optional
+        Exchange rates to use in place of Yahoo's; see `read_market`.
 
     Returns
     -------
@@ -94,7 +112,8 @@ def download_market(
     Raises
     ------
     DataError
-        If `index` or one of `tickers` is unknown, or a download fails. The message names it.
+        If `index` or one of `tickers` is unknown, a download fails, or a listing is in another
+        currency than `constituents` gives. The message names it.
 
     Warns
     -----
@@ -115,7 +134,7 @@ def download_market(
       repaired" (as served, and not cached), "wrong adjustment" (the adjusted close and the
       distributions differ by over 0.5 % of the price), "respelled", "unusable member" and "unit".
     - An adjusted close that is still not positive is a `DataError`; a member with one is left out.
-      `Market.currency` is the one that all assets share, or None.
+      Without `currency`, `Market.currency` is the one that all assets share, or None.
 
     Examples
     --------
@@ -128,7 +147,12 @@ def download_market(
     frequency = checks.keyword("frequency", frequency, ("daily", *RESAMPLED))
     if dividends is not None:
         checks.choice("dividends", dividends, (CASH,))
-    download = Download(*period(start, end), cache=cache, retries=retries, session=session)
+    if currency is not None:
+        currency = check_currency("currency", currency)
+    if isinstance(fx, str | os.PathLike):
+        fx = read_rates(fx, Options())
+    access = {"cache": cache, "retries": retries, "session": session}
+    download = Download(*period(start, end), **access)
     members = None if constituents is None else load_constituents(constituents)
     findings: list[Finding] = []
     if symbols or members is None:
@@ -136,12 +160,16 @@ def download_market(
         download.run(wanted, repair=wanted if repair else (), progress=progress)
     else:
         members = _lists_in_force(members, download.first)
-        found, findings = _download_members(download, index, members["asset"], repair, progress)
+        found, findings = _download_members(download, index, members, repair, progress)
+        check_listings(members, found, download.histories)
         members = clean_constituents(members.replace({"asset": found}))
         isins = members.attrs.get(ISINS, {})
         members.attrs[ISINS] = {isin: found.get(name, name) for isin, name in isins.items()}
+        members.attrs.pop(LISTINGS, None)
         symbols = list(dict.fromkeys(found.values()))
     download.require([index, *symbols])
+    if members is not None:
+        check_listings(members, member_assets(members, symbols), download.histories)
     histories: dict[str, History] = {}
     for symbol in dict.fromkeys([index, *symbols]):
         whole = download.histories[symbol]
@@ -152,17 +180,22 @@ def download_market(
         findings += histories[symbol].findings
         if (unit := histories[symbol].currency) != whole.currency:
             findings.append(Finding("unit", symbol, None, f"from {whole.currency} to {unit}"))
-    currencies = {histories[symbol].currency for symbol in symbols}
     assets = [histories[symbol] for symbol in symbols]
+    if dividends is not None:
+        assets = [with_dividends_as_quoted(history, **access) for history in assets]
     market = Market(
         _field(assets, "Adj Close" if dividends is None else "Close"),
         histories[index].bars["Adj Close"].rename(index),
         membership=membership,
-        currency=currencies.pop() if len(currencies) == 1 else None,
+        currency=currency,
+        currencies={symbol: currency_code(each.currency) for symbol, each in histories.items()},
+        fx=partial(download_rates, **access) if currency and fx is None else fx,
         dividends=None if dividends is None else _distributions(assets),
     )
     caveats = list(find_caveats(histories, index))
     warned = [caveat.detail for caveat in caveats]
+    if mixed := mixed_currencies(market):
+        warned.append(f"{mixed} A symbol without an exchange suffix is an American listing.")
     if members is not None:
         market = apply_constituents(market, members)
         if tickers is None:
@@ -182,7 +215,7 @@ def _distributions(histories: list[History]) -> pd.DataFrame:
         for unit in set(history.dividend_currencies.values()) - {history.currency}:
             raise DataError(
                 f"{history.ticker} is quoted in {history.currency} but pays dividends in {unit}. "
-                "Turn the repair on, which converts them, or leave the ticker out."
+                "Yahoo has no exchange rate for them. Leave the ticker out."
             )
     closes, adjusted, cash = (_field(histories, x) for x in ("Close", "Adj Close", "Dividends"))
     gains = pd.DataFrame({history.ticker: history.capital_gains for history in histories})
@@ -200,12 +233,12 @@ def _lists_in_force(members: pd.DataFrame, first: pd.Timestamp) -> pd.DataFrame:
 def _download_members(
     download: Download,
     index: str,
-    names: Iterable[Hashable],
+    members: pd.DataFrame,
     repair: bool,
     progress: Callable[[int, int], None] | None,
 ) -> tuple[dict[Hashable, str], list[Finding]]:
     """Return Yahoo's symbol for each member that it has usable prices for, and notes."""
-    spellings = {name: yahoo_spellings(name) for name in names}
+    spellings = member_spellings(members)
     wanted = list(dict.fromkeys([index, *(each[0] for each in spellings.values() if each)]))
     download.run(wanted, repair=wanted if repair else (), progress=progress)
     download.require([index])
@@ -232,6 +265,25 @@ def _download_members(
     return found, findings
 
 
+def check_listings(
+    members: pd.DataFrame, found: Mapping[Hashable, Any], histories: Mapping[str, History]
+) -> None:
+    """Refuse a member that Yahoo quotes in another currency than the constituents give."""
+    wrong = [
+        f"{name} in {stated}, but Yahoo's {found[name]} is in {quoted}"
+        for name, (_, stated) in members.attrs.get(LISTINGS, {}).items()
+        if stated and found.get(name) in histories and (quoted := histories[found[name]].currency)
+        if main_unit(quoted) != main_unit(stated)
+    ]
+    if wrong:
+        more = f"; and {len(wrong) - 5} more" if len(wrong) > 5 else ""
+        raise DataError(
+            f"The constituents have {'; '.join(wrong[:5])}{more}. Such a listing may be another "
+            "company. In the file, write Yahoo's symbol with its exchange suffix, as in MC.PA, or "
+            "correct the currency."
+        )
+
+
 def clean_tickers(tickers: str | Iterable[str] | None) -> list[str]:
     if isinstance(tickers, str):
         tickers = tickers.replace(",", " ").split()
@@ -244,17 +296,6 @@ def clean_tickers(tickers: str | Iterable[str] | None) -> list[str]:
 
 
 def find_caveats(histories: dict[str, History], index: str) -> Iterator[Finding]:
-    examples: dict[str, str] = {}
-    for symbol, history in histories.items():
-        if history.currency:
-            examples.setdefault(MAIN_UNITS.get(history.currency, history.currency), symbol)
-    if len(examples) > 1:
-        listed = ", ".join(f"{symbol} in {currency}" for currency, symbol in examples.items())
-        detail = (
-            f"The prices are in mixed currencies ({listed}) and are not converted, so returns "
-            "leave out exchange rates. A symbol without an exchange suffix is an American listing."
-        )
-        yield Finding("mixed currencies", None, None, detail)
     if failed := [
         symbol
         for symbol, history in histories.items()

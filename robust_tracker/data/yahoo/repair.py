@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from robust_tracker.data.currencies import MAIN_UNITS
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.quality import Finding
-from robust_tracker.data.yahoo.bars import MAIN_UNITS, History
+from robust_tracker.data.yahoo.bars import History
 from robust_tracker.data.yahoo.chart import Chart
 
 NOT_REPAIRED = "not repaired"

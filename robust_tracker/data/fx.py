@@ -1,0 +1,94 @@
+"""Exchange rates: a user's table on a market's rows, and whether a rate is upside down."""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from robust_tracker.data import align
+from robust_tracker.errors import DataError
+
+# A table of rates, or what fetches one for the account's currency, some others and some dates.
+Rates: TypeAlias = pd.DataFrame | Callable[[str, list[str], pd.Index], pd.DataFrame]
+
+# No market for currencies closes for as long.
+STALE_DAYS = 10
+# Units for a dollar, roughly. They only tell a rate from its inverse.
+_USUAL = dict.fromkeys(["USD", "EUR", "GBP", "CHF", "CAD", "AUD", "NZD", "SGD"], 1.0) | {
+    **dict.fromkeys(["BRL", "ILS", "MYR", "PLN", "RON", "SAR", "AED"], 3.5),
+    **dict.fromkeys(["CNY", "DKK", "HKD", "NOK", "SEK"], 8.0),
+    **dict.fromkeys(["CZK", "MXN", "THB", "TWD", "ZAR"], 20.0),
+    **{"INR": 65.0, "PHP": 50.0, "JPY": 120.0, "HUF": 280.0, "KRW": 1200.0, "IDR": 13_000.0},
+}
+
+
+def rates_on(fx: Rates | None, home: str, needed: list[str], rows: pd.DataFrame) -> pd.DataFrame:
+    """Each currency's units for one of `home` on each row, or NaN where the last rate is stale."""
+    labels, rates = rows.index, {home: 1.0, **dict.fromkeys(needed, np.nan)}
+    if callable(fx):
+        fx = fx(home, needed, labels) if needed else None
+    limit = pd.Timedelta(days=STALE_DAYS) if isinstance(labels, pd.DatetimeIndex) else 1
+    for code, given in () if fx is None else _per_unit_of(home, fx, rows).items():
+        if not (known := given.dropna()).empty:
+            rates[code] = known.reindex(labels, method="ffill", tolerance=limit)
+            _check_level(code, home, known.median())
+    return pd.DataFrame(rates, labels)
+
+
+def _per_unit_of(home: str, fx: Any, rows: pd.DataFrame) -> pd.DataFrame:
+    """Check a table of rates. Its columns are currencies, or pairs such as EURUSD."""
+    if not isinstance(fx, pd.DataFrame):
+        raise DataError(
+            f"fx must be a DataFrame with a row per date and a column per currency; got "
+            f"{type(fx).__name__}. For a file of rates, use read_market or read_prices."
+        )
+    align.dated_like(fx, rows, "the exchange rates")
+    try:
+        fx = align.clean_prices(fx)
+    except DataError as error:
+        raise DataError(f"In the exchange rates: {error}") from None
+    columns: dict[str, pd.Series] = {}
+    for name, rates in fx.items():
+        letters = re.sub(r"=X$| CURNCY$|\W", "", str(name).upper())
+        base, code = letters[:-3] or home, letters[-3:]
+        if len(letters) in (3, 6) and home in (base, code):
+            columns |= {code: rates} if base == home else {base: 1 / rates}
+    table = pd.DataFrame(columns, fx.index)
+    if home in table:
+        # The ECB's rates are for one euro, which has no column.
+        if {"USD", "GBP", "CHF"} <= {*table} and "EUR" not in table and (table[home] != 1).all():
+            table["EUR"] = 1.0
+        table = table.div(table.pop(home), axis=0)
+    return table
+
+
+def _check_level(code: str, home: str, rate: float) -> None:
+    usual = _USUAL.get(code, np.nan) / _USUAL.get(home, np.nan)
+    if abs(np.log(usual)) > np.log(3) and abs(np.log(rate * usual)) < np.log(2):
+        raise DataError(
+            f"The exchange rate of {code} is about {rate:.4g}, which is upside down. Give the "
+            f"units of {code} for one {home}: about {1 / rate:.4g}."
+        )
+
+
+def moves_upside_down(
+    prices: pd.DataFrame, levels: pd.Series, rates: pd.Series, pair: tuple[str, str]
+) -> bool:
+    """Whether a rate near 1 moves the wrong way. `prices` are local, and `levels` converted.
+
+    Beyond the index's move, local prices rise when their currency falls. Steps of five rows keep
+    the hour at which rates are fixed from mattering.
+    """
+    if len(prices) < 250 or any(_USUAL.get(code) != 1 for code in pair):
+        return False
+    own = np.log(prices.iloc[::5]).diff().mean(axis=1)
+    drivers = np.log(pd.concat([rates, levels], axis=1).loc[own.index]).diff()
+    if len(moves := pd.concat([own, drivers], axis=1).dropna()) < 40:
+        return False
+    # The inverse covariance holds the regression of the prices on the rate and the index.
+    inverse = np.linalg.pinv(np.cov(moves.T)) + 1e-12 * np.eye(3)
+    slope = -inverse[0, 1] / inverse[0, 0]
+    t_value = -inverse[0, 1] * (len(moves) / abs(inverse[0, 0] * inverse[1, 1])) ** 0.5
+    return bool(slope < -0.3 and t_value < -4)
