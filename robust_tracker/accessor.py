@@ -11,35 +11,79 @@ import robust_tracker as rt
 if TYPE_CHECKING:
     from robust_tracker.analysis.comparison import Comparison
     from robust_tracker.portfolio.tracker import TrackerPortfolio
+    from robust_tracker.sweeps.grid import Cell
+
+_RUN = ("progress", "flows", "holdings")
 
 
 @register_dataframe_vbt_accessor("tracker")
 class TrackerAccessor(BaseDFAccessor):
     """Track an index with the columns of a DataFrame of prices.
 
-    Each method takes the index's levels, and either a strategy or `RobustTracker`'s settings.
+    Each method takes the index's levels, a strategy (by default `RobustTracker()`), and any
+    settings that `Tracker.backtest` takes, such as `eta`, `max_weight`, `fees` or `init_cash`.
     """
 
     def target_weights(self, index: pd.Series, strategy: Any = None, **settings: Any) -> Any:
-        """See `Tracker.target_weights`."""
-        return _strategy(strategy, settings).target_weights(rt.Market(self.obj, index))
+        """See `Tracker.target_weights`. Target weights are those without costs."""
+        market = self._market(index, strategy, settings)
+        return _one_cell(market, strategy, None, settings).strategy.target_weights(market)
 
     def backtest(
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
     ) -> "TrackerPortfolio":
-        """See `Tracker.backtest`."""
-        return _strategy(strategy, settings).backtest(rt.Market(self.obj, index), execution)
+        """See `Tracker.backtest`. Any setting can be an array."""
+        from robust_tracker.sweeps.arrays import arrays_among, backtest_with
+        from robust_tracker.sweeps.grid import Cell
+
+        market, options = self._market(index, strategy, settings), _take(_RUN, strategy, settings)
+        for_arrays = _take(("param_product", "workers"), strategy, settings)
+        base = Cell(_one_strategy(strategy), execution)
+        if arrays_among(settings, base, market):
+            return backtest_with(base.strategy, market, execution, settings, **options | for_arrays)
+        cell = base.replace(settings)
+        return cell.strategy.backtest(market, cell.execution, **options)
 
     def compare(
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
     ) -> "Comparison":
-        """See `compare`."""
+        """See `compare`. Beside several named strategies, the settings are the execution's."""
+        market = self._market(index, strategy, settings)
         options = {"baselines": settings.pop("baselines", False)}
-        chosen = strategy if strategy and not settings else _strategy(strategy, settings)
-        return rt.compare(rt.Market(self.obj, index), chosen, execution, **options)
+        options |= _take(_RUN, strategy, settings)
+        is_one = isinstance(strategy, rt.Tracker | None)
+        cell = _one_cell(market, strategy if is_one else rt.RobustTracker(), execution, settings)
+        if not is_one and cell.strategy != rt.RobustTracker():
+            _one_strategy(strategy)
+        return rt.compare(market, cell.strategy if is_one else strategy, cell.execution, **options)
+
+    def _market(self, index: pd.Series, strategy: Any, settings: dict[str, Any]) -> "rt.Market":
+        if pd.api.types.is_list_like(settings.get("periods_per_year")):
+            raise rt.ParameterError("Give one periods_per_year here. To vary it, use rt.sweep.")
+        return rt.Market(self.obj, index, **_take(("periods_per_year",), strategy, settings))
 
 
-def _strategy(strategy: Any, settings: dict[str, Any]) -> Any:
+def _take(names: tuple[str, ...], strategy: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """Remove some options from the settings, unless the strategy has a setting of that name."""
+    own = getattr(strategy, "__dict__", ())
+    return {name: settings.pop(name) for name in names if name in settings and name not in own}
+
+
+def _one_strategy(strategy: Any) -> "rt.Tracker":
     if not isinstance(strategy, rt.Tracker | None):
         raise rt.ParameterError(f"strategy must be one Tracker here; got {strategy!r}.")
-    return (strategy or rt.RobustTracker()).replace(**settings)
+    return (strategy or rt.RobustTracker()).replace()
+
+
+def _one_cell(
+    market: "rt.Market", strategy: Any, execution: Any, settings: dict[str, Any]
+) -> "Cell":
+    from robust_tracker.sweeps.arrays import arrays_among
+    from robust_tracker.sweeps.grid import Cell
+
+    base = Cell(_one_strategy(strategy), execution)
+    if arrays := arrays_among(settings, base, market):
+        raise rt.ParameterError(
+            f"Only backtest takes arrays, and {next(iter(arrays))} is one. Give a single value."
+        )
+    return base.replace(settings)

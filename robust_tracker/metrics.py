@@ -19,6 +19,17 @@ MEAN_SHORTFALL = "Mean Shortfall [%]"
 WORST_PERIOD = "Worst Active Return [%]"
 TURNOVER = "Annual Turnover [%]"
 
+# The rows that are also methods and a sweep's columns, with the divisor that makes a fraction.
+FRACTIONS = {
+    "ete": (ETE, 1),
+    "eei": (EEI, 1),
+    "tracking_error": (TRACKING_ERROR, 100),
+    "tracking_difference": (TRACKING_DIFFERENCE, 100),
+    "information_ratio": (INFORMATION_RATIO, 1),
+    "mean_shortfall": (MEAN_SHORTFALL, 100),
+    "turnover": (TURNOVER, 100),
+}
+
 # Active returns that differ by less than this differ only by rounding.
 _ROUNDING = 1e-12
 

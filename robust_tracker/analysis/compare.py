@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from robust_tracker import checks
@@ -18,7 +18,7 @@ from robust_tracker.engine.schedule import first_decision
 from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
-from robust_tracker.strategy.base import Tracker, independent_copy, make_panel
+from robust_tracker.strategy.base import Tracker, check_market, independent_copy, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker
 
@@ -49,7 +49,7 @@ def loss_of(strategy: Tracker) -> str:
 
 def compare(
     market: Market,
-    strategy: Tracker | Mapping[str, Tracker] | None = None,
+    strategy: Tracker | Mapping[str, Any] | None = None,
     execution: Execution | None = None,
     *,
     baselines: bool = False,
@@ -67,6 +67,8 @@ def compare(
     market
     strategy
         One strategy, by default `RobustTracker()`, or a mapping from names to strategies.
+        The mapping may also hold a finished `vbt.Portfolio` with one group. All are then compared
+        over the bars that they share, and a warning says if its dates or its costs differ.
     execution
         The same for all.
     baselines
@@ -85,26 +87,27 @@ def compare(
     >>> list(result.stats().columns), result.beating_time().periods
     (['robust', 'non-robust'], 52)
     """
-    from robust_tracker.portfolio.tracker import portfolio_of  # vectorbt takes seconds to import.
+    from robust_tracker.portfolio.finished import Finished  # vectorbt takes seconds to import.
+    from robust_tracker.portfolio.tracker import portfolio_of
 
+    check_market(market)
     execution, funding = check_execution(execution), Funding(flows, holdings)
-    given = RobustTracker() if strategy is None else strategy
-    strategies = _name_strategies(given, market, baselines)
-    first, *others = strategies
-    loss = checks.keyword("loss", loss or loss_of(strategies[first]), LOSSES)
-    copies = {name: independent_copy(strategies[name]) for name in others}
+    rivals = _name_rivals(RobustTracker() if strategy is None else strategy, market, baselines)
+    strategies = {name: each for name, each in rivals.items() if isinstance(each, Tracker)}
+    loss = checks.keyword("loss", loss or loss_of(next(iter(rivals.values()))), LOSSES)
+    copies = {name: independent_copy(strategies[name]) for name in list(strategies)[1:]}
     with contextlib.suppress(ParameterError):  # One run may have the original to itself.
-        copies[first] = independent_copy(strategies[first])
+        copies |= {name: independent_copy(strategies[name]) for name in list(strategies)[:1]}
     # Runs on one panel share the fits of their nominals.
     shared: dict[Any, Panel] = {}
     panels = {
-        name: shared.setdefault((each.window, each.universe), make_panel(each, market))
+        name: shared.setdefault(each._panel_key, make_panel(each, market))
         for name, each in strategies.items()
     }
-    start = 0
-    while (latest := max(first_decision(panel, start) for panel in panels.values())) > start:
-        start = latest
-    portfolios = {}
+    finished = [Finished(name, x, market) for name, x in rivals.items() if name not in strategies]
+    delay = execution.delay if strategies else 0
+    start = _common_start(panels.values(), max([0, *(x.bars[0] - delay for x in finished)]))
+    portfolios = {each.name: each.from_bar(start + delay, execution) for each in finished}
     for place, (name, each) in enumerate(strategies.items()):
 
         def report(done: int, total: int, place: int = place) -> None:
@@ -113,19 +116,38 @@ def compare(
 
         result = run(copies.get(name, each), panels[name], execution, start, report, funding)
         portfolios[name] = portfolio_of(result)
-    return Comparison(portfolios, strategies, execution, loss)
+    notes, bars = [], market.prices.index
+    if finished:
+        common = bars[start + delay : min(each.bars[-1] for each in finished) + 1]
+        others = bars[_common_start(panels.values(), 0) + delay :] if strategies else common
+        notes = [note for each in finished for note in each.differences(others, common, execution)]
+    for note in notes:
+        warnings.warn(note, TrackerWarning, stacklevel=2)
+    ordered = {name: portfolios[name] for name in rivals}
+    return Comparison(ordered, rivals, execution, loss, market=market, notes=notes)
 
 
-def _name_strategies(strategy: Any, market: Market, baselines: bool) -> dict[str, Tracker]:
+def _common_start(panels: Collection[Panel], start: int) -> int:
+    """The first bar, from `start` on, at which a decision can be made on every panel."""
+    while (latest := max((first_decision(x, start) for x in panels), default=start)) > start:
+        start = latest
+    return start
+
+
+def _name_rivals(strategy: Any, market: Market, baselines: bool) -> dict[str, Any]:
+    from vectorbt import Portfolio
+
     given = with_twin(strategy, market) if isinstance(strategy, Tracker) else strategy
-    if not isinstance(given, Mapping) or not all(isinstance(x, Tracker) for x in given.values()):
+    if not isinstance(given, Mapping) or not all(
+        isinstance(each, Tracker | Portfolio) for each in given.values()
+    ):
         raise ParameterError(
             "strategy must be a Tracker, such as RobustTracker(), or a mapping from names to "
-            f"Trackers; got {strategy!r}."
+            f"Trackers and finished vbt.Portfolios; got {strategy!r}."
         )
-    named = [(str(name), each.replace()) for name, each in given.items()]
+    named = [(str(name), x.replace() if isinstance(x, Tracker) else x) for name, x in given.items()]
     if named and checks.flag("baselines", baselines):
-        first = named[0][1]
+        first = next((each for _, each in named if isinstance(each, Tracker)), RobustTracker())
         equal = EqualWeight(first.window, rebalance=first.rebalance, universe=first.universe)
         once = BuyAndHold(first.window, universe=first.universe, strategy=first)
         named += [("equal weight", equal), ("buy and hold", once)]

@@ -1,6 +1,6 @@
 """Strategies side by side, out of sample, over their common period."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +35,9 @@ class Comparison:
     ----------
     portfolios : dict of TrackerPortfolio
     strategies : dict of Tracker
+        A finished portfolio stands for itself.
+    notes : tuple of str
+        How the dates or the costs of finished portfolios differ from the others'.
     market : Market
     execution : Execution
     loss : str
@@ -53,18 +56,24 @@ class Comparison:
     >>> result.to_html("report.html")
     """
 
+    notes: tuple[str, ...] = ()  # for comparisons that were pickled without any
+
     def __init__(
         self,
         portfolios: Mapping[str, "TrackerPortfolio"],
         strategies: Mapping[str, Tracker],
         execution: Execution,
         loss: str,
+        *,
+        market: Market | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self.portfolios, self.strategies = dict(portfolios), dict(strategies)
         self.execution, self.loss = execution, loss
+        self.notes = tuple(notes)
         # All enter at the same bar, but a ruined one ends early.
         shortest = min(self.portfolios.values(), key=lambda pf: len(pf.wrapper.index))
-        self.market: Market = shortest.market
+        self.market: Market = shortest.market if market is None else market
         self.index_returns: pd.Series = shortest.benchmark_returns().iloc[1:].rename("index")
         periods = self.index_returns.index
         self.returns = pd.DataFrame(
@@ -216,6 +225,7 @@ class Comparison:
           `year`.
         - `data_quality`: sentences. `events`: a list of `strategy`, `event`, `count` and `first`,
           for orders not placed, delistings, ruin, and saturated or held decisions.
+        - `notes`: sentences, only if a finished portfolio's dates or costs differ.
         - `data`: `first`, `last`, `bars`, `periods_per_year`, `assets` and `fingerprint`.
         - `strategies`, `execution`: settings, as in a strategy file, or else `repr` and
           `not_saved`.

@@ -54,10 +54,14 @@ class SweepOptions:
             raise ParameterError("--results, --output and --heatmap each need a file of their own.")
 
 
-def _read_grid(entries: list[str] | None, rule: StrategyOptions) -> dict[str, list[Any]]:
+def _read_grid(
+    entries: list[str] | None, rule: StrategyOptions, costs: ExecutionOptions
+) -> dict[str, list[Any]]:
     if not entries:
         raise ParameterError("Say what to vary, for example: --grid eta=0,0.005 --grid lam=0,0.2")
-    options = [name for name in vars(rule) if name not in ("strategy", "group")]
+    options = {name: x for name, x in vars(rule).items() if name not in ("strategy", "group")}
+    if rule.strategy is None:  # A user's class may have its own settings of these names.
+        options |= {**vars(costs), "init_cash": costs.cash, "periods_per_year": None}
     grid: dict[str, list[Any]] = {}
     for entry in entries:
         name, _, listed = entry.partition("=")
@@ -68,7 +72,7 @@ def _read_grid(entries: list[str] | None, rule: StrategyOptions) -> dict[str, li
             raise ParameterError(f"Two --grid options name {name}. List its values in one.")
         if rule.strategy is None and "." not in name:
             checks.choice("A setting in --grid", name, options)
-        if name in options and getattr(rule, name) is not None:
+        if options.get(name) is not None:
             raise ParameterError(f"{name} is both an option and in --grid. Remove one of the two.")
         grid[name] = [_WORDS.get(x.lower(), scalar(x)) for x in values]
     return grid
@@ -92,7 +96,7 @@ def sweep(
     """Backtest a grid of settings on one or more markets."""
     data.check()
     options.check(data, rule.strategy)
-    grid = _read_grid(options.grid, rule)
+    grid = _read_grid(options.grid, rule, costs)
     execution, strategy, markets = costs.build(), rule.build(), _markets(data, options.each)
     for name, market in markets.items() if isinstance(markets, dict) else [("", markets)]:
         for sentence in market.quality_summary():

@@ -1,5 +1,6 @@
 """A vectorbt portfolio that also knows a ledger's income and flows, and its index."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,19 @@ from robust_tracker.book.ledger import Ledger
 from robust_tracker.data.market import Market
 from robust_tracker.portfolio.defaults import YEAR
 from robust_tracker.portfolio.returns import FrameReturns, SeriesReturns, on_periods
-from robust_tracker.portfolio.simulation import Totals, add_up
+from robust_tracker.portfolio.simulation import Records, Totals, add_up
 
 
 class LedgerPortfolio(vbt.Portfolio):
     """Overrides vectorbt's values and returns, and keeps the arguments of each method.
 
-    Deposits and withdrawals belong to the whole. With `group_by=False`, an asset's value is the
-    opening value plus its own profit, as in vectorbt.
+    Each group has a ledger of its own, with the same assets and bars. Deposits and withdrawals
+    belong to the group. With `group_by=False`, an asset's value is the opening value plus its own
+    profit, as in vectorbt.
     """
 
     market: Market
-    _ledger: Ledger
+    _ledgers: tuple[Ledger, ...]
 
     @property
     def index_levels(self) -> pd.Series:
@@ -34,56 +36,77 @@ class LedgerPortfolio(vbt.Portfolio):
     def _is_whole(self, group_by: Any) -> bool:
         return bool(self.wrapper.grouper.is_grouped(group_by=group_by))
 
-    def _wrap(self, values: Floats, group_by: Any, wrap_kwargs: Any) -> Any:
-        """Give each group, or each asset, the same column."""
+    def _each(self, read: Callable[[Ledger], Any]) -> Floats:
+        """What each ledger gives, side by side: a column for each group, or for each asset."""
+        return np.column_stack([read(ledger) for ledger in self._ledgers])
+
+    def _spread(self, by_group: Floats, group_by: Any) -> Floats:
+        """Give each asset its group's column, if the assets are asked for."""
         width = len(self.wrapper.get_columns(group_by=group_by))
-        table = np.repeat(values[:, None], width, axis=1)
+        return np.repeat(by_group, width // by_group.shape[-1], axis=-1)
+
+    def _wrap(self, values: Floats, group_by: Any, wrap_kwargs: Any) -> Any:
+        table = self._spread(values, group_by)
         return self.wrapper.wrap(table, group_by=group_by, **merge_dicts({}, wrap_kwargs))
 
-    def _wrap_total(self, total: float, name: str, group_by: Any, wrap_kwargs: Any) -> Any:
-        totals = np.full(len(self.wrapper.get_columns(group_by=group_by)), float(total))
+    def _wrap_total(self, totals: Any, name: str, group_by: Any, wrap_kwargs: Any) -> Any:
         layout = merge_dicts({"name_or_index": name}, wrap_kwargs)
-        return self.wrapper.wrap_reduced(totals, group_by=group_by, **layout)
+        spread = self._spread(np.atleast_1d(totals).astype(float), group_by)
+        return self.wrapper.wrap_reduced(spread, group_by=group_by, **layout)
+
+    def _opening_values(self) -> Floats:
+        return np.array([ledger.cash for ledger in self._ledgers])
+
+    def _income(self) -> Floats:
+        return self._each(lambda ledger: ledger.records.income)
 
     def _flows(self, group_by: Any = None) -> Floats:
-        flows = self._ledger.flows
-        is_known = flows is not None and self._is_whole(group_by)
-        return np.asarray(flows) if is_known else np.zeros(len(self.wrapper.index))
+        none, is_whole = np.zeros(len(self.wrapper.index)), self._is_whole(group_by)
+        return self._each(lambda x: x.flows if is_whole and x.flows is not None else none)
+
+    def _by_group(self, records: Records) -> list[Records]:
+        """Each group's orders or trades. The records come group by group."""
+        groups = records["col"] // self._ledgers[0].prices.shape[1]
+        return np.split(records, groups.searchsorted(np.arange(1, len(self._ledgers))))
 
     @cached_method
     def _totals(self) -> Totals:
-        return add_up(self.order_records, self._ledger.prices)
+        pairs = zip(self._by_group(self.order_records), self._ledgers, strict=True)
+        totals = [add_up(orders, ledger.prices) for orders, ledger in pairs]
+        return Totals._make(map(np.column_stack, zip(*totals, strict=True)))
 
     @cached_method
     def _value(self) -> Floats:
-        ledger, totals = self._ledger, self._totals()
-        received = np.cumsum(ledger.records.income.sum(axis=1) + self._flows())
-        return ledger.cash + received - totals.spent + totals.net
+        income, totals = self._each(lambda x: x.records.income.sum(axis=1)), self._totals()
+        received = np.cumsum(income + self._flows(), axis=0)
+        return self._opening_values() + received - totals.spent + totals.net
 
     def _growth(self) -> Floats:
-        return self._ledger.time_weighted(self._value())
+        pairs = zip(self._ledgers, self._value().T, strict=True)
+        return np.column_stack([ledger.time_weighted(value) for ledger, value in pairs])
 
     # vectorbt caches by name, so an override that calls its parent must not be cached again.
     def cash_flow(self, group_by: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The cash from orders and income at each bar. Deposits and withdrawals are left out."""
         flow = super().cash_flow(group_by, *args, **kwargs)
         # vectorbt sums a group's flows from those of its assets.
-        return flow if self._is_whole(group_by) else flow + self._ledger.records.income
+        return flow if self._is_whole(group_by) else flow + self._income()
 
     def get_init_cash(
         self, group_by: Any = None, wrap_kwargs: Any = None, engine: Any = None
     ) -> Any:
         """The value before the first trades, opening positions included."""
-        return self._wrap_total(self._ledger.cash, "init_cash", group_by, wrap_kwargs)
+        return self._wrap_total(self._opening_values(), "init_cash", group_by, wrap_kwargs)
 
     def cash(self, group_by: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The cash after each bar's trades."""
-        return super().cash(group_by, *args, **kwargs).add(self._flows(group_by).cumsum(), axis=0)
+        cash, flows = super().cash(group_by, *args, **kwargs), self._flows(group_by).cumsum(axis=0)
+        return cash + self._spread(flows, group_by).reshape(cash.shape)
 
     def total_profit(self, group_by: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The final value less all that was paid in."""
         profit = super().total_profit(group_by, *args, **kwargs)
-        return profit if self._is_whole(group_by) else profit + self._ledger.records.income.sum(0)
+        return profit if self._is_whole(group_by) else profit + self._income().sum(axis=0)
 
     def value(
         self,
@@ -151,21 +174,21 @@ class LedgerPortfolio(vbt.Portfolio):
             growth = self._wrap(self._growth(), group_by, wrap_kwargs)
         else:
             growth = self.value(group_by, wrap_kwargs=wrap_kwargs).copy()
-            growth.iloc[0] = self._ledger.cash
+            growth.iloc[0] = self._spread(self._opening_values(), group_by)
         layout = merge_dicts(self.wrapper.config, wrapper_kwargs, {"group_by": None})
         return vbt.Drawdowns.from_ts(growth, wrapper_kwargs=layout, engine=self.engine, **kwargs)
 
     @cached_method
     def benchmark_value(self, group_by: Any = None, wrap_kwargs: Any = None, **_: Any) -> Any:
         """What the same payments would be worth in the index."""
-        levels = self.index_levels.to_numpy()
-        units = self._ledger.cash / levels[0] + np.cumsum(self._flows(group_by) / levels)
+        levels = self.index_levels.to_numpy()[:, None]
+        units = self._opening_values() / levels[0] + np.cumsum(self._flows(group_by) / levels, 0)
         return self._wrap(units * levels, group_by, wrap_kwargs)
 
     @cached_method
     def benchmark_returns(self, group_by: Any = None, wrap_kwargs: Any = None, **_: Any) -> Any:
         """The index's returns. The row of entry is zero."""
-        return self._wrap(_returns_of(self.index_levels.to_numpy()), group_by, wrap_kwargs)
+        return self._wrap(_returns_of(self.index_levels.to_numpy()[:, None]), group_by, wrap_kwargs)
 
     benchmark_rets = benchmark_returns
 
@@ -226,4 +249,4 @@ class LedgerPortfolio(vbt.Portfolio):
 
 
 def _returns_of(levels: Floats) -> Floats:
-    return np.append(0.0, levels[1:] / levels[:-1] - 1.0)
+    return np.vstack([np.zeros(levels.shape[1]), levels[1:] / levels[:-1] - 1.0])

@@ -12,31 +12,30 @@ from vectorbt.utils.config import Config, PickleableDict
 from robust_tracker.errors import DataError
 
 VERSION = 2  # The first had no number, and kept the fields among the arguments.
-_FIELDS = ("market", "ledger", "decisions")
 
 
 def dumps(portfolio: Any, **kwargs: Any) -> bytes:
     """vectorbt's own layout: the arguments, and the attributes to set."""
     arguments = dict(portfolio.config)
-    saved = {"version": VERSION, **{name: arguments.pop(name) for name in _FIELDS}}
+    saved = {"version": VERSION, **{name: arguments.pop(name) for name in portfolio._FIELDS}}
     attributes = PickleableDict({"__class__": type(portfolio), "_saved": saved})
     return pickle.dumps((Config(arguments).dumps(**kwargs), attributes.dumps(**kwargs)))
 
 
-def arguments_in(data: bytes, **kwargs: Any) -> dict[str, Any]:
-    """What `TrackerPortfolio` takes, from a file of any version."""
+def loads(kind: Any, data: bytes, **kwargs: Any) -> Any:
+    """The portfolio in a file of any version. It is a `kind` if it has the fields of one."""
     stored_arguments, stored_attributes = pickle.loads(data)
     arguments = dict(Config.loads(stored_arguments, **kwargs))
     attributes = PickleableDict.loads(stored_attributes, **kwargs)
     if "_saved" in attributes:
         arguments |= fields_in(attributes["_saved"])
-    if "ledger" not in arguments:
+    if "market" not in arguments:
         raise DataError("This is no tracker's backtest. Open it with vbt.Portfolio.load.")
-    return arguments
+    return (kind if set(kind._FIELDS) <= set(arguments) else attributes["__class__"])(**arguments)
 
 
 def fields_in(saved: dict[str, Any]) -> dict[str, Any]:
     """The arguments that a plain portfolio lacks."""
     if saved["version"] > VERSION:
         raise DataError("This backtest was saved by a later robust-tracker. Upgrade to open it.")
-    return {name: saved[name] for name in _FIELDS}
+    return {name: value for name, value in saved.items() if name != "version"}

@@ -107,7 +107,7 @@ class Totals(NamedTuple):
 
 
 def add_up(records: Records, prices: Floats) -> Totals:
-    """vectorbt's own way keeps six tables of bars × assets, and compiles a kernel for each."""
+    """One group's totals. vectorbt's own way keeps six tables, and compiles a kernel for each."""
     totals, held = Totals(*np.zeros((3, len(prices)))), np.zeros(prices.shape[1])
     fill_bars = np.ascontiguousarray(records["idx"])
     for bars in _blocks(*prices.shape):
@@ -116,7 +116,7 @@ def add_up(records: Records, prices: Floats) -> Totals:
         np.add.at(totals.spent, fills["idx"], bought * fills["price"] + fills["fees"])
         shares = np.zeros(prices[bars].shape)
         shares[0] = held
-        np.add.at(shares, (fills["idx"] - bars.start, fills["col"]), bought)
+        np.add.at(shares, (fills["idx"] - bars.start, fills["col"] % held.size), bought)
         held = shares.cumsum(axis=0, out=shares)[-1]
         values = worth(shares, prices[bars])
         totals.net[bars], totals.gross[bars] = values.sum(axis=1), np.abs(values).sum(axis=1)

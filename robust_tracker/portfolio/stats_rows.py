@@ -41,14 +41,16 @@ def _span(self: Any) -> pd.Timedelta:
     return ((len(labels) - 1) * self.wrapper.freq).round("D")
 
 
-def _reduce(portfolio: Any, group_by: Any, records: Records, measure: Callable[..., Any]) -> Any:
-    """A measure of all the records, or of each asset's."""
-    if portfolio._is_whole(group_by):
-        return measure(records)
-    assets = portfolio.wrapper.columns
-    ordered = records[np.argsort(records["col"], kind="stable")]
-    parts = np.split(ordered, ordered["col"].searchsorted(np.arange(1, len(assets))))
-    return portfolio.wrapper.wrap_reduced([measure(part) for part in parts], group_by=False)
+def _reduce(portfolio: Any, group_by: Any, records: Any, measure: Callable[..., Any]) -> Any:
+    """A measure of each group's or each asset's records, which are vectorbt's object."""
+    count, values = len(portfolio.wrapper.get_columns(group_by=group_by)), records.values
+    if portfolio.wrapper.get_ndim(group_by=group_by) == 1:
+        return measure(values)
+    owners = values["col"] // (len(records.wrapper.columns) // count)
+    if (np.diff(owners) < 0).any():
+        values, owners = values[np.argsort(owners, kind="stable")], np.sort(owners)
+    parts = np.split(values, owners.searchsorted(np.arange(1, count)))
+    return portfolio.wrapper.wrap_reduced(list(map(measure, parts)), group_by=group_by)
 
 
 def _over(values: Floats, reduce: Callable[[Floats], Any]) -> float:
@@ -60,7 +62,7 @@ def _in_time(portfolio: Any, bars: Any, to_timedelta: bool) -> Any:
 
 
 def _fees(self: Any, group_by: Any) -> Any:
-    return _reduce(self, group_by, self.order_records, lambda fills: fills["fees"].sum())
+    return _reduce(self, group_by, self.orders, lambda fills: fills["fees"].sum())
 
 
 def _max_gross_exposure(self: Any, group_by: Any) -> Any:
@@ -71,14 +73,14 @@ def _max_drawdown(self: Any, group_by: Any) -> Any:
     def depth(falls: Records) -> float:
         return 100 * np.max(1.0 - falls["valley_val"] / falls["peak_val"], initial=0.0)
 
-    return _reduce(self, group_by, self.get_drawdowns(group_by=group_by).values, depth)
+    return _reduce(self, group_by, self.get_drawdowns(group_by=group_by), depth)
 
 
 def _max_drawdown_duration(self: Any, group_by: Any, to_timedelta: bool) -> Any:
     def longest(falls: Records) -> float:
         return _over(_duration(falls["start_idx"], falls["end_idx"], falls["status"]), np.max)
 
-    bars = _reduce(self, group_by, self.get_drawdowns(group_by=group_by).values, longest)
+    bars = _reduce(self, group_by, self.get_drawdowns(group_by=group_by), longest)
     return _in_time(self, bars, to_timedelta)
 
 
@@ -126,8 +128,7 @@ _TRADE_ROWS: dict[str, Callable[[_Trades], Any]] = {
 
 def _trade_row(measure: Callable[[_Trades], Any]) -> Callable[..., Any]:
     def calculate(self: Any, group_by: Any, incl_open: bool) -> Any:
-        records = self.trades.values
-        return _reduce(self, group_by, records, lambda some: measure(_Trades(some, incl_open)))
+        return _reduce(self, group_by, self.trades, lambda some: measure(_Trades(some, incl_open)))
 
     return calculate
 
@@ -136,7 +137,7 @@ def _benchmark_return(returns_acc: Any) -> Any:
     return 100 * ((1.0 + returns_acc.benchmark_rets).prod() - 1.0)
 
 
-def _tracking_row(title: str) -> Callable[..., Any]:
+def tracking_row(title: str) -> Callable[..., Any]:
     """From the accessor that gives the Sharpe ratio, and so on the same basis as all other rows."""
 
     def calculate(self: Any, returns_acc: Any, group_by: Any) -> Any:
@@ -171,7 +172,7 @@ def _rows() -> dict[str, Row]:
     del rows["period"]["apply_to_timedelta"]
     for name, title in _TRACKING.items():
         tags = ["portfolio", "tracking"]
-        rows[name] = {"title": title, "calc_func": _tracking_row(title), "tags": tags}
+        rows[name] = {"title": title, "calc_func": tracking_row(title), "tags": tags}
     for name in ("benchmark_return", *_TRACKING):
         rows[name]["resolve_returns_acc"] = True
     return rows

@@ -8,24 +8,22 @@ import pandas as pd
 import vectorbt as vbt
 from vectorbt.portfolio.enums import log_dt
 from vectorbt.utils.config import Config
-from vectorbt.utils.decorators import cached_method
 
-from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger
 from robust_tracker.book.sizing import REASONS, TRADED
 from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.decisions import Decisions
 from robust_tracker.errors import ParameterError
-from robust_tracker.portfolio import saving, stats_rows
-from robust_tracker.portfolio.accounting import LedgerPortfolio
+from robust_tracker.portfolio.allocation import draw_allocation
 from robust_tracker.portfolio.defaults import YEAR, builder_defaults
-from robust_tracker.portfolio.simulation import order_records
+from robust_tracker.portfolio.simulation import Records, order_records
+from robust_tracker.portfolio.tracking import TrackingPortfolio
 from robust_tracker.risk.attribution import attribute
 from robust_tracker.risk.forecast import forecast_run, with_outcomes
 
 
-class TrackerPortfolio(LedgerPortfolio):
+class TrackerPortfolio(TrackingPortfolio):
     """A backtest's result: everything that `vbt.Portfolio` offers, measured against the index.
 
     Its first row is the bar of entry. That row has a return of zero and counts in no statistic;
@@ -56,6 +54,8 @@ class TrackerPortfolio(LedgerPortfolio):
     750000
     """
 
+    _FIELDS = ("market", "ledger", "decisions")
+
     def __init__(
         self,
         *args: Any,
@@ -75,22 +75,13 @@ class TrackerPortfolio(LedgerPortfolio):
         # Without this, copy() and save() would drop these fields.
         self.update_config(market=market, ledger=ledger, decisions=decisions)
         self.market, self._ledger, self._decisions = market, ledger, decisions
-
-    @property
-    def active_returns(self) -> pd.Series:
-        """The portfolio's return minus the index's, in each out-of-sample period."""
-        return (self.returns() - self.benchmark_returns()).iloc[1:].rename("active_return")
+        self._ledgers = (ledger,)
 
     @property
     def held_weights(self) -> pd.DataFrame:
         """The weights after each bar's trades; all zero at a bar of ruin."""
         value = self.value()
         return self.asset_value(group_by=False).div(value.where(value > 0, np.inf), axis=0)
-
-    @property
-    def turnover(self) -> pd.Series:
-        """Each bar's purchases plus sales, as a share of the value."""
-        return pd.Series(self._turnover(None)[:, 0], self.wrapper.index, name="turnover")
 
     @property
     def costs(self) -> pd.DataFrame:
@@ -181,17 +172,6 @@ class TrackerPortfolio(LedgerPortfolio):
         first = self.market.prices.index.get_indexer(self.wrapper.index[:1])[0]
         return Run(self._decisions, self._ledger, int(first))
 
-    @cached_method
-    def _turnover(self, group_by: Any) -> Floats:
-        """(bars, 1) for the whole; or each asset's trades over that asset's value in vectorbt."""
-        if self._is_whole(group_by):
-            return self._ledger.turnover()[:, None]
-        bars, assets, worth = self._ledger.trades()
-        turnover = np.zeros(self.wrapper.shape_2d)
-        value = np.reshape(self.value(group_by=False).to_numpy(), turnover.shape)
-        turnover[bars, assets] = worth / value[bars, assets]
-        return turnover
-
     def indexing_func(self, pd_indexing_func: Callable[..., Any], **kwargs: Any) -> Any:
         selected = super().indexing_func(pd_indexing_func, **kwargs)
         if not selected.wrapper.columns.equals(self.wrapper.columns):
@@ -223,31 +203,24 @@ class TrackerPortfolio(LedgerPortfolio):
             group_by = False
         return super().stats(metrics, tags, column, group_by, *args, **kwargs)
 
-    def information_ratio(self, **kwargs: Any) -> Any:
-        """The mean active return over its deviation, per period as in vectorbt.
-
-        Times √`market.periods_per_year`, it is the annual "Information Ratio" of `stats`.
-        """
-        return super().information_ratio(**kwargs)
-
-    @property
-    def stats_defaults(self) -> dict[str, Any]:
-        return builder_defaults("portfolio", "stats", **self._settings)
-
     @property
     def plots_defaults(self) -> dict[str, Any]:
         shown = ["cum_returns", "active_returns", "underwater"]
         return builder_defaults("portfolio", "plots", **self._settings) | {"subplots": shown}
-
-    @property
-    def _settings(self) -> dict[str, Any]:
-        return {"freq": self.wrapper.freq, "year_freq": YEAR, "trades_type": self.trades_type}
 
     def plot_active_returns(self, benchmark_rets: Any = None, **kwargs: Any) -> Any:
         """Plot the portfolio's growth relative to the index's, or to that of `benchmark_rets`."""
         benchmark = self._benchmark_from_entry(None, benchmark_rets)
         growth = (1 + self.returns()).cumprod() / (1 + benchmark).cumprod()
         return (growth - 1).rename("Against the index").vbt.plot(**kwargs)
+
+    def plot_allocation(self, top: int = 12, add_trace_kwargs: Any = None, fig: Any = None) -> Any:
+        """Plot the weights over time as stacked areas, with a mark above each bar that has trades.
+
+        The `top` assets with the largest mean weight have an area each, and the rest share one.
+        Short positions lie below zero. `plot(subplots="allocation")` shows the same picture.
+        """
+        return draw_allocation(self.held_weights, self.turnover, top, add_trace_kwargs, fig)
 
     def plot_forecast(self, **kwargs: Any) -> Any:
         """Plot each decision's expected and upper tracking error, and the next quarter's realised.
@@ -259,23 +232,6 @@ class TrackerPortfolio(LedgerPortfolio):
             style |= {"yaxis": {"title": "Annual tracking error", "tickformat": ".1%"}}
         return with_outcomes(self).rename(columns=str.capitalize).vbt.plot(**style | kwargs)
 
-    def dumps(self, **kwargs: Any) -> bytes:
-        """The bytes that `save` writes."""
-        return saving.dumps(self, **kwargs)
-
-    @classmethod
-    def loads(cls, dumps: bytes, **kwargs: Any) -> "TrackerPortfolio":
-        """The portfolio in the bytes that `load` reads. They are a pickle, which can run code."""
-        return cls(**saving.arguments_in(dumps, **kwargs))
-
-    def _complete(self, saved: dict[str, Any]) -> None:
-        """Finish what `vbt.Portfolio.load` has built."""
-        TrackerPortfolio.__init__(self, **self.config, **saving.fields_in(saved))
-
-    _saved = property(fset=_complete)
-
-    _metrics: ClassVar[Config] = Config(stats_rows.ROWS, copy_kwargs={"copy_mode": "deep"})
-
     _subplots: ClassVar[Config] = Config(
         {
             **vbt.Portfolio._subplots,
@@ -284,6 +240,12 @@ class TrackerPortfolio(LedgerPortfolio):
                 "yaxis_kwargs": {"title": "Against the index", "tickformat": ".1%"},
                 "plot_func": "plot_active_returns",
                 "pass_add_trace_kwargs": True,
+                "tags": ["portfolio", "tracking"],
+            },
+            "allocation": {
+                "title": "Allocation and Rebalances",
+                "yaxis_kwargs": {"title": "Weight", "tickformat": ".0%"},
+                "plot_func": "plot_allocation",
                 "tags": ["portfolio", "tracking"],
             },
             "forecast": {
@@ -309,23 +271,21 @@ def build_portfolio(
     """Run a ledger's orders through vectorbt. Its first row is bar `first` of the market."""
     labels = market.prices.index[first : first + len(ledger.prices)]
     close = pd.DataFrame(ledger.prices, labels, market.prices.columns, copy=False)
-    # Every option is given, so that none comes from vectorbt's global settings.
-    wrapper = vbt.ArrayWrapper.from_obj(
-        close,
-        freq=YEAR / market.periods_per_year,
-        group_by=True,
-        column_only_select=False,
-        group_select=True,
-    )
-    return TrackerPortfolio(
-        wrapper,
-        close,
-        order_records(ledger),
-        np.empty(0, log_dt),
-        float(ledger.cash),
-        cash_sharing=True,
-        fillna_close=True,
-        market=market,
-        ledger=ledger,
-        decisions=decisions,
-    )
+    arguments = plain_arguments(market, close, order_records(ledger), float(ledger.cash))
+    return TrackerPortfolio(**arguments, market=market, ledger=ledger, decisions=decisions)
+
+
+def plain_arguments(
+    market: Market, close: pd.DataFrame, orders: Records, cash: Any, **grouping: Any
+) -> dict[str, Any]:
+    """What `vbt.Portfolio` takes. Every option is given, so none comes from global settings."""
+    layout = {"group_by": True, "column_only_select": False, "group_select": True} | grouping
+    return {
+        "wrapper": vbt.ArrayWrapper.from_obj(close, freq=YEAR / market.periods_per_year, **layout),
+        "close": close,
+        "order_records": orders,
+        "log_records": np.empty(0, log_dt),
+        "init_cash": cash,
+        "cash_sharing": True,
+        "fillna_close": True,
+    }

@@ -50,6 +50,7 @@ def as_record(result: Comparison) -> dict[str, Any]:
         },
         "data_quality": market.quality_summary(),
         "events": _events(result),
+        **({"notes": result.notes} if result.notes else {}),
         "data": {
             **_extent(market.prices.index, "bars"),
             "periods_per_year": market.periods_per_year,
@@ -89,7 +90,7 @@ def _events(result: Comparison) -> list[dict[str, Any]]:
 
 def event_notes(result: Comparison) -> list[str]:
     """A sentence for each kind of event of each strategy."""
-    notes = []
+    notes = list(result.notes)
     for row in _events(result):
         event, when = row["event"], label_text(row["first"])
         meaning = f" ({_STATUS_NOTES[event]})" if event in _STATUS_NOTES else ""
@@ -191,6 +192,8 @@ def compact(breakdown: pd.DataFrame) -> pd.DataFrame:
 
 def settings_of(strategy: Tracker) -> dict[str, Any]:
     """A strategy file's content; for a class that cannot be saved, its repr and the reason."""
+    if not isinstance(strategy, Tracker):
+        return {"repr": type(strategy).__name__, "not_saved": "It is a finished portfolio."}
     try:
         return to_settings(strategy)
     except ParameterError as error:

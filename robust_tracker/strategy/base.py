@@ -28,6 +28,7 @@ from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.risk.holdings import assess
 from robust_tracker.risk.snapshot import Risk
 from robust_tracker.strategy.rule import follow_rule
+from robust_tracker.strategy.settings import changed, route_to, settings_of, strategy_routes
 from robust_tracker.trades.plan import Plan
 from robust_tracker.trades.planning import Request, make_plan
 
@@ -76,6 +77,13 @@ class Tracker:
         """Return weights that sum to one for the columns of `window.asset_returns`.
 
         A Series may leave assets out. None keeps the holdings as they are.
+
+        Besides the attributes of `Window`, a rule has these, for the same assets:
+
+        - `window.prices`: the closes from the bar before the first return up to the decision.
+        - `window.sectors`: each asset's sector, or None if the market has none.
+        - `window.index_weights`: the index's last published weights, moved with the prices since,
+          or None if none are published yet.
         """
         raise ParameterError(
             f"{type(self).__name__} has no rule. Use RobustTracker, or subclass Tracker and "
@@ -106,9 +114,12 @@ class Tracker:
         market: Market,
         execution: Execution | None = None,
         *,
-        progress: Progress | None = None,
+        progress: Progress | bool | None = None,
         flows: Mapping[Any, float] | pd.Series | None = None,
         holdings: Holdings | None = None,
+        param_product: bool = False,
+        workers: int | None = None,
+        **settings: Any,
     ) -> "TrackerPortfolio":
         """Decide and trade through vectorbt, from the first decision to the last bar.
 
@@ -118,7 +129,8 @@ class Tracker:
         execution
             The starting cash, the costs and the frictions.
         progress
-            Called with the decisions made and their total.
+            Called with the decisions made and their total; with arrays, the backtests. Arrays
+            show a progress bar unless this is a function or False.
         flows
             Deposits by date, and withdrawals as amounts below zero. Each is booked at the close of
             the first bar on or after its date, and placed as `Execution.cash_placement` says.
@@ -126,19 +138,39 @@ class Tracker:
             flows change the value but are no gain.
         holdings
             The shares and the cash at the first decision, in place of the execution's cash.
+        param_product
+            Run every combination of the arrays. By default they go in step, as in vectorbt.
+        workers
+            The number of cores that arrays use. By default all.
+        **settings
+            Whatever `replace` takes, any field of `Execution`, `init_cash` for its `cash`, and the
+            market's `periods_per_year`. A list or an array gives several values to try.
+
+        Returns
+        -------
+        TrackerPortfolio
+            With arrays, a `PortfolioGrid`: a portfolio with a group for each combination.
 
         Examples
         --------
         >>> market = rt.load_sample("simulated").select(end="2018")
         >>> monthly = pd.Series(500, pd.date_range("2018-01-01", periods=12, freq="MS"))
-        >>> portfolio = rt.EqualWeight().backtest(market, rt.Execution(cash=10_000), flows=monthly)
+        >>> portfolio = rt.EqualWeight().backtest(market, init_cash=10_000, flows=monthly)
         >>> print(round(portfolio.final_value() - portfolio.total_profit()))
         16000
+        >>> print(rt.EqualWeight().backtest(market, fees=[0, 0.001]).total_return().idxmin())
+        0.001
         """
         from robust_tracker.portfolio.tracker import portfolio_of  # vectorbt is slow to import.
 
-        execution, panel = check_execution(execution), make_panel(self, market)
-        return portfolio_of(run(self, panel, execution, 0, progress, Funding(flows, holdings)))
+        if settings:
+            from robust_tracker.sweeps.arrays import backtest_with
+
+            options = progress, flows, holdings, param_product, workers
+            return backtest_with(self, market, execution, settings, *options)
+        execution, funding = check_execution(execution), Funding(flows, holdings)
+        report = progress if callable(progress) else None
+        return portfolio_of(run(self, make_panel(self, market), execution, 0, report, funding))
 
     def risk(self, market: Market, holdings: Any = None) -> Risk:
         """Return the tracking error to expect of a portfolio, from the market's last bar on.
@@ -236,13 +268,24 @@ class Tracker:
         return make_plan(self, panel, holdings, check_execution(execution), request)
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some settings changed."""
-        changed = copy.copy(self)
-        settings = [name for name in vars(self) if not name.startswith("_")]
+        """Return a copy with some settings changed.
+
+        A setting is the strategy's own, a field of its constraints, universe or nominal, or a path
+        such as "nominal.dof". Costs are no part of a strategy: `backtest` takes those.
+
+        Examples
+        --------
+        >>> rt.RobustTracker().replace(eta=0.02, max_weight=0.1).constraints.max_weight
+        0.1
+        """
+        if not changes.keys() <= set(settings_of(self)):
+            routes = strategy_routes(self, changes.get("nominal"))
+            return changed(self, {route_to(name, routes): x for name, x in changes.items()})
+        copied = copy.copy(self)
         for name, value in changes.items():
-            setattr(changed, checks.choice("A strategy's setting", name, settings), value)
-        changed.__post_init__()
-        return changed
+            setattr(copied, name, value)
+        copied.__post_init__()
+        return copied
 
     def non_robust(self) -> "Tracker":
         """Return the twin to compare with: here least squares on the same schedule.
@@ -264,6 +307,14 @@ class Tracker:
     def is_compiled(self) -> bool:
         """Whether a run spends its time in kernels, which threads can run side by side."""
         return False
+
+    def _panel(self, market: Market) -> Panel:
+        return Panel(market, self.window, self.universe)
+
+    @property
+    def _panel_key(self) -> tuple[Hashable, ...]:
+        """Strategies with the same key share a panel, and so the fits of their nominals."""
+        return self.window, self.universe
 
     # The rest is what the engine asks for; see `engine.strategy.Strategy`.
 
@@ -299,12 +350,17 @@ def make_panel(strategy: Tracker, market: Market) -> Panel:
     """Check the strategy's settings, which may have been reassigned, and prepare the market."""
     if not isinstance(strategy, Tracker):
         raise ParameterError(f"A strategy must be a Tracker, as RobustTracker(); got {strategy!r}.")
+    strategy.__post_init__()
+    return strategy._panel(check_market(market))
+
+
+def check_market(market: Any) -> Market:
+    """Return `market`, if it is one."""
     if not isinstance(market, Market):
         raise ParameterError(
             f"market must be a Market; got {type(market).__name__}. Use Market(prices, index)."
         )
-    strategy.__post_init__()
-    return Panel(market, strategy.window, strategy.universe)
+    return market
 
 
 def _panel_for_today(strategy: Tracker, market: Market) -> Panel:

@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import tomli_w
 
 from robust_tracker import checks
@@ -171,6 +172,8 @@ def _fields(value: Any) -> dict[str, Any]:
     name, state = type(value).__name__, getattr(value, "__dict__", None)
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     known = {field.name for field in fields}
+    if isinstance(value, pd.DataFrame | pd.Series):
+        raise ParameterError(f"A strategy file cannot hold a {name}. Save the table on its own.")
     if state is None or any(key not in known and key[0] != "_" for key in state):
         raise ParameterError(
             f"A {name} cannot be saved. Make its class a dataclass, with a field for each setting."

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.data.window import Window, halted_of, panel_of
 from robust_tracker.engine.decision import CUSTOM, HELD, Decision, State
 from robust_tracker.errors import ParameterError
+from robust_tracker.nominal.factor.index_weights import latest_snapshot
 
 Step = Callable[[Window, Floats, State], tuple[Decision, State]]
 
@@ -28,6 +30,23 @@ class RuleWindow(Window):
         self._free_share = 1.0 - float(holdings[self._halted].sum())
         self._states: dict[str, State] = dict(state.get("trackers", {}))
         self._consulted: list[tuple[object, str, Decision]] = []
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        panel, rows = panel_of(self), slice(self.rows.start - 1, self.rows.stop)
+        labels = panel.market.prices.index[rows]
+        return pd.DataFrame(panel.closes[rows, self.columns], labels, self.holdings.index)
+
+    @cached_property
+    def sectors(self) -> pd.Series | None:
+        sectors = panel_of(self).market.sectors
+        return None if sectors is None else sectors.iloc[self.columns]
+
+    @cached_property
+    def index_weights(self) -> pd.Series | None:
+        if (snapshot := latest_snapshot(panel_of(self), self.bar)) is None:
+            return None
+        return pd.Series(snapshot.weights[self.columns], self.holdings.index)
 
     def _consult(self, tracker: object, step: Step) -> Floats | None:
         """Return `tracker`'s decision as an answer of `choose_weights`."""

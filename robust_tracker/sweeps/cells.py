@@ -12,27 +12,16 @@ import numpy as np
 from robust_tracker import metrics
 from robust_tracker.analysis.significance import FEWEST_PERIODS
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
 from robust_tracker.data.samples import load_sample
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import Run, run
+from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import first_decision
 from robust_tracker.errors import DataError, RuinWarning
-from robust_tracker.strategy.base import Tracker, independent_copy
+from robust_tracker.strategy.base import independent_copy
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.sweeps.grid import reason
-
-# Each column's statistic, and the divisor that makes a percentage a fraction.
-STATISTICS = {
-    "ete": (metrics.ETE, 1),
-    "eei": (metrics.EEI, 1),
-    "tracking_error": (metrics.TRACKING_ERROR, 100),
-    "tracking_difference": (metrics.TRACKING_DIFFERENCE, 100),
-    "information_ratio": (metrics.INFORMATION_RATIO, 1),
-    "mean_shortfall": (metrics.MEAN_SHORTFALL, 100),
-    "turnover": (metrics.TURNOVER, 100),
-}
+from robust_tracker.sweeps.grid import Cell, reason
 
 Job = tuple[int, int]  # the places of a market and of a cell
 Notice = tuple[str, str]  # a warning's class and text
@@ -45,6 +34,7 @@ class CellResult(NamedTuple):
     active: Floats | None = None
     stats: dict[str, float] | None = None
     notices: tuple[Notice, ...] = ()
+    run: Run | None = None  # instead of both, where the cells become a portfolio
 
 
 class _Listener:
@@ -82,103 +72,123 @@ _LISTENER = _Listener()
 
 
 class MarketCells:
-    """One market, with the strategies to run on it by the places of their cells.
+    """One market, with the cells to run on it by their places in the grid.
 
     Attributes
     ----------
-    start
-        The bar of every strategy's first decision, or None if none can run.
+    first_fill
+        The bar at which every cell buys its first portfolio, or None if none can run.
     refused
         Why some cells cannot share the period.
     """
 
-    def __init__(self, market: Market, cells: dict[int, Tracker], execution: Execution) -> None:
-        self.market, self.execution = market, execution
-        self.start: int | None = None
+    def __init__(
+        self, market: Market, cells: dict[int, Cell], funding: Funding | None = None
+    ) -> None:
+        self.market, self.funding = market, funding
+        self.first_fill: int | None = None
         self.refused: dict[int, str] = {}
-        self.cells: dict[int, Tracker] = {}
+        self.cells: dict[int, Cell] = {}
         self._panels: dict[int, tuple[Any, Panel]] = {}
-        families: dict[Any, list[int]] = {}
+        families: dict[Any, dict[int, list[int]]] = {}
         for place, cell in cells.items():
-            families.setdefault((cell.window, cell.universe), []).append(place)
-        self._find_period(cells, list(families.values()))
+            by_delay = families.setdefault(_panel_key(cell), {})
+            by_delay.setdefault(cell.execution.delay, []).append(place)
+        self._find_period(cells, [x for family in families.values() for x in family.values()])
 
-    def _find_period(self, cells: dict[int, Tracker], families: list[list[int]]) -> None:
+    def _find_period(self, cells: dict[int, Cell], families: list[list[int]]) -> None:
         """Fill `cells` family by family, so that neighbours share a panel."""
         candidates: list[tuple[Flags, list[int]]] = []
         for family in families:
-            panel = Panel(self.market, cells[family[0]].window, cells[family[0]].universe)
             try:
-                first_decision(panel)
-                candidates.append((np.asarray(panel.eligible.any(axis=1)), family))
+                first_decision(panel := self._panel(cell := cells[family[0]]))
             except DataError as error:
                 self.refused |= dict.fromkeys(family, str(error))
-        candidates.sort(key=lambda candidate: int(candidate[0].argmax()))
+                continue
+            waited = np.zeros(min(cell.execution.delay, len(self.market)), bool)
+            can_fill = np.append(waited, panel.eligible.any(axis=1))[: len(self.market)]
+            candidates.append((can_fill, family))
+        candidates.sort(key=lambda candidate: -self._periods_from(candidate[0]))
         common, most = np.ones(len(self.market), bool), 0
-        for possible, family in candidates:
-            left = self._periods_from(common & possible)
+        for can_fill, family in candidates:
+            left, cell = self._periods_from(common & can_fill), cells[family[0]]
             most = max(most, left)
             needed = FEWEST_PERIODS if most >= FEWEST_PERIODS else 1
             if left < needed:
+                delay = f" with delay={cell.execution.delay}" if cell.execution.delay else ""
                 self.refused |= dict.fromkeys(
                     family,
-                    f"window={cells[family[0]].window} is too long for {self.market!r}: the "
+                    f"window={cell.strategy.window}{delay} is too long for {self.market!r}: the "
                     f"out-of-sample periods of all cells would fall to {left}, and they need "
                     f"{needed}. Give more history or a shorter window.",
                 )
                 continue
-            common &= possible
-            self.start = int(common.argmax())
+            common &= can_fill
+            self.first_fill = int(common.argmax())
             self.cells |= {place: cells[place] for place in family}
 
-    def _periods_from(self, possible: Flags) -> int:
-        left = len(self.market) - 1 - int(possible.argmax()) - self.execution.delay
-        return max(left, 0) if possible.any() else 0
+    def _periods_from(self, can_fill: Flags) -> int:
+        return len(self.market) - 1 - int(can_fill.argmax()) if can_fill.any() else 0
 
     @property
     def periods(self) -> slice:
         """The bars at which the common out-of-sample periods end."""
-        first = len(self.market) if self.start is None else self.start + self.execution.delay + 1
-        return slice(first, None)
+        return slice(len(self.market) if self.first_fill is None else self.first_fill + 1, None)
+
+    def start_of(self, place: int) -> int:
+        """The bar of a cell's first decision."""
+        return (self.first_fill or 0) - self.cells[place].execution.delay
 
     def run(self, place: int) -> CellResult:
         """Backtest one cell. Whatever goes wrong in it is its result."""
         with _LISTENER.listen() as notices:
             try:
-                result = self._backtest(self.cells[place])
+                result = self._result(self.backtest(place))
             except Exception as error:
                 result = CellResult(reason(error))
         kept = tuple(notice for notice in notices if notice[0] != RuinWarning.__name__)
         return result._replace(notices=kept)
 
-    def _backtest(self, strategy: Tracker) -> CellResult:
-        panel = self._panel(strategy)
-        done = run(independent_copy(strategy), panel, self.execution, self.start or 0)
-        ledger, index = done.ledger, panel.index_returns[self.periods]
-        returns = ledger.returns()
+    def backtest(self, place: int) -> Run:
+        """Backtest one cell over the common period."""
+        cell, start = self.cells[place], self.start_of(place)
+        strategy = independent_copy(cell.strategy)
+        return run(strategy, self.panel(place), cell.execution, start, None, self.funding)
+
+    def _result(self, done: Run) -> CellResult:
+        panel, ledger = done.decisions.panel, done.ledger
+        returns, index = ledger.returns(), panel.index_returns[self.periods]
         if ledger.records.value[-1] <= 0:
             return CellResult(
                 f"The portfolio is ruined after {returns.size} of {index.size} periods. "
                 "long_only or max_gross limits the risk."
             )
-        yearly = self.market.periods_per_year
+        yearly = panel.market.periods_per_year
         stats = metrics.tracking_stats(returns, index, ledger.turnover()[1:], yearly)
-        named = {name: stats[label] / unit for name, (label, unit) in STATISTICS.items()}
+        named = {name: stats[label] / unit for name, (label, unit) in metrics.FRACTIONS.items()}
         return CellResult(None, returns - index, named | self._more_statistics(done))
 
     def _more_statistics(self, done: Run) -> dict[str, float]:
         return {}
 
-    def _panel(self, strategy: Tracker) -> Panel:
+    def panel(self, place: int) -> Panel:
+        """The market as one cell sees it."""
+        return self._panel(self.cells[place])
+
+    def _panel(self, cell: Cell) -> Panel:
         """Each thread keeps its last panel, and with it the fits that a nominal left there."""
-        thread, wanted = threading.get_ident(), (strategy.window, strategy.universe)
+        thread, wanted = threading.get_ident(), _panel_key(cell)
         if thread not in self._panels or self._panels[thread][0] != wanted:
             shared = dict(list(self._panels.values())).get(wanted)
-            self._panels[thread] = wanted, shared or Panel(self.market, *wanted)
+            self._panels[thread] = wanted, shared or cell.strategy._panel(cell.on(self.market))
         return self._panels[thread][1]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_panels": {}}
+
+
+def _panel_key(cell: Cell) -> tuple[Any, ...]:
+    return *cell.strategy._panel_key, cell.periods_per_year
 
 
 @functools.cache

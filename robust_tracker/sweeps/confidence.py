@@ -1,7 +1,6 @@
 """The model confidence set: the cells that cannot be told from the best one."""
 
 import numpy as np
-import pandas as pd
 
 from robust_tracker.analysis.significance import FEWEST_PERIODS
 from robust_tracker.arrays import Floats, Ints
@@ -30,14 +29,8 @@ def mcs_p_values(active: Floats, loss: str) -> Floats:
     losses = period_losses(active[distinct], loss).T
     # The range statistic's time grows with the cube of the number of cells.
     test = MCS(losses / losses.mean(), LEVEL, _RESAMPLES, method="max", seed=_SEED)
-    test._format_pvalues = _running_maximum  # type: ignore[method-assign,assignment]
     test.compute()
     return test.pvalues["Pvalue"].sort_index().to_numpy()[places]
-
-
-def _running_maximum(eliminated: list[tuple[int, float]]) -> pd.DataFrame:
-    """arch's last step, which it takes cell by cell while every other core waits."""
-    return pd.Series(dict(eliminated), name="Pvalue").cummax().to_frame()
 
 
 def _first_twins(sizes: Floats) -> Ints:

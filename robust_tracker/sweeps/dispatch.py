@@ -11,7 +11,9 @@ from concurrent import futures
 from typing import Any
 
 import cloudpickle
+import loky
 
+from robust_tracker import checks
 from robust_tracker.errors import TrackerWarning
 from robust_tracker.strategy.robust import RobustTracker
 from robust_tracker.sweeps import executors
@@ -32,10 +34,15 @@ Task = tuple[int, list[int]]  # the places of a market and of some of its cells
 _unpack = functools.lru_cache(maxsize=2)(cloudpickle.loads)
 
 
+def count_cores(workers: int | None) -> int:
+    """The number of cores to use: by default all."""
+    return loky.cpu_count() if workers is None else checks.integer("workers", workers, minimum=1)
+
+
 def _run_task(market: MarketCells | bytes, cells: list[int]) -> list[CellResult]:
     """Without cells, this readies a worker and shows that it can take the strategy."""
     own = _unpack(market) if isinstance(market, bytes) else market
-    if not cells and any(isinstance(each, RobustTracker) for each in own.cells.values()):
+    if not cells and any(isinstance(x.strategy, RobustTracker) for x in own.cells.values()):
         warm_up()
     return [own.run(cell) for cell in cells]
 
@@ -70,7 +77,7 @@ class Dispatcher:
         record: Callable[[Job, CellResult], None],
     ) -> None:
         self.markets, self.record, self.first_market = markets, record, jobs[0][0]
-        self.is_compiled = all(markets[market].cells[cell].is_compiled for market, cell in jobs)
+        self.is_compiled = all(markets[at].cells[cell].strategy.is_compiled for at, cell in jobs)
         self.cores, self.is_stopped = min(cores, len(jobs)), False
         # A compiled cell takes little longer than a message, so many of them go in batches.
         size = min(4, 1 + len(jobs) // (16 * cores)) if self.is_compiled and cores > 1 else 1
@@ -138,8 +145,10 @@ class Dispatcher:
                 while not self.is_stopped and (task := _take(self.tasks.popleft)):
                     for cell in task[1]:
                         self.record((task[0], cell), self.markets[task[0]].run(cell))
+                        report()
                 while not futures.wait([others], _POLL).done:
                     report()
+                report()
             finally:
                 self.is_stopped = True
         if obstacle := others.result():

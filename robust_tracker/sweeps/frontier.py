@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import loky
 import numpy as np
 import pandas as pd
 
@@ -16,7 +15,8 @@ from robust_tracker.risk.forecast import forecast_run
 from robust_tracker.strategy.base import make_panel
 from robust_tracker.strategy.robust import RobustTracker
 from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
-from robust_tracker.sweeps.dispatch import Dispatcher
+from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
+from robust_tracker.sweeps.grid import Cell
 from robust_tracker.sweeps.run import repeat_warnings
 
 _COUNTS = (5, 10, 15, 20, 30, 50)
@@ -48,9 +48,8 @@ def frontier_table(
     panel, execution = make_panel(strategy, market), check_execution(execution)
     first_decision(panel)
     counts = _check_counts(counts, int(panel.eligible.sum(axis=1).max()))
-    cores = loky.cpu_count() if workers is None else checks.integer("workers", workers, minimum=1)
-    cells = {count: strategy.replace(max_assets=count, target_te=None) for count in counts}
-    own = _ForecastCells(market, dict(cells), execution)
+    cells = {x: Cell(strategy.replace(max_assets=x, target_te=None), execution) for x in counts}
+    own, cores = _ForecastCells(market, cells), count_cores(workers)
     results: dict[Job, CellResult] = {(0, x): CellResult(why) for x, why in own.refused.items()}
     if jobs := [(0, count) for count in own.cells]:
         Dispatcher([own], jobs, cores, results.__setitem__).run_here(lambda: None)

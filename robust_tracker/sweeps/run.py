@@ -9,8 +9,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import loky
-
 from robust_tracker import __version__, checks, errors
 from robust_tracker.analysis.compare import loss_of
 from robust_tracker.analysis.fingerprint import fingerprint
@@ -24,12 +22,13 @@ from robust_tracker.strategy.robust import RobustTracker
 from robust_tracker.sweeps import executors
 from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
 from robust_tracker.sweeps.digest import code_digest, settings_digest
-from robust_tracker.sweeps.dispatch import Dispatcher
-from robust_tracker.sweeps.grid import expand
+from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
+from robust_tracker.sweeps.grid import Cell, expand
 from robust_tracker.sweeps.results_file import Header, ResultsFile, read_results
-from robust_tracker.sweeps.table import SweepTable, build_table
+from robust_tracker.sweeps.table import Backtests, SweepTable, build_table
 
-_REDRAW = 0.5  # seconds before the count of cells first shows, and between its updates
+_REDRAW = 0.5  # seconds before the progress bar first shows, and between its updates
+_BAR = 30  # characters
 
 
 def sweep(
@@ -52,13 +51,12 @@ def sweep(
         A market, a list of them, or a mapping from names to markets.
     grid
         The values of each setting, such as `{"eta": [0, 0.005], "max_weight": [0.1, None]}`. A key
-        is a setting of the strategy, a field of its constraints, universe or nominal, or a path
-        such as "nominal.dof". Cells that are the same problem, such as η = 0 under each λ, run
-        once. An unknown key, or a grid without a valid cell, raises `ParameterError`.
-    strategy
-        Gives the settings that the grid leaves out. By default `RobustTracker()`.
-    execution
-        The same for all cells.
+        is any setting that `Tracker.backtest` takes: the strategy's, the execution's such as
+        "fees", or a path such as "nominal.dof". Cells that are the same problem, such as η = 0
+        under each λ, run once. An unknown key, or a grid without a valid cell, raises
+        `ParameterError`.
+    strategy, execution
+        They give the settings that the grid leaves out. By default `RobustTracker()`, and no costs.
     loss
         The loss on which all cells are scored. By default the one that they share, or else
         that of `strategy`.
@@ -70,15 +68,15 @@ def sweep(
     cluster
         A Dask `Client` or a scheduler's address, to use instead of this machine.
     progress
-        Whether to count the cells in a terminal or notebook; or a function that is called with
-        the cells done and their total.
+        Whether to show a progress bar in a terminal or notebook; or a function that is called
+        with the cells done and their total.
 
     Returns
     -------
     DataFrame
-        A row for each market and cell, and the method `heatmap`. A failed cell has its reason in
-        `error`. `in_mcs` marks the cells that the 95 % model confidence set cannot tell from the
-        best. `SweepTable` lists the columns.
+        A row for each market and cell, and the methods `heatmap` and `portfolio`. A failed cell has
+        its reason in `error`. `in_mcs` marks the cells that the 95 % model confidence set cannot
+        tell from the best. `SweepTable` lists the columns.
 
     Examples
     --------
@@ -93,16 +91,15 @@ def sweep(
         raise ParameterError(f"strategy must be a Tracker, as RobustTracker(); got {strategy!r}.")
     if workers is not None and cluster is not None:
         raise ParameterError("workers counts this machine's cores. Remove it, or the cluster.")
-    cores = loky.cpu_count() if workers is None else checks.integer("workers", workers, minimum=1)
-    if not callable(progress):
-        progress = checks.flag("progress, unless it is a function,", progress or False)
-    labels, cells, twins = expand(strategy, grid)
-    valid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, Tracker)}
+    cores = count_cores(workers)
+    labels, (cells, twins) = expand(Cell(strategy.replace(), execution), grid)
+    valid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, Cell)}
+    strategies = {place: cell.strategy for place, cell in valid.items()}
     if loss is None:
-        losses = set(map(loss_of, valid.values()))
+        losses = set(map(loss_of, strategies.values()))
         loss = losses.pop() if len(losses) == 1 else loss_of(strategy)
     problems = {place: valid[place] for place in twins}
-    prepared = [MarketCells(market, problems, execution) for market in named.values()]
+    prepared = [MarketCells(market, problems) for market in named.values()]
     header: Header = {
         "version": __version__,
         "grid": labels,
@@ -110,26 +107,37 @@ def sweep(
         "markets": list(map(_describe, named, prepared)),
     }
     with contextlib.ExitStack() as stack:
+        show = stack.enter_context(progress_bar(progress))
         client = None if cluster is None else stack.enter_context(executors.connect(cluster))
         file = None
         if results is not None:
             header["data"] = [
                 (fingerprint(x, with_rows=True), float(x.periods_per_year)) for x in named.values()
             ]
-            header |= {"strategy": settings_digest(valid), "execution": settings_digest(execution)}
-            file = ResultsFile(results, header | {"code": code_digest(list(valid.values()))})
-        show = progress if callable(progress) else stack.enter_context(_counter(progress))
+            runs = [(cell.execution, cell.periods_per_year) for cell in valid.values()]
+            is_shared = all(each == (execution, None) for each in runs)
+            header["strategy"] = settings_digest(strategies)
+            header["execution"] = settings_digest(execution if is_shared else runs)
+            file = ResultsFile(results, header | {"code": code_digest(list(strategies.values()))})
         tally = _Tally(twins, len(cells) * len(prepared), file, show)
         jobs = tally.open_jobs(prepared, cells)
         tally.report()
         if jobs and client is not None:
             cores = max(sum(client.nthreads().values()), 1)
-            Dispatcher(prepared, jobs, cores, tally.record).run_on(executors.dask(prepared, client))
+
+            def record(job: Job, result: CellResult) -> None:
+                tally.record(job, result)
+                tally.report()
+
+            Dispatcher(prepared, jobs, cores, record).run_on(executors.dask(prepared, client))
         elif jobs:
             Dispatcher(prepared, jobs, cores, tally.record).run_here(tally.report)
         tally.report()
     repeat_warnings(tally.finished)
-    return build_table(header, tally.finished)
+    table = build_table(header, tally.finished)
+    firsts = {twin: first for first, group in twins.items() for twin in group}
+    table._backtests = Backtests(dict(zip(named, prepared, strict=True)), labels, firsts)
+    return table
 
 
 def read_sweep(path: FilePath) -> SweepTable:
@@ -164,9 +172,9 @@ class _Tally:
         found = {} if file is None else file.found
         # A failure may have been the machine's, so failed cells run again.
         self.finished = {job: result for job, result in found.items() if result.error is None}
-        self.shown, self.lock, self.caller = -1, threading.Lock(), threading.get_ident()
+        self.lock = threading.Lock()
 
-    def open_jobs(self, markets: list[MarketCells], cells: list[Tracker | str]) -> list[Job]:
+    def open_jobs(self, markets: list[MarketCells], cells: list[Cell | str]) -> list[Job]:
         """Record the cells that cannot run, and return the backtests still to do."""
         invalid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, str)}
         jobs = []
@@ -179,11 +187,9 @@ class _Tally:
         return jobs
 
     def record(self, job: Job, result: CellResult) -> None:
-        """Any thread may record, but only the caller's calls its `progress`."""
+        """Any thread may record, but only the caller's reports."""
         with self.lock:
             self._store(job, result)
-        if threading.get_ident() == self.caller:
-            self.report()
 
     def _store(self, job: Job, result: CellResult) -> None:
         market, cells = job[0], self.twins.get(job[1], [job[1]])
@@ -192,9 +198,7 @@ class _Tally:
         self.finished.update({(market, cell): result for cell in cells})
 
     def report(self) -> None:
-        if len(self.finished) > self.shown:
-            self.shown = len(self.finished)
-            self.show(self.shown, self.total)
+        self.show(len(self.finished), self.total)
 
 
 def _name_markets(markets: Any) -> dict[str, Market]:
@@ -219,15 +223,20 @@ def _describe(name: str, own: MarketCells) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _counter(is_wanted: bool) -> Iterator[Progress]:
-    """One line that is rewritten in place, which terminals and notebooks both understand."""
+def progress_bar(progress: Progress | bool | None) -> Iterator[Progress]:
+    """The user's function, or a line rewritten in place, as terminals and notebooks understand."""
+    name = "progress, unless it is a function,"
+    is_wanted = not callable(progress) and checks.flag(name, progress or False)
     is_seen = is_wanted and sys.stderr and ("ipykernel" in sys.modules or sys.stderr.isatty())
-    drawn, line = time.monotonic(), ""
+    drawn, line, shown = time.monotonic(), "", -1
 
     def show(done: int, total: int) -> None:
-        nonlocal drawn, line
-        if is_seen and time.monotonic() - drawn >= _REDRAW:
-            drawn, line = time.monotonic(), f"Sweep: {done} of {total} cells"
+        nonlocal drawn, line, shown
+        if callable(progress) and done > shown:
+            progress(shown := done, total)
+        elif is_seen and time.monotonic() - drawn >= _REDRAW:
+            bar = ("#" * (_BAR * done // total)).ljust(_BAR, ".")
+            drawn, line = time.monotonic(), f"[{bar}] {done} of {total} cells"
             print(f"\r{line}", end="", file=sys.stderr, flush=True)
 
     try:
@@ -237,9 +246,9 @@ def _counter(is_wanted: bool) -> Iterator[Progress]:
             print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
 
 
-def repeat_warnings(finished: dict[Job, CellResult]) -> None:
+def repeat_warnings(finished: dict[Job, CellResult], stacklevel: int = 3) -> None:
     """Give each of the cells' warnings once, wherever and whenever the cell ran."""
     kinds = [*vars(builtins).values(), *vars(errors).values(), *TrackerWarning.__subclasses__()]
     known = {x.__name__: x for x in kinds if isinstance(x, type) and issubclass(x, Warning)}
     for kind, text in dict.fromkeys(x for job in sorted(finished) for x in finished[job].notices):
-        warnings.warn(text, known.get(kind, UserWarning), stacklevel=3)
+        warnings.warn(text, known.get(kind, UserWarning), stacklevel=stacklevel)

@@ -1,20 +1,40 @@
 """A sweep's outcomes as one tidy table."""
 
+import copy
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from robust_tracker.errors import ParameterError
 from robust_tracker.export import without_formulas
-from robust_tracker.metrics import period_losses
-from robust_tracker.sweeps.cells import STATISTICS, CellResult, Job
+from robust_tracker.metrics import FRACTIONS, period_losses
+from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
 from robust_tracker.sweeps.confidence import LEVEL, mcs_p_values
 from robust_tracker.sweeps.results_file import Header
 
+if TYPE_CHECKING:
+    from robust_tracker.portfolio.tracker import TrackerPortfolio
+
 _PERIOD = ("start", "end", "periods")
-_RESULTS = ("mean_loss", *STATISTICS, "mcs_p_value", "in_mcs", "error")
+_RESULTS = ("mean_loss", *FRACTIONS, "mcs_p_value", "in_mcs", "error")
 _NOT_RUN = CellResult("Not run yet. Repeat the sweep with this results file to finish it.")
+
+
+class Backtests:
+    """What is needed to run a sweep's cells again. A pickled table leaves it out."""
+
+    def __init__(
+        self, markets: dict[str, MarketCells], labels: dict[str, list[Any]], firsts: dict[int, int]
+    ) -> None:
+        # A copy drops the fits that the sweep has left.
+        self.markets = {name: copy.copy(own) for name, own in markets.items()}
+        self.places = dict(zip(itertools.product(*labels.values()), itertools.count()))
+        self.firsts = firsts  # for each valid cell, the first that is the same problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, ()
 
 
 class SweepTable(pd.DataFrame):
@@ -33,9 +53,46 @@ class SweepTable(pd.DataFrame):
     - `error`: why the cell has no result.
     """
 
+    _metadata: ClassVar[list[str]] = ["_backtests"]  # pandas passes these on to a selection
+    _backtests: Backtests | None = None
+
     @property
     def _constructor(self) -> type["SweepTable"]:
         return SweepTable
+
+    def portfolio(self, row: Any) -> "TrackerPortfolio":
+        """Backtest one cell again, over the sweep's period, and return its portfolio.
+
+        Parameters
+        ----------
+        row
+            The label of a row, such as `table["tracking_error"].idxmin()`, or the row itself.
+
+        Examples
+        --------
+        >>> market = rt.load_sample("simulated").select(end="2017")
+        >>> table = rt.sweep(market, {"fees": [0, 0.001]}, workers=1)
+        >>> bool(np.isclose(table.portfolio(1).tracking_error(), table["tracking_error"][1]))
+        True
+        """
+        from robust_tracker.portfolio.tracker import portfolio_of  # vectorbt is slow to import.
+
+        if not (known := self._backtests):
+            raise ParameterError(
+                "This table was read from a file or joined from others, so it has no market. "
+                "Repeat its rt.sweep; with the same results file, no finished cell runs again."
+            )
+        try:
+            cell = row if isinstance(row, pd.Series) else self.loc[row]
+            own, error = known.markets[cell["market"]], cell.get("error")
+            place = known.places[tuple(cell[name] for name in self.attrs["settings"])]
+        except (KeyError, TypeError):
+            raise ParameterError(
+                f"row must be one row with its market and settings, or its label; got {row!r}."
+            ) from None
+        if isinstance(error, str) or known.firsts.get(place) not in own.cells:
+            raise ParameterError(f"This cell failed, so it has no portfolio. {error or ''}")
+        return portfolio_of(own.backtest(known.firsts[place]))
 
     def heatmap(self, x: str | None = None, y: str | None = None, value: str = "mean_loss") -> Any:
         """Return a plotly figure of one column over two settings.
@@ -90,7 +147,7 @@ def build_table(header: Header, outcomes: dict[Job, CellResult]) -> SweepTable:
 
 def _results(outcomes: list[CellResult], loss: str) -> list[tuple[Any, ...]]:
     """The cells of `_RESULTS` for one market."""
-    blank = [np.nan] * (len(STATISTICS) + 2)
+    blank = [np.nan] * (len(FRACTIONS) + 2)
     results = [(*blank, False, outcome.error) for outcome in outcomes]
     scored = {place: outcome.stats for place, outcome in enumerate(outcomes) if outcome.stats}
     if scored:
@@ -99,5 +156,5 @@ def _results(outcomes: list[CellResult], loss: str) -> list[tuple[Any, ...]]:
         for (place, stats), mean, p_value in zip(scored.items(), means, p_values, strict=True):
             # Without a test no cell is ruled out.
             is_kept = not p_value < LEVEL
-            results[place] = (mean, *(stats[name] for name in STATISTICS), p_value, is_kept, None)
+            results[place] = (mean, *(stats[name] for name in FRACTIONS), p_value, is_kept, None)
     return results

@@ -62,7 +62,7 @@ def test_a_year_that_compounds_to_ten_percent_annualises_to_it(freq, yearly):
 
 
 def test_a_perfect_tracker_has_no_tracking_error():
-    market = rt.Market(MARKET.prices, MARKET.prices["A0"])
+    market = rt.Market(MARKET.prices, MARKET.prices["A0"].rename("Index"))
     portfolio = rt.RobustTracker(40).backtest(market)
     assert portfolio.stats()["Annual Tracking Error [%]"] < 1e-8
     assert portfolio.beta() == pytest.approx(1)

@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 import robust_tracker as rt
 from robust_tracker.sweeps import dispatch, executors
 from robust_tracker.sweeps.cells import MarketCells
+from robust_tracker.sweeps.grid import Cell
 
 pytestmark = pytest.mark.slow
 
@@ -112,7 +113,7 @@ def test_a_cell_that_kills_its_process_twice_fails_alone(market, signing, eager)
 def test_cells_beside_a_deadly_one_are_not_blamed(market, signing, tmp_path, deaths, failed):
     etas = [0, 0.01, 0.06, 0.1]
     cells = {place: signing.replace(eta=eta, deaths=deaths) for place, eta in enumerate(etas)}
-    own, results = MarketCells(market, cells, rt.Execution()), {}
+    own, results = MarketCells(market, {k: Cell(x, rt.Execution()) for k, x in cells.items()}), {}
     dispatcher = dispatch.Dispatcher([own], [(0, x) for x in cells], 1, results.__setitem__)
     dispatcher.run_on(executors.processes([own], 1)._replace(most_tasks=4))
     assert (tmp_path / "died-0").exists()

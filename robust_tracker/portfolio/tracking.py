@@ -1,0 +1,106 @@
+"""What one backtest and a grid of them share: the figures of tracking, `stats`, and saving."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from vectorbt.utils.config import Config
+from vectorbt.utils.decorators import cached_method
+
+from robust_tracker import metrics
+from robust_tracker.arrays import Floats
+from robust_tracker.book.ledger import Ledger
+from robust_tracker.portfolio import saving, stats_rows
+from robust_tracker.portfolio.accounting import LedgerPortfolio
+from robust_tracker.portfolio.defaults import YEAR, builder_defaults
+
+
+class TrackingPortfolio(LedgerPortfolio):
+    """Each figure is a number for one backtest, and a Series for a grid."""
+
+    _FIELDS: ClassVar[tuple[str, ...]]  # the arguments that a plain portfolio lacks
+
+    @property
+    def active_returns(self) -> Any:
+        """The portfolio's return minus the index's, in each out-of-sample period."""
+        active = (self.returns() - self.benchmark_returns()).iloc[1:]
+        return active.rename("active_return") if active.ndim == 1 else active
+
+    @property
+    def turnover(self) -> Any:
+        """Each bar's purchases plus sales, as a share of the value."""
+        turnover = self._wrap(self._turnover(None), None, None)
+        return turnover.rename("turnover") if turnover.ndim == 1 else turnover
+
+    def tracking_error(self) -> Any:
+        """The annualised standard deviation of the active return, as a fraction."""
+        return self._figure("tracking_error")
+
+    def tracking_difference(self) -> Any:
+        """The portfolio's compound annual return minus the index's, as a fraction."""
+        return self._figure("tracking_difference")
+
+    def ete(self) -> Any:
+        """The mean squared active return, which is the paper's measure of tracking."""
+        return self._figure("ete")
+
+    def eei(self) -> Any:
+        """The mean active return of a period."""
+        return self._figure("eei")
+
+    def mean_shortfall(self) -> Any:
+        """The mean lag behind the index in a period, with a lead counted as zero."""
+        return self._figure("mean_shortfall")
+
+    def annual_turnover(self) -> Any:
+        """A year's purchases plus sales after the first purchase, as a share of the value."""
+        return self._figure("turnover")
+
+    def _figure(self, name: str) -> Any:
+        title, unit = metrics.FRACTIONS[name]
+        values = stats_rows.tracking_row(title)(self, self.returns_acc, None) / unit
+        return values.rename(name) if np.ndim(values) else values
+
+    @cached_method
+    def _turnover(self, group_by: Any) -> Floats:
+        """A column for each group; or each asset's trades over that asset's value in vectorbt."""
+        if self._is_whole(group_by):
+            return self._each(Ledger.turnover)
+        turnover = np.zeros(self.wrapper.shape_2d)
+        value = np.reshape(self.value(group_by=False).to_numpy(), turnover.shape)
+        for group, ledger in enumerate(self._ledgers):
+            bars, assets, worth = ledger.trades()
+            at = bars, assets + group * ledger.prices.shape[1]
+            turnover[at] = worth / value[at]
+        return turnover
+
+    def information_ratio(self, **kwargs: Any) -> Any:
+        """The mean active return over its deviation, per period as in vectorbt.
+
+        Times √`market.periods_per_year`, it is the annual "Information Ratio" of `stats`.
+        """
+        return super().information_ratio(**kwargs)
+
+    @property
+    def stats_defaults(self) -> dict[str, Any]:
+        return builder_defaults("portfolio", "stats", **self._settings)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {"freq": self.wrapper.freq, "year_freq": YEAR, "trades_type": self.trades_type}
+
+    def dumps(self, **kwargs: Any) -> bytes:
+        """The bytes that `save` writes."""
+        return saving.dumps(self, **kwargs)
+
+    @classmethod
+    def loads(cls, dumps: bytes, **kwargs: Any) -> Self:
+        """The portfolio in the bytes that `load` reads. They are a pickle, which can run code."""
+        return saving.loads(cls, dumps, **kwargs)
+
+    def _complete(self, saved: dict[str, Any]) -> None:
+        """Finish what `vbt.Portfolio.load` has built."""
+        type(self).__init__(self, **self.config, **saving.fields_in(saved))
+
+    _saved = property(fset=_complete)
+
+    _metrics: ClassVar[Config] = Config(stats_rows.ROWS, copy_kwargs={"copy_mode": "deep"})

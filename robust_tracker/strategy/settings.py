@@ -1,0 +1,85 @@
+"""Find a setting by its name, wherever in a strategy it lives, and change it."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from robust_tracker import checks
+from robust_tracker.book.execution import Execution
+from robust_tracker.errors import ParameterError
+from robust_tracker.nominal.named import NOMINALS, resolve_nominal
+
+Route = tuple[str, ...]  # the attributes that lead to a setting
+
+# The fields of these settings may be named without their owner.
+_OWNERS = ("constraints", "universe", "nominal")
+# What a run takes besides its strategy. `init_cash` is vectorbt's word.
+RUN_ROUTES: dict[str, Route] = {
+    **{field.name: ("execution", field.name) for field in dataclasses.fields(Execution)},
+    "init_cash": ("execution", "cash"),
+    "execution": ("execution",),
+    "periods_per_year": ("periods_per_year",),
+}
+
+
+def settings_of(owner: Any) -> list[str]:
+    """The names of an object's own settings."""
+    return [name for name in getattr(owner, "__dict__", ()) if not name.startswith("_")]
+
+
+def part_of(owner: Any, name: str) -> Any:
+    """One setting's value. A nominal's name stands for the nominal."""
+    value = getattr(owner, name, None)
+    is_named = name == "nominal" and isinstance(value, str) and value in NOMINALS
+    return resolve_nominal(value) if is_named else value
+
+
+def strategy_routes(strategy: Any, nominals: Any = None) -> dict[str, Route]:
+    """The route to each setting that a bare name can stand for, also in any new `nominals`."""
+    routes: dict[str, Route] = {name: (name,) for name in settings_of(strategy)}
+    parts = [(owner, part_of(strategy, owner)) for owner in _OWNERS]
+    for nominal in nominals if isinstance(nominals, list | tuple | np.ndarray) else [nominals]:
+        with contextlib.suppress(ParameterError):  # The strategy will refuse it in its own words.
+            parts.append(("nominal", resolve_nominal(nominal)))
+    for owner, part in parts:
+        for field in settings_of(part):
+            routes.setdefault(field, (owner, field))
+    return routes
+
+
+def route_to(name: Any, routes: Mapping[str, Route]) -> Route:
+    """The route to a name, or to a path such as "nominal.dof"."""
+    first, *rest = name.split(".") if isinstance(name, str) else [name]
+    if first in RUN_ROUTES and first not in routes:
+        raise ParameterError(
+            f"{first} belongs to a run, not to its strategy. Give it to the backtest, as in "
+            f"strategy.backtest(market, {first}=…), or put it in the grid of a sweep."
+        )
+    return (*routes[checks.choice("A setting", first, routes)], *rest)
+
+
+def changed(owner: Any, changes: Mapping[Route, Any]) -> Any:
+    """Copy `owner` with all changes at once, since only the whole has to be valid."""
+    own = {route[0]: value for route, value in changes.items() if len(route) == 1}
+    for name in dict.fromkeys(route[0] for route in changes if len(route) > 1):
+        inner = {route[1:]: x for route, x in changes.items() if route[0] == name and route[1:]}
+        whole = changed(owner, {(name,): own[name]}) if name in own else owner
+        own[name] = changed(part_of(whole, name), inner)
+    if hasattr(owner, "choose_weights"):
+        return owner.replace(**own)
+    is_estimator = hasattr(owner, "set_params")  # scikit-learn's convention
+    if not (is_estimator or dataclasses.is_dataclass(owner)) or isinstance(owner, type):
+        raise ParameterError(
+            f"{next(iter(own))!r} cannot be set on a {type(owner).__name__}, which is no "
+            "dataclass. Give whole objects instead."
+        )
+    for name in own:
+        known = owner.get_params() if is_estimator else settings_of(owner)
+        checks.choice(f"A setting of {type(owner).__name__}", name, known)
+    if is_estimator:
+        return copy.deepcopy(owner).set_params(**own)
+    return dataclasses.replace(owner, **own)

@@ -1,0 +1,220 @@
+"""A backtest whose settings are arrays, as in vectorbt: a sweep that keeps each cell's run."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from robust_tracker import checks
+from robust_tracker.data.market import Market
+from robust_tracker.engine.backtest import Run
+from robust_tracker.engine.funding import Funding
+from robust_tracker.engine.schedule import MEMBERS, decision_bars
+from robust_tracker.engine.strategy import Progress
+from robust_tracker.errors import DataError, ParameterError, RuinWarning, TrackerError
+from robust_tracker.strategy.base import Tracker, check_market
+from robust_tracker.strategy.settings import Route, part_of
+from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
+from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
+from robust_tracker.sweeps.grid import Cell, check_count, combine, label_of, labels_of, listed
+from robust_tracker.sweeps.run import progress_bar, repeat_warnings
+
+# Bytes that a portfolio and its statistics take for each bar and asset, and for each order.
+_PER_PRICE, _PER_ORDER = 60, 300
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_EVENT = re.compile(rf"{MEMBERS}|\d{{4}}-")  # in a list, it makes the list one schedule
+_SCALARS = re.compile(r"(<class '|typing\.|Optional|Union|int|float|str|bool|None|\W)+")
+
+
+def arrays_among(settings: Mapping[str, Any], base: Cell, market: Market) -> dict[str, list[Any]]:
+    """The values of each setting that is given several."""
+    pairs = zip(settings.items(), base.routes(settings), strict=True)
+    assets = market.prices.columns
+    return {name: listed(name, x) for (name, x), at in pairs if _is_array(x, base, at, assets)}
+
+
+def _is_list(value: Any) -> bool:
+    return pd.api.types.is_list_like(value) and not isinstance(value, Mapping | pd.DataFrame)
+
+
+def _is_array(value: Any, owner: Any, route: Route, assets: pd.Index) -> bool:
+    """Whether `value` lists several values of a setting, rather than being one that is a list."""
+    is_by_asset = isinstance(value, pd.Series) and value.index.isin([*assets, checks.OTHERS]).any()
+    if is_by_asset or not _is_list(value):
+        return False
+    for step in route[:-1]:
+        owner = part_of(owner, step)
+    name = route[-1]
+    home = next((x for x in type(owner).__mro__ if name in _annotations(x)), type(owner))
+    if not home.__module__.startswith("robust_tracker."):  # A user's own setting may take a list.
+        present = getattr(owner, name, None)
+        if name in _annotations(home):
+            return not _is_list(present) and bool(_SCALARS.fullmatch(str(_annotations(home)[name])))
+        return present is not None and not _is_list(present)
+    if name not in ("rebalance", "exclude"):
+        return True
+    if not hasattr(value, "__len__"):  # A look inside would use it up.
+        return False
+    if any(x is None or _is_list(x) for x in value):
+        return True
+    return name == "rebalance" and not any(_EVENT.match(str(x).strip().lower()) for x in value)
+
+
+def _annotations(kind: type) -> dict[str, Any]:
+    return getattr(kind, "__annotations__", {})
+
+
+def backtest_with(
+    strategy: Tracker,
+    market: Market,
+    execution: Any,
+    settings: Mapping[str, Any],
+    progress: Progress | bool | None = None,
+    flows: Any = None,
+    holdings: Any = None,
+    param_product: bool = False,
+    workers: int | None = None,
+) -> Any:
+    """See `Tracker.backtest`."""
+    from robust_tracker.portfolio.grid import build_grid  # vectorbt is slow to import.
+
+    base, funding = Cell(strategy, execution), Funding(flows, holdings)
+    if not (arrays := arrays_among(settings, base, check_market(market))):
+        one, options = base.replace(settings), {"progress": progress, **funding._asdict()}
+        return Tracker.backtest(one.strategy, one.on(market), one.execution, **options)
+    rows, labels = _rows(arrays, checks.flag("param_product", param_product))
+    filled = ([*{**settings, **dict(zip(arrays, row, strict=True))}.values()] for row in rows)
+    cells, twins = combine(base, base.routes(settings), filled)
+    for place, cell in enumerate(cells):
+        if isinstance(cell, str):
+            raise ParameterError(f"With {_describe(labels, place)}: {cell}")
+    problems: dict[int, Any] = {place: cells[place] for place in twins}
+    if len({cell.periods_per_year for cell in problems.values()}) > 1:
+        raise ParameterError("A portfolio has one periods_per_year. To vary it, use rt.sweep.")
+    own = _KeptRuns(market, problems, funding)
+    for place, why in own.refused.items():
+        raise DataError(f"With {_describe(labels, place)}: {why}")
+    _check_memory(own, twins)
+    done = _run_all(own, labels, count_cores(workers), progress)
+    runs = {twin: done[place] for place in twins for twin in twins[place]}
+    kept = [place for place in range(len(cells)) if runs[place].ledger.records.value[-1] > 0]
+    if ruined := sorted(set(runs) - set(kept)):
+        text = (
+            f"{len(ruined)} of {len(runs)} combinations lose all their value, the first with "
+            f"{_describe(labels, ruined[0])}. long_only or max_gross limits the risk."
+        )
+        if not kept:
+            raise ParameterError(text)
+        warnings.warn(f"{text} The portfolio leaves them out.", RuinWarning, stacklevel=3)
+    return build_grid([runs[place] for place in kept], labels[kept])
+
+
+def _rows(arrays: dict[str, list[Any]], is_product: bool) -> tuple[list[Any], pd.Index]:
+    """The values of each combination, and its label."""
+    lengths = {name: len(values) for name, values in arrays.items()}
+    check_count(math.prod(lengths.values()) if is_product else max(lengths.values()))
+    if not is_product and len(set(lengths.values()) - {1}) > 1:
+        raise ParameterError(
+            f"Arrays go in step, and these differ in length: {lengths}. Make them equally long, "
+            "or pass param_product=True for every combination."
+        )
+
+    def combined(columns: Any) -> list[Any]:
+        if is_product:
+            return list(itertools.product(*columns))
+        return list(zip(*(x * (max(lengths.values()) // len(x)) for x in columns), strict=True))
+
+    rows = combined(map(_level, arrays.values()))
+    labels: pd.Index = pd.MultiIndex.from_tuples(rows, names=list(arrays))
+    labels = labels if len(arrays) > 1 else labels.get_level_values(0)
+    if labels.has_duplicates:
+        twice = _describe(labels, int(labels.duplicated().argmax()))
+        raise ParameterError(f"The arrays give {twice} twice. Remove one.")
+    return combined(arrays.values()), labels
+
+
+def _level(values: list[Any]) -> list[Any]:
+    """Numbers, or else all text, because vectorbt sorts a level to draw it."""
+    distinct = list({id(x): x for x in values}.values())
+    by_id = dict(zip(map(id, distinct), labels_of(distinct), strict=True))
+    labels = [by_id[id(x)] for x in values]
+    return labels if all(isinstance(x, int | float) for x in labels) else list(map(str, labels))
+
+
+def _describe(labels: pd.Index, place: int) -> str:
+    levels = (labels.get_level_values(name) for name in labels.names)
+    return ", ".join(f"{level.name}={label_of(level.tolist()[place])}" for level in levels)
+
+
+class _KeptRuns(MarketCells):
+    def _result(self, done: Run) -> CellResult:
+        """Without the market, which another process would send back with every cell."""
+        return CellResult(None, run=_on_panel(done, None, np.empty(0)))
+
+
+def _on_panel(done: Run, panel: Any, prices: Any) -> Run:
+    return done._replace(
+        decisions=dataclasses.replace(done.decisions, panel=panel),
+        ledger=dataclasses.replace(done.ledger, prices=prices),
+    )
+
+
+def _run_all(
+    own: MarketCells, labels: pd.Index, cores: int, progress: Progress | bool | None
+) -> dict[int, Run]:
+    results: dict[Job, CellResult] = {}
+    with progress_bar(True if progress is None else progress) as show:
+
+        def record(job: Job, result: CellResult) -> None:
+            results[job] = result
+            dispatcher.is_stopped |= result.error is not None
+
+        dispatcher = Dispatcher([own], [(0, place) for place in own.cells], cores, record)
+        dispatcher.run_here(lambda: show(len(results), len(own.cells)))
+    # A cell that failed runs again here, to raise its own error with its traceback.
+    failed = [place for (_, place), result in sorted(results.items()) if result.error]
+    runs = {}
+    for place in dict.fromkeys([*failed, *own.cells]):
+        try:
+            done = results.get((0, place), CellResult(None)).run or own.backtest(place)
+        except TrackerError as error:
+            error.args = (f"With {_describe(labels, place)}: {error} rt.sweep skips such cells.",)
+            raise
+        panel, bars = (
+            own.panel(place),
+            slice(done.first, done.first + len(done.ledger.records.value)),
+        )
+        runs[place] = _on_panel(done, panel, panel.closes[bars])
+    repeat_warnings(results, stacklevel=5)
+    return runs
+
+
+def _check_memory(own: MarketCells, twins: dict[int, list[int]]) -> None:
+    needed, assets = 0, own.market.prices.shape[1]
+    for place, cell in own.cells.items():
+        bars = decision_bars(own.panel(place), cell.strategy.rebalance, own.start_of(place))
+        orders = bars.size * min(getattr(cell.strategy, "max_assets", None) or assets, assets)
+        prices = (len(own.market) - int(bars[0])) * assets
+        needed += len(twins[place]) * (_PER_PRICE * prices + _PER_ORDER * orders)
+    if needed > (free := _free_memory()):
+        raise ParameterError(
+            f"A portfolio of {sum(map(len, twins.values())):,} combinations would need about "
+            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. Use rt.sweep, "
+            "which keeps only each cell's statistics and can give its portfolio later."
+        )
+
+
+def _free_memory() -> int:
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):  # The file is missing, or says "max".
+        free = min(free, int(_CONTAINER_LIMIT.read_text()) - psutil.Process().memory_info().rss)
+    return int(free)
