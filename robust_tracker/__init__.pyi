@@ -43,6 +43,8 @@ from .strategy.baselines import BuyAndHold as BuyAndHold
 from .strategy.baselines import EqualWeight as EqualWeight
 from .strategy.files import load_strategy as load_strategy
 from .strategy.radius import eta_from_confidence as eta_from_confidence
+from .strategy.rivals import FromEstimator as FromEstimator
+from .strategy.rivals import FromWeights as FromWeights
 from .strategy.robust import RobustTracker as RobustTracker
 from .sweeps.run import read_sweep as read_sweep
 from .sweeps.run import sweep as sweep
