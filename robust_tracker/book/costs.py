@@ -55,10 +55,13 @@ class Costs(NamedTuple):
         return Costs._make(x[-1].copy() if np.ndim(x) == 2 else x for x in self)  # type: ignore[index]
 
 
-def costs_of(execution: Execution, assets: Sequence[Hashable], periods_per_year: float) -> Costs:
-    """Spread the settings over the assets."""
+def costs_of(
+    execution: Execution, assets: Sequence[Hashable], periods_per_year: float, foreign: Any = False
+) -> Costs:
+    """Spread the settings over the assets. `foreign` flags those in another currency."""
     rates: dict[str, Any] = {name: rates_of(execution, name, assets) for name in RATES}
     rates["borrow_fee"] /= periods_per_year
+    rates["slippage"] += execution.conversion_fee * np.asarray(foreign)
     for name in ("max_fee", "max_fee_rate"):
         rates[name][rates[name] == 0] = _NO_CAP
     lot_sizes = rates_of(execution, "lot_size", assets, others=0.0)

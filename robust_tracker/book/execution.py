@@ -74,6 +74,9 @@ class Execution:
     max_fee, max_fee_rate
         The most that an order pays, in cash or as a share of the order's value. A cap goes before
         the minimum. Zero means that there is no cap.
+    conversion_fee
+        A share of the value of each order in an asset that is quoted in another currency than the
+        account's. Like a bank's spread it worsens the fill, so it is counted as slippage.
 
     Examples
     --------
@@ -96,6 +99,7 @@ class Execution:
     min_order: float = 0.0
     lot_size: Rate = 0.0
     cash_placement: str | None = None
+    conversion_fee: float = 0.0
     per_share_fee: Rate = 0.0
     min_fee: Rate = 0.0
     max_fee: Rate = 0.0
@@ -111,6 +115,12 @@ class Execution:
             "cash_reserve (a fraction: 0.02 is 2 %)", self.cash_reserve, minimum=0, below=1
         )
         cleaned["min_order"] = checks.number("min_order", self.min_order, minimum=0)
+        cleaned["conversion_fee"] = checks.number(
+            "conversion_fee (a fraction: 0.001 is 0.1 %)",
+            self.conversion_fee,
+            minimum=0,
+            maximum=0.2,
+        )
         cleaned["lot_size"] = _clean("lot_size", self.lot_size)
         if (placement := self.cash_placement) is not None:
             cleaned["cash_placement"] = checks.keyword("cash_placement", placement, CASH_PLACEMENTS)

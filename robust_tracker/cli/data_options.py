@@ -157,6 +157,7 @@ class DataOptions(ReaderOptions, _Source):
 
         chosen: dict[str, Any] = {
             "account": account,
+            "currency": self.currency,
             "columns": pairs("--holdings-column", columns),
         }
         try:

@@ -45,7 +45,7 @@ def check_destination(
     if path.is_dir() or not path.parent.is_dir():
         raise ParameterError(f"Cannot write {path}. Name a file in a folder that exists.")
     inputs = [] if data is None else [*(data.files or []), data.index, data.membership]
-    inputs += [] if data is None else data.constituents or []
+    inputs += [] if data is None else [*(data.constituents or []), data.fx, data.currencies]
     for source in filter(None, [*inputs, *others]):
         if path.exists() and Path(source).resolve() in (path.resolve(), path.resolve().parent):
             raise ParameterError(f"{path} is one of the inputs. Write to another file.")

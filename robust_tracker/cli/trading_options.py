@@ -182,6 +182,9 @@ class ExecutionOptions:
     cash_reserve: Annotated[Number, Option(help="The share kept in cash: 0.02.")] = None
     min_order: Annotated[Number, Option(help="The smallest order, in cash.")] = None
     lot_size: Annotated[Texts, Option(help='Shares in a lot: 100, or "7203.T=100".')] = None
+    conversion_fee: Annotated[
+        Number, Option(help="The share of an order in a foreign currency that converting costs.")
+    ] = None
     cash_placement: Annotated[
         Text, Option(help="Place deposits and withdrawals pro-rata, or in the largest gaps: gaps.")
     ] = None

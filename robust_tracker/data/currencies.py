@@ -15,6 +15,8 @@ from robust_tracker.data.periods import label_text
 from robust_tracker.data.quality import Finding
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 
+# As `fx`, for a caller that converts by itself: even pence stay as they are.
+AS_QUOTED: Any = object()
 MIXED = "mixed currencies"
 CONVERT = (
     'Name the account\'s currency, as in `currency="EUR"` / `--currency EUR`, and give any '
@@ -138,10 +140,10 @@ def quotation(
     """Check the arguments of `Market`. Without `fx`, only pence and the like can be converted."""
     if not (currency is None or (isinstance(currency, str) and currency)):
         raise ParameterError(f"currency must be text such as 'USD'; got {currency!r}.")
-    if fx is not None and currency is None:
+    if fx is not None and fx is not AS_QUOTED and currency is None:
         raise ParameterError(f"Exchange rates need a currency to convert to. {CONVERT}")
     codes = {} if currencies is None else clean_currencies(currencies, [*prices.columns, index])
-    if not codes and (fx is None or callable(fx)):
+    if not codes and (fx is None or fx is AS_QUOTED or callable(fx)):
         return Quotation(currency, codes)
     if not codes:
         raise DataError(
@@ -153,7 +155,7 @@ def quotation(
         return Quotation(shared.pop() if len(shared) == 1 else None, codes)
     home = check_currency("currency", currency)
     foreign = sorted(set(map(main_unit, codes.values())) - {main_unit(home)})
-    if fx is None and foreign:
+    if fx is AS_QUOTED or (fx is None and foreign):
         return Quotation(home, codes)
     rates = rates_on(fx, main_unit(home), foreign, prices)
     for code in {home, *codes.values()} & MAIN_UNITS.keys():

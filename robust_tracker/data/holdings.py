@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from robust_tracker import checks
+from robust_tracker.data.currencies import check_currency
 from robust_tracker.data.market import Market
 from robust_tracker.errors import ParameterError
 
@@ -44,12 +45,18 @@ class Holdings:
     shares : mapping or Series, optional
         Shares by symbol, whole or fractional, and negative if short. Zeros are left out.
     cash : float
-        In the currency of the prices, and negative if borrowed.
+        In the currency of the account, and negative if borrowed.
     prices : mapping or Series, optional
-        The broker's price of a share, by symbol. It serves to check the market's prices.
+        The broker's local price of a share, by symbol. It serves to check the market's prices.
     others : mapping, optional
         Positions that are not shares, such as options and bonds: a description by name. They
         are left alone, and are no part of the tracked value.
+    currency : str, optional
+        The currency of the cash. A trade list refuses a market in another.
+    currencies : mapping or Series, optional
+        The currency of each position's price, by symbol.
+    listings : mapping or Series, optional
+        The market's name for a position that the broker names otherwise: "ALV.DE" for "ALV".
 
     Raises
     ------
@@ -67,6 +74,9 @@ class Holdings:
     cash: float = 0.0
     prices: Mapping[Hashable, float] = field(default_factory=dict, kw_only=True)
     others: Mapping[Hashable, str] = field(default_factory=dict, kw_only=True)
+    currency: str | None = field(default=None, kw_only=True, compare=False)
+    currencies: Mapping[Hashable, str] = field(default=_ReadOnly({}), kw_only=True, compare=False)
+    listings: Mapping[Hashable, str] = field(default=_ReadOnly({}), kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         shares = {
@@ -78,7 +88,14 @@ class Holdings:
             for symbol, price in _by_symbol("prices", self.prices).items()
         }
         others = {name: str(text) for name, text in _by_symbol("others", self.others).items()}
+        codes = {
+            symbol: check_currency(f"currencies[{symbol!r}]", code)
+            for symbol, code in _by_symbol("currencies", self.currencies).items()
+        }
         vars(self).update(
+            currency=None if self.currency is None else check_currency("currency", self.currency),
+            currencies=_ReadOnly(codes),
+            listings=_ReadOnly(_by_symbol("listings", self.listings)),
             shares=_ReadOnly({symbol: count for symbol, count in shares.items() if count}),
             cash=checks.number("cash", self.cash),
             prices=_ReadOnly(prices),
@@ -94,7 +111,8 @@ def under_symbols(holdings: Holdings, market: Market) -> Holdings:
         symbol = known.get(str(name), name)
         shares[symbol] = shares.get(symbol, 0.0) + count
     prices = {known.get(str(name), name): price for name, price in holdings.prices.items()}
-    return replace(holdings, shares=shares, prices=prices)
+    codes = {known.get(str(name), name): code for name, code in holdings.currencies.items()}
+    return replace(holdings, shares=shares, prices=prices, currencies=codes)
 
 
 def _by_symbol(name: str, given: Any) -> dict[Hashable, Any]:

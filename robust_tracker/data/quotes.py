@@ -11,6 +11,13 @@ import pandas as pd
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.local_prices import (
+    LocalUnits,
+    check_currencies,
+    held_assets,
+    latest_rate,
+    local_units,
+)
 from robust_tracker.data.market import Market, source_rows
 from robust_tracker.data.periods import date_argument, label_text, stale_after
 from robust_tracker.data.symbols import match_symbols
@@ -23,7 +30,7 @@ _GIVE_PRICES = "`prices={'AAPL': 190.5}` / `--price AAPL=190.5`"
 
 
 class QuotedHoldings(NamedTuple):
-    """Arrays are over the market's assets. A price is NaN where there is no real one."""
+    """Arrays are over the market's assets. A price is in the account's currency, or NaN."""
 
     date: Any
     prices: Floats
@@ -31,7 +38,8 @@ class QuotedHoldings(NamedTuple):
     shares: Floats
     symbols: list[Hashable]  # as the holdings spell them
     outside: dict[Hashable, float]  # the shares of positions that are not tracked
-    outside_prices: dict[Hashable, float]
+    outside_prices: dict[Hashable, float]  # these in their own currency
+    units: LocalUnits
 
 
 def check_holdings(holdings: Any) -> Holdings:
@@ -45,12 +53,14 @@ def check_holdings(holdings: Any) -> Holdings:
 
 
 def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -> QuotedHoldings:
-    """Take the latest close of each asset, unless the user gives a price."""
+    """Take the latest close of each asset, unless the user gives a local price."""
     assets, rows = market.prices.columns, source_rows(market).prices
     is_member = np.ones(len(assets), bool) if market.membership is None else market.membership.any()
     prices = np.array(rows.ffill().iloc[-1], float)
     is_current = rows.iloc[-1].notna().to_numpy(copy=True)
-    tracked = match_symbols(holdings.shares, assets[np.asarray(is_member) & ~np.isnan(prices)])
+    candidates = assets[np.asarray(is_member) & ~np.isnan(prices)]
+    tracked = held_assets(holdings, candidates, market._quotation.codes)
+    check_currencies(market._quotation, assets, holdings, tracked)
     outside = {name: count for name, count in holdings.shares.items() if name not in tracked}
     if market.compounded:
         prices[:] = np.nan
@@ -58,19 +68,28 @@ def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -
     for name, place in zip(tracked, assets.get_indexer(list(tracked.values())), strict=True):
         shares[place], symbols[place] = holdings.shares[name], name
         stated[place] = holdings.prices.get(name, np.nan)
+    units = local_units(market, holdings, symbols)
+    rates = np.array([units.rates[name] for name in symbols])
     for name, asset in match_symbols(given, assets).items():
         place = assets.get_loc(asset)
-        prices[place], is_current[place], stated[place] = given[name], True, np.nan
-    for i in np.flatnonzero(np.abs(np.log(stated / prices)) > math.log1p(_DISAGREEMENT)):
+        prices[place], is_current[place], stated[place] = given[name] / rates[place], True, np.nan
+    # A broker may show pounds for pence, or every price in the account's currency.
+    for place, name in enumerate(symbols):
+        if (code := holdings.currencies.get(name)) not in (None, units.codes[name]):
+            rates[place] = np.nan_to_num(latest_rate(market, code), nan=1.0)
+    local = prices * rates
+    for i in np.flatnonzero(np.abs(np.log(stated / local)) > math.log1p(_DISAGREEMENT)):
         raise DataError(
             f"The holdings give {symbols[i]} a price of {stated[i]:g}, and the market "
-            f"{prices[i]:g}. After a split, export the holdings again; for pence against pounds, "
+            f"{local[i]:g}. After a split, export the holdings again; for pence against pounds, "
             f"use one unit for prices and cash. A plan also takes {_GIVE_PRICES}."
         )
     check_priced(prices, shares != 0, symbols)
     known = {**holdings.prices, **given}
     known = {name: known[name] for name in outside if name in known}
-    return QuotedHoldings(rows.index[-1], prices, is_current, shares, symbols, outside, known)
+    return QuotedHoldings(
+        rows.index[-1], prices, is_current, shares, symbols, outside, known, units
+    )
 
 
 def check_priced(prices: Floats, needed: Flags, symbols: list[Hashable]) -> None:

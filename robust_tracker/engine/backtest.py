@@ -15,6 +15,7 @@ from robust_tracker.book.execution import Execution
 from robust_tracker.book.fast_forward import run_bars
 from robust_tracker.book.ledger import Ledger, from_first_fill, new_records
 from robust_tracker.book.sizing import DELISTED
+from robust_tracker.data.market import foreign_assets, mixed_currencies
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import TradeRestrictions, Window, halted_of
@@ -24,11 +25,11 @@ from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.runner import BarResult, Runner
 from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.engine.strategy import Progress, Strategy
-from robust_tracker.errors import DataError, RuinWarning
+from robust_tracker.errors import DataError, DataWarning, RuinWarning
 
 # Each fast path runs only if no setting but those listed for it differs from its default.
 # Under the first, the holdings are always the last target, as prices have moved it.
-_KEEP_WEIGHTS = {"cash", "fees", "slippage"}
+_KEEP_WEIGHTS = {"cash", "fees", "slippage", "conversion_fee"}
 _COMPILED = _KEEP_WEIGHTS | {
     *("fixed_fees", "borrow_fee", "per_share_fee", "min_fee", "max_fee", "max_fee_rate"),
     *("whole_shares", "lot_size", "band", "delay", "cash_reserve", "min_order"),
@@ -63,7 +64,12 @@ class Backtest(Runner):
         book, self.flows = funding.on(panel, self.start, execution.cash)
         super().__init__(strategy, panel, bars, book, execution.delay, panel.closes)
         self.opening, self.progress = book.copy(), progress
-        self.costs = costs_of(execution, panel.assets, panel.market.periods_per_year)
+        market = panel.market
+        if mixed := mixed_currencies(market):
+            warnings.warn(mixed, DataWarning, stacklevel=5)
+        self.costs = costs_of(
+            execution, panel.assets, market.periods_per_year, foreign_assets(market)
+        )
         self.decisions = Decisions.blank(panel, bars, strategy._saved_nominal())
         self.records = new_records(length - self.start, assets)
         # The row of the decision to trade to at each bar, or −1.

@@ -36,9 +36,13 @@ def _parts(plan: Plan) -> dict[str, Any]:
         "Expected tracking error": [f"{risk.expected:.2%}" for risk in risks],
         "Upper bound (9 quarters of 10)": [f"{risk.upper:.2%}" for risk in risks],
     }
+    table = pd.DataFrame({name: orders[key].map(x) for key, (name, x) in _COLUMNS.items()})
+    if (orders["local_price"] != orders["reference_price"]).any():
+        local = orders["local_price"].map(_price) + " " + orders["currency"].astype(str)
+        table.insert(2, "Local price", local)
     return {
         "title": f"{plan.market}: orders at the closes of {label_text(plan.date)}",
-        "orders": pd.DataFrame({name: orders[key].map(x) for key, (name, x) in _COLUMNS.items()}),
+        "orders": table,
         "totals": f"Value {plan.value:,.2f}. Costs {orders['cost'].sum():,.2f}. "
         f"Cash left {plan.after.cash:,.2f}. Turnover {plan.turnover:.1%}.",
         "errors": pd.DataFrame(errors, ["Before", "After"]).T,

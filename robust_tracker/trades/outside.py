@@ -33,15 +33,16 @@ def outside_sales(
         if name not in held.outside_prices:
             raise DataError(f"There is no price for {name}. Give it in `prices` / `--price`.")
     orders = -np.array([held.outside[name] for name in names], float)
-    prices = np.array([held.outside_prices[name] for name in names], float)
+    prices = np.array([held.outside_prices[name] / held.units.rate(name) for name in names], float)
     rates: dict[str, Any] = {
         name: rate.get(checks.OTHERS, max(rate.values(), default=0.0))
         for name in RATES
         if isinstance(rate := getattr(execution, name), dict)
     }
-    charges = order_costs(
-        costs_of(replace(execution, lot_size=0, **rates), names, 1), orders, prices
+    costs = costs_of(
+        replace(execution, lot_size=0, **rates), names, 1, held.units.is_foreign(names)
     )
+    charges = order_costs(costs, orders, prices)
     columns = {"shares": orders, "reference_price": prices, "amount": orders * prices}
     columns |= {"cost": charges, "weight_before": 0.0 * prices, "weight_after": 0.0 * prices}
     return pd.DataFrame({"symbol": pd.Series(names, dtype=object), **columns})

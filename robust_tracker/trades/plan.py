@@ -13,7 +13,7 @@ from robust_tracker.risk.snapshot import Risk
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """The result of `Tracker.plan`. Amounts are in the currency of the prices.
+    """The result of `Tracker.plan`. Amounts are in the currency of the account.
 
     Attributes
     ----------
@@ -24,8 +24,9 @@ class Plan:
     orders : DataFrame
         Sales first, then purchases, each largest first: symbol, side ("buy" or "sell"), shares
         (above zero), reference_price, amount, cost (fees and slippage), weight_before,
-        weight_after and short_sale (whether a sale is of shares that are not held). Weights are
-        shares of the tracked value, with the deposit.
+        weight_after, short_sale (whether a sale is of shares that are not held), and the currency
+        and local_price in which the asset is quoted. Weights are shares of the tracked value, with
+        the deposit.
     after : Holdings
         All positions and the cash once every order is filled.
     value : float

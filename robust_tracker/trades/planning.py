@@ -191,6 +191,8 @@ def _describe(
     columns |= {"amount": orders * prices, "cost": planner.costs_of(orders)}
     columns |= {"weight_before": held.shares * prices / value, "weight_after": choice.weights}
     table = _order_table(sales, pd.DataFrame(columns)[orders != 0])
+    table = held.units.with_local_prices(table)
+    notes += held.units.notes(table["symbol"])
 
     risk_before = past.risk(weights_of(held.shares, prices, value - planner.flow))
     risk_after = past.risk(choice.weights)

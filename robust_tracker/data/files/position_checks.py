@@ -49,6 +49,7 @@ def with_true_units(lines: pd.DataFrame, options: Options) -> pd.DataFrame:
         kind=lines["kind"].mask(is_bond | is_contract, roles.OTHER),
         price=lines["price"].mask(in_pence, lines["price"] / 100),
         currency=lines["currency"].mask(in_pence & (lines["currency"] != ""), "GBP"),
+        unit=lines["unit"].mask(in_pence, "GBP").replace("GBp", "GBP"),
     )
 
 
@@ -60,7 +61,7 @@ def check_totals(lines: pd.DataFrame, options: Options) -> bool:
     """
     is_held, is_unnamed = lines["kind"].isin(HELD), lines["kind"] == roles.UNNAMED
     totals = np.flatnonzero(~is_held & (lines["kind"] != roles.LOT) & lines["value"].notna())
-    if len(totals) == 0 or len(set(lines["currency"][is_held].map(str.upper)) - {""}) > 1:
+    if len(totals) == 0 or len(set(lines["unit"][is_held]) - {""}) > 1:
         return False
     values = lines["value"].fillna(lines["shares"] * lines["price"]).fillna(0.0)
     slack = 0.01 * len(lines) + 1e-4 * values[is_held].abs().sum()

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from robust_tracker.data.files import roles
+from robust_tracker.data.files.currencies import currency_in, currency_named
 from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
@@ -23,7 +24,7 @@ _ACCOUNT_NUMBER = re.compile(r"[A-Z]{0,2}\d[\d-]{5,}")
 _PENCE = re.compile(r"(?i:pence|\(p\)|gbx)|GBp|\dp$")
 _HEADLESS: dict[str, tuple[str, ...]] = {"n": ("shares",)}
 # The cells that are kept as they are written.
-_TEXTS = ("name", "class", "currency", "date", "snapshot", "acquired", "cost", "lot")
+_TEXTS = ("name", "class", "currency", "exchange", "date", "snapshot", "acquired", "cost", "lot")
 
 
 def find_lists(grid: Grid, options: Options) -> list[Records]:
@@ -58,7 +59,8 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
     """Return a row for each line of a list, totals and lots included.
 
     Its columns are place, account, symbol, kind, the numbers shares, price and value, whether the
-    price is said to be in pence, and `_TEXTS`. With `titled`, a list's title names its account.
+    price is said to be in pence, the currency or its sign as unit, and `_TEXTS`. With `titled`, a
+    list's title names its account.
     """
     lines = pd.DataFrame({role: records.texts(role) for role in _TEXTS}, dtype=object)
     symbols, names, kinds = records.texts("asset"), records.texts("name"), records.kinds()
@@ -102,6 +104,7 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
         price=price,
         value=np.where(is_cash, cash, value),
         pence=in_pence | bool(_PENCE.search(title)),
+        unit=_units(records, is_cash),
     )
     _note_shares_elsewhere(records, quantity, options)
     return _without_nameless(_with_lots(lines))
@@ -117,6 +120,23 @@ def first_number(grid: Grid, row: int, after: int, options: Options) -> float:
     return float(
         parse_numbers(grid, np.array([row]), title, figures[1:], options, amounts=True)[0, 0]
     )
+
+
+def _units(records: Records, is_cash: NDArray[np.bool_]) -> list[str]:
+    """The currency of each price or amount of cash, by its sign, its column or its header."""
+    prices, values = (records.texts(role) for role in ("price", "value"))
+    titles = [
+        records.header[records.columns[x]] if x in records else "" for x in ("price", "value")
+    ]
+    found = []
+    for cash, price, value, named in zip(
+        is_cash, prices, values, records.texts("currency"), strict=True
+    ):
+        signs = [currency_in(value if cash else price), currency_named(named)]
+        signs.append(currency_in(titles[int(cash)]))
+        # A code says more than a sign such as $.
+        found.append(next((x for x in signs if len(x) == 3), max(signs)))
+    return found
 
 
 def _accounts(records: Records, titled: bool) -> NDArray[np.object_]:

@@ -1,13 +1,16 @@
 """The reader of an account's positions."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from robust_tracker.data.currencies import check_currency, main_unit
+from robust_tracker.data.exchanges import yahoo_suffix
 from robust_tracker.data.files import position_checks, roles
+from robust_tracker.data.files.currencies import settled
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.numbers import looks_like_number
@@ -25,6 +28,7 @@ from robust_tracker.data.files.records import Records, check_named_columns
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.spelling import yahoo_spellings
 from robust_tracker.errors import DataError, ParameterError
 
 EVERY_ACCOUNT = "*"
@@ -41,6 +45,7 @@ def read_holdings(
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
     columns: Mapping[str, str] | None = None,
+    currency: str | None = None,
 ) -> Holdings:
     """Read an account's positions from a table of symbols and shares, or from a broker's export.
 
@@ -62,13 +67,17 @@ def read_holdings(
         See `read_market`.
     columns : mapping, optional
         The headers of columns that are not recognised, as in `{"shares": "Nominal"}`. The keys are
-        symbol, shares, price, value, name, type, currency, account, date (the day on which the
-        positions were held), and a lot's acquired and cost.
+        symbol, shares, price, value, name, type, currency, exchange, account, date (the day on
+        which the positions were held), and a lot's acquired and cost.
+    currency : str, optional
+        The currency of the account. Cash in any other is put in `others`. By default it is the
+        currency of most stocks.
 
     Returns
     -------
     Holdings
-        With the file's prices. Options, bonds and lines without a symbol are in `others`.
+        With the file's prices and their currencies. Options, bonds and lines without a symbol are
+        in `others`.
 
     Raises
     ------
@@ -91,6 +100,7 @@ def read_holdings(
     """
     if not (account is None or (isinstance(account, str) and account.strip())):
         raise ParameterError(f"account must be an account's number or name; got {account!r}.")
+    home = None if currency is None else main_unit(check_currency("currency", currency))
     named = roles.POSITIONS.checked(columns)
     options = Options(dayfirst, decimal, encoding=encoding, sheet=sheet, columns=named)
     file, *more = list_files(source, options)
@@ -104,7 +114,8 @@ def read_holdings(
         own = _of_account(lines[lines["kind"].isin(position_checks.HELD)], account, str(file))
         with pointing_to_columns("holdings", "shares"):
             own = _held_today(own, has_true_total, options)
-    cash, own = _cash(own), own[~own["spendable"]]
+    own = own.assign(unit=own.index.map(settled(own["unit"].to_dict(), home, options).get))
+    (cash, home), own = _cash(own, home), own[~own["spendable"]]
     if cash is None:
         cash = _stated_cash(first, lines["account"].nunique() > 1, options)
     stocks, others = own[own["kind"] == roles.STOCK], own[own["kind"] != roles.STOCK]
@@ -115,6 +126,9 @@ def read_holdings(
             cash,
             prices=priced.groupby("symbol", sort=False)["price"].last(),
             others={line["symbol"]: _describe(line) for _, line in others.iterrows()},
+            currency=home,
+            currencies=stocks.groupby("symbol", sort=False)["unit"].last().dropna(),
+            listings=_listings(stocks),
         )
     except ParameterError as error:
         raise DataError(f"{file}: {error}") from None
@@ -158,6 +172,8 @@ def _held_today(lines: pd.DataFrame, has_true_total: bool, options: Options) -> 
 
 def _describe(line: pd.Series) -> str:
     text = line["name"] or line["class"] or "not a stock"
+    if line["kind"] == roles.CASH:
+        return f"{line['value']:,.2f} of cash in another currency"
     return text if np.isnan(line["shares"]) else f"{line['shares']:,.10g} × {text}"
 
 
@@ -186,16 +202,30 @@ def _of_account(lines: pd.DataFrame, wanted: str | None, source: str) -> pd.Data
     return lines[lines["account"] == chosen[0]]
 
 
-def _cash(lines: pd.DataFrame) -> float | None:
-    """Add up the cash in the stocks' main currency, and mark those lines as `spendable`."""
-    is_cash = lines["kind"] == roles.CASH
-    currencies = lines["currency"].where(lines["currency"].str.fullmatch("[A-Z]{3}"))
-    currencies = currencies.fillna(
-        lines["symbol"].where(is_cash & lines["symbol"].str.fullmatch(roles.CURRENCIES))
-    )
-    main = currencies[~is_cash].dropna().mode().tolist() or currencies.dropna().tolist() or [""]
-    lines["spendable"] = is_cash & (currencies.isna() | (currencies == main[0]))
-    return round(float(lines["value"][lines["spendable"]].sum()), 8) if is_cash.any() else None
+def _cash(lines: pd.DataFrame, home: str | None) -> tuple[float | None, str | None]:
+    """Add up the cash in the account's currency, and mark those lines as `spendable`.
+
+    Also return that currency, if the cash names it.
+    """
+    is_cash, symbols = lines["kind"] == roles.CASH, lines["symbol"]
+    named = lines["currency"].where(lines["currency"].str.fullmatch("[A-Z]{3}"))
+    units = named.fillna(symbols.where(symbols.str.fullmatch(roles.CURRENCIES)))
+    units = units.fillna(lines["unit"]).where(is_cash)
+    main = home or next(iter([*named[~is_cash].dropna().mode(), *units.dropna()]), None)
+    lines["spendable"] = is_cash & (units.isna() | (units == main))
+    cash = round(float(lines["value"][lines["spendable"]].sum()), 8) if is_cash.any() else None
+    return cash, main if (units == main).any() else None
+
+
+def _listings(stocks: pd.DataFrame) -> dict[Hashable, str]:
+    """Yahoo's symbol for each stock whose exchange or currency shows that it is not American."""
+    facts = stocks[["symbol", "exchange", "unit"]].fillna("").itertuples(index=False)
+    return {
+        symbol: spelling
+        for symbol, exchange, unit in facts
+        if (suffix := yahoo_suffix(exchange, "", unit))
+        for spelling in yahoo_spellings(symbol, suffix)[:1]
+    }
 
 
 def _stated_cash(records: Records, is_shared: bool, options: Options) -> float:
