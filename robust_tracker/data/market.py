@@ -24,6 +24,7 @@ from robust_tracker.data.quality import (
     summarise,
     tabulate,
 )
+from robust_tracker.data.vectorbt_data import from_vectorbt
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 
@@ -38,9 +39,10 @@ class Market:
     ----------
     prices : DataFrame, shape (rows, assets)
         Positive prices, NaN where missing. The rows are labelled with dates, or numbered. Intraday
-        data is refused.
+        data is refused. A `vbt.Data`, such as `vbt.YFData`, gives its adjusted closes, or else its
+        closes, each on its own exchange's date.
     index : Series
-        Levels of the index, labelled like `prices`.
+        Levels of the index, labelled like `prices`. With a `vbt.Data`, it may name a symbol.
     membership : DataFrame, optional
         Date × asset table of True and False. Each row holds from its date until the next row.
         Before the first, no asset is a member.
@@ -122,7 +124,7 @@ class Market:
     def __init__(
         self,
         prices: pd.DataFrame,
-        index: pd.Series,
+        index: pd.Series | Hashable,
         *,
         membership: pd.DataFrame | None = None,
         periods_per_year: float | None = None,
@@ -135,6 +137,7 @@ class Market:
         currencies: pd.Series | Mapping[Any, Any] | None = None,
         fx: Rates | None = None,
     ) -> None:
+        prices, index = from_vectorbt(prices, index)
         table = align.clean_prices(prices)
         levels = align.clean_index(index, prices.index if hasattr(prices, "iloc") else table.index)
         self.prices, self.index, findings = align.align(table, levels)
