@@ -21,3 +21,10 @@ class SimulatedVenue:
         assets = orders.shares.nonzero()[0]
         shares = orders.shares[assets]
         return [Fill(assets, shares, *price_and_fee(costs, assets, shares, orders.prices[assets]))]
+
+
+class RealVenue:
+    """Fills nothing at once. The fills reach the book later, as events from outside."""
+
+    def execute(self, orders: Orders, costs: Costs) -> list[Fill]:
+        return []

@@ -14,7 +14,7 @@ from robust_tracker.cli.groups import given, with_groups
 from robust_tracker.cli.results import JsonFlag
 from robust_tracker.cli.terminal import notify, print_json, print_table, say
 from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions, listed
-from robust_tracker.errors import ParameterError
+from robust_tracker.errors import ParameterError, TrackerError
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
 
 if TYPE_CHECKING:
@@ -67,6 +67,10 @@ def init(
     rule: StrategyOptions,
     costs: ExecutionOptions,
     limits: _Limits,
+    venue: Annotated[
+        str,
+        Option(help="Who fills the orders: simulated, manual (you) or alpaca (its paper service)."),
+    ] = "simulated",
     as_json: JsonFlag = False,
 ) -> None:
     """Make an account. An existing file is never overwritten."""
@@ -77,6 +81,8 @@ def init(
         )
     if source.holdings is not None and costs.cash is not None:
         raise ParameterError("--holdings has its own cash. Remove --cash, and use `paper deposit`.")
+    if venue == "alpaca" and costs.cash is not None:
+        raise ParameterError("The account opens with the cash that Alpaca holds. Remove --cash.")
     assets = [name.strip() for name in (source.assets or "").split(",") if name.strip()]
     opened = rt.PaperAccount.init(
         account,
@@ -84,6 +90,7 @@ def init(
         list(source.files) if source.files else None,
         assets=assets or None,
         execution=costs.build(),
+        venue=venue,
         **given(source, "tickers", "index", "start", "frequency", "as_of"),
         **given(source, "constituents", "holdings", "exchange", "dividends"),
         **given(limits, *vars(limits)),
@@ -104,25 +111,41 @@ def step(
 ) -> None:
     """Trade the finished bars that the account has not seen.
 
-    A safeguard exits with 3 (stale), 4 (missing), 5 (jump), 6 (turnover), 7 (strategy) or
-    8 (dividend).
+    A safeguard exits with 3 (stale), 4 (missing), 5 (jump), 6 (turnover), 7 (strategy),
+    8 (dividend) or 9 (broker). With --json, a step that stops prints its reason as JSON.
     """
     for reason in accept or []:
         if reason not in STOPS:
             raise ParameterError(f"--accept must be one of {', '.join(STOPS)}; got {reason!r}.")
     try:
         result = rt.PaperAccount(account).step(as_of, accept=accept or (), dry_run=dry_run)
-    except StepStopped as stop:
-        notify(str(stop))
-        raise typer.Exit(STOPS[stop.reasons[0]]) from None
+    except TrackerError as error:
+        reasons = error.reasons if isinstance(error, StepStopped) else ("error",)
+        if as_json:
+            stop = {
+                "stopped": True,
+                "reason": reasons[0],
+                "reasons": reasons,
+                "message": str(error),
+            }
+            nothing = dict.fromkeys(("bars", "orders", "notes", "open_orders"), ())
+            print_json({**nothing, "value": None, "dry_run": dry_run, **stop})
+        if not isinstance(error, StepStopped):
+            raise
+        notify(str(error))
+        raise typer.Exit(STOPS[reasons[0]]) from None
     if as_json:
-        print_json({**vars(result), "orders": result.orders.to_dict("records"), "dry_run": dry_run})
+        tables = {key: vars(result)[key].to_dict("records") for key in ("orders", "open_orders")}
+        print_json({**vars(result), **tables, "dry_run": dry_run, "stopped": False})
         return
     bars = result.bars
     done = f"{len(bars)} new bar{'s' * (len(bars) > 1)}, to {bars[-1]}" if bars else "No new bar"
     say(f"{'Dry run, nothing written. ' * dry_run}{done}. Value {result.value:,.2f}.")
-    if len(result.orders):
-        print_table(result.orders, index=False)
+    if len(ended := result.orders[result.orders["status"] != "open"]):
+        print_table(ended, index=False)
+    if len(result.open_orders):
+        say("Open orders:")
+        print_table(result.open_orders.drop(columns="status"), index=False)
     for note in result.notes:
         say(f"- {note}")
 
@@ -211,8 +234,51 @@ def change(
 
 
 @app.command()
+def rebalance(
+    account: Account, date: FromDate = None, note: NoteOption = "", as_json: JsonFlag = False
+) -> None:
+    """Rebalance at the next bar, whatever the schedule says."""
+    opened = rt.PaperAccount(account)
+    _confirm(opened, opened.rebalance(date, note=note), as_json)
+
+
+@app.command()
+def close(
+    account: Account, date: FromDate = None, note: NoteOption = "", as_json: JsonFlag = False
+) -> None:
+    """Sell everything at the next bar, and then stop trading. The record stays readable."""
+    opened = rt.PaperAccount(account)
+    _confirm(opened, opened.close(date, note=note), as_json)
+
+
+@dataclass
+class _FillsFile:
+    dayfirst: Annotated[bool | None, Option(help="Whether 01/02/2024 is in February.")] = None
+    decimal: Annotated[str | None, Option(help='The decimal mark: "." or ",".')] = None
+    encoding: Annotated[str | None, Option(help="The file's encoding, such as cp1252.")] = None
+    sheet: Annotated[str | None, Option(help="The name of the workbook's sheet.")] = None
+
+
+@app.command()
+@with_groups
+def fills(
+    account: Account,
+    file: Annotated[Path, Argument(help="A table of fills.", show_default=False)],
+    reader: _FillsFile,
+    as_json: JsonFlag = False,
+) -> None:
+    """Record what you really traded, in an account opened with --venue manual.
+
+    The file has the columns id, date, shares, price and fee. For a trade that the account did not
+    order, give a symbol and a side in place of the id. A fill is never booked twice.
+    """
+    opened = rt.PaperAccount(account)
+    _confirm(opened, opened.record_fills(file, **vars(reader)), as_json)
+
+
+@app.command()
 def undo(account: Account, as_json: JsonFlag = False) -> None:
-    """Take back the last step, deposit, declaration or change. Repeat it to go further back."""
+    """Take back the last step, recording of fills or other entry. Repeat it to go further back."""
     opened = rt.PaperAccount(account)
     _confirm(opened, opened.undo(), as_json)
 
@@ -246,17 +312,37 @@ def status(account: Account, as_json: JsonFlag = False) -> None:
 def orders(
     account: Account,
     history: Annotated[bool, Option("--all", help="Those of every step.")] = False,
+    only_open: Annotated[bool, Option("--open", help="Only what is still to be filled.")] = False,
+    since: Annotated[str | None, Option(help="Those of this date and later.")] = None,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV instead of a table.")] = False,
     as_json: JsonFlag = False,
     output: Annotated[Path | None, Option(help="Also write a .csv or .json file.")] = None,
+    basket: Annotated[
+        Path | None, Option(help="Also write Interactive Brokers' basket file. Implies --open.")
+    ] = None,
 ) -> None:
-    """List the tickets of the last step that traded."""
+    """List the orders of the last step that made any. To send orders on, use --open."""
     if as_csv and as_json:
         raise ParameterError("--csv and --json exclude each other. Remove one.")
     opened = rt.PaperAccount(account)
+    from robust_tracker.data.broker_files import basket_text
+    from robust_tracker.data.periods import date_argument, label_text
     from robust_tracker.export import csv_text, json_text, write_text
 
-    table = opened.orders(history=history)
+    is_simulated = opened._settings().venue == "simulated"
+    # A simulated account fills at once, so whoever copies its orders must say since when.
+    if only_open := only_open or (basket is not None and not (is_simulated and since)):
+        table = opened.open_orders()
+        if since is not None:
+            table = table[table["date"] >= label_text(date_argument("since", since))]
+    else:
+        table = opened.orders(history=history, since=since)
+    if basket is not None:
+        opened._check_destination(basket)
+        write_text(basket, basket_text(table[table["reason"] != "delisting"]))
+        notify(f"Wrote {basket}")
+        if is_simulated and only_open and table.empty:
+            notify("A simulated account fills its orders at once. To copy them, add --since DATE.")
     csv, json = csv_text(table, index=False), json_text(table.to_dict("records")) + "\n"
     if output is not None:
         opened._check_destination(output)
@@ -266,7 +352,9 @@ def orders(
     elif len(table):
         print_table(table, index=False)
     else:
-        say("No orders yet.")
+        say(
+            "No open orders." if only_open else f"No orders {f'since {since}' if since else 'yet'}."
+        )
 
 
 @app.command()
@@ -303,7 +391,15 @@ def _show_status(state: "Status", as_json: bool) -> None:
             f"Annual tracking error: expected {state.expected_te:.2%}, "
             f"bound {state.te_bound:.2%}{realised}."
         )
-    say(f"Next rebalance: {state.next_rebalance or 'none'}.")
+    if state.shortfall is not None:
+        say(
+            f"Shortfall against the reference prices, with fees: {state.shortfall:z,.2f} "
+            f"({state.shortfall_rate:z.3%} of the amount filled)."
+        )
+    if state.open_orders:
+        say(f"Open orders: {state.open_orders}. `paper orders --open` lists them.")
+    coming = f"Next rebalance: {state.next_rebalance or 'none'}."
+    say("The account is closed." if state.closed else coming)
     if len(state.positions):
         weights = state.positions[["weight", "target", "drift"]]
         say()
@@ -312,5 +408,7 @@ def _show_status(state: "Status", as_json: bool) -> None:
         say()
         print_table(state.stats)
         say(f"\nBT against the non-robust twin: {state.beating_time}")
+        if state.venue != "simulated":
+            say("The twin's fills are simulated, so this compares execution as well as strategy.")
     for note in state.notes:
         say(f"- {note}")

@@ -4,25 +4,39 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.data.files.options import Options
 from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.errors import ParameterError, RuinWarning
 from robust_tracker.export import FilePath, write_text
 from robust_tracker.paper_trading.commands import instructions
 from robust_tracker.paper_trading.commands.opening import describe_source, open_account
 from robust_tracker.paper_trading.commands.stepping import StepResult, resolve_date, take_step
-from robust_tracker.paper_trading.commands.transfer import check_holdings
+from robust_tracker.paper_trading.commands.transfer import account_holdings, check_holdings
 from robust_tracker.paper_trading.errors import STOPS
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.store import file as account_file
-from robust_tracker.paper_trading.store.schema import BOOKS, DIVIDEND, MAIN, SPLIT, TWIN
+from robust_tracker.paper_trading.store.schema import (
+    BOOKS,
+    CLOSE,
+    DIVIDEND,
+    MAIN,
+    REBALANCE,
+    SIMULATED,
+    SPLIT,
+    TWIN,
+)
 from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.paper_trading.venues import manual
+from robust_tracker.paper_trading.venues.fills_file import read_fills
+from robust_tracker.paper_trading.views.orders import open_orders, orders_after
 from robust_tracker.paper_trading.views.page import account_html
 from robust_tracker.paper_trading.views.status import Status, read_status
 from robust_tracker.strategy.base import Tracker
@@ -35,7 +49,7 @@ if TYPE_CHECKING:
 class PaperAccount:
     """A paper-trading account in one SQLite file. `PaperAccount.init` makes a new one.
 
-    The file is open only during a call, so there is nothing to close.
+    The file is open only during a call, so a program never needs to release it.
 
     Parameters
     ----------
@@ -90,6 +104,7 @@ class PaperAccount:
         holdings: Holdings | FilePath | None = None,
         constituents: FilePath | list[FilePath] | None = None,
         exchange: str | None = None,
+        venue: str = SIMULATED,
         **reader: Any,
     ) -> Self:
         """Make an account. Nothing is traded until its first step.
@@ -126,6 +141,7 @@ class PaperAccount:
             Stop if a rebalance's purchases plus sales exceed this share of the value.
         holdings
             The shares and cash held on `as_of`, or their file, in place of the execution's cash.
+            The file may be another paper account.
             With `max_assets`, a held stock stays unless a swap is worth its costs. One that is not
             among the assets is sold at the first rebalance, and one without a price is refused.
         constituents
@@ -136,6 +152,12 @@ class PaperAccount:
         exchange
             A calendar of exchange-calendars, such as "XNYS". Yahoo's tickers tell their own, if all
             follow one calendar and the last 60 rows fit it.
+        venue : {"simulated", "manual", "alpaca"}
+            Where the orders are filled. "simulated" fills them at the close. "manual" leaves them
+            open until you call `record_fills`. "alpaca" sends them to Alpaca's paper service, with
+            the keys in the environment variables APCA_API_KEY_ID and APCA_API_SECRET_KEY; the
+            account then opens with Alpaca's positions and cash, not with the execution's cash.
+            The twin is always simulated, and with real orders the `delay` applies only to the twin.
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
             `dividends` must be a path or "cash"; Yahoo's dividends are always paid in cash.
@@ -152,7 +174,7 @@ class PaperAccount:
         )
         costs, held = check_execution(execution), check_holdings(holdings, source)
         limits = (stale_days, jump_limit, turnover_limit)
-        open_account(file, rule, source, costs, held, resolve_date(as_of), limits)
+        open_account(file, rule, source, costs, held, resolve_date(as_of), limits, venue)
         return cls(file)
 
     def step(
@@ -160,15 +182,18 @@ class PaperAccount:
     ) -> StepResult:
         """Trade every finished bar that the account has not seen, in one transaction.
 
+        With `venue="alpaca"`, a step also books the broker's fills and then sends the open orders,
+        even if there is no new bar.
+
         Parameters
         ----------
         as_of
             Read no bar after this date; by default today.
         accept
             Safeguards to pass in this step: "stale", "missing", "jump", "turnover", "strategy",
-            "dividend".
+            "dividend", "broker".
         dry_run
-            Return the same result, but write nothing.
+            Return the same result, but write nothing and send nothing.
 
         Returns
         -------
@@ -177,7 +202,9 @@ class PaperAccount:
         Raises
         ------
         StepStopped
-            If a safeguard applies. As after any error, the account is unchanged.
+            If a safeguard applies. As after any error, the account is unchanged. The one
+            exception is a broker that stops answering: the step's orders then stay open, and the
+            next step sends those that the broker lacks.
 
         Notes
         -----
@@ -225,7 +252,7 @@ class PaperAccount:
         amount
             In the currency of the prices.
         date
-            StoredBook it at the first new bar on or after this date; by default at the next bar.
+            Book it at the first new bar on or after this date; by default at the next bar.
         note
             Your own words, for the account's notes.
 
@@ -324,29 +351,142 @@ class PaperAccount:
         with account_file.writing(self.path) as store:
             return instructions.change(store, today, folder, wanted, reading, date, note)
 
-    def undo(self) -> str:
-        """Take back the last step, deposit, declaration or change, and return the note on that.
+    def rebalance(self, date: Any = None, *, note: str = "") -> str:
+        """Make the account and its twin rebalance at the next bar, whatever their schedule says.
 
-        Each further call goes one further back, as far as the opening. To redo, step again.
+        The schedule's own dates stay as they are. `date`, `note` and the result are as for
+        `deposit`.
         """
         with account_file.writing(self.path) as store:
-            return store.undo(resolve_date(None))
+            return instructions.schedule(store, resolve_date(None), REBALANCE, date, note)
+
+    def close(self, date: Any = None, *, note: str = "") -> str:
+        """Make the account and its twin sell everything at the next bar, and then stop trading.
+
+        What cannot be sold at that bar is ordered again at each later one. Once the account holds
+        no shares, its record ends and a step does nothing. `undo` reopens it. `date`, `note` and
+        the result are as for `deposit`.
+        """
+        with account_file.writing(self.path) as store:
+            return instructions.schedule(store, resolve_date(None), CLOSE, date, note)
+
+    def record_fills(
+        self,
+        fills: pd.DataFrame | FilePath,
+        *,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+    ) -> str:
+        """Book what was really traded, in an account with `venue="manual"`.
+
+        Either every row is booked, or none. A fill that the account already has is left out, so
+        the same growing file can be given every day. `undo` takes the last call back.
+
+        Parameters
+        ----------
+        fills
+            A table or a file with a row for each fill, and these columns:
+
+            - id: the order's, from `open_orders`. Leave it empty for a trade that the account did
+              not order. Without this column, each fill is matched to an order by symbol and side.
+            - date, shares, price: of the fill. An order may be filled in parts, and after it has
+              expired.
+            - fee (optional): in cash. It is a cost whatever its sign.
+            - symbol, side: needed only without an id. The side is "buy" or "sell"; without one,
+              negative shares are a sale.
+            - fill_id (optional): the broker's name for the fill. It tells apart two fills with the
+              same symbol, date, shares and price that are recorded in different calls.
+        dayfirst, decimal, encoding, sheet
+            See `read_market`.
+
+        Returns
+        -------
+        str
+            The note that the account keeps.
+
+        Raises
+        ------
+        DataError
+            If a row cannot be read, names an unknown order or asset, or fills more than is left of
+            its order.
+
+        Examples
+        --------
+        >>> market = rt.load_sample("simulated")
+        >>> market.prices.assign(IDX=market.index).to_csv("prices.csv")
+        >>> day, strategy = market.prices.index[26], rt.EqualWeight(26)
+        >>> account = rt.PaperAccount.init(
+        ...     "manual.db", strategy, "prices.csv", index="IDX", as_of=day, venue="manual"
+        ... )
+        >>> orders = account.step(day).open_orders
+        >>> account.record_fills(orders.assign(price=orders["reference_price"], fee=1.0))
+        'Recorded 20 fills.'
+        """
+        lines = read_fills(fills, Options(dayfirst, decimal, encoding=encoding, sheet=sheet))
+        with account_file.writing(self.path) as store:
+            return manual.record_fills(store, resolve_date(None), lines)
+
+    def undo(self) -> str:
+        """Take back the last step, recording of fills or other entry, and return the note on that.
+
+        Each further call goes one further back, as far as the opening. To redo, step again. What
+        was sent to Alpaca or filled there cannot be taken back.
+        """
+        with account_file.writing(self.path) as store:
+            return instructions.undo(store, resolve_date(None))
 
     def status(self) -> Status:
         """Return the positions, the gain, the next rebalance, and expected and live TE."""
         with account_file.reading(self.path) as store:
             return read_status(store, SeenPrices.load(store))
 
-    def orders(self, *, history: bool = False) -> pd.DataFrame:
-        """Return the filled orders of the last step that traded, or with `history` of all steps.
+    def holdings(self) -> Holdings:
+        """Return the shares and the cash that `status` shows, as `Tracker.plan` takes them."""
+        self._settings()
+        return cast(Holdings, account_holdings(self.path))
+
+    def orders(self, *, history: bool = False, since: Any = None) -> pd.DataFrame:
+        """Return the orders of the last step that made any. They may be long filled.
+
+        To find what is still to be sent, use `open_orders`. A simulated account lists an order
+        here once it is filled, under the date of its fill.
+
+        Parameters
+        ----------
+        history
+            Return the orders of all steps.
+        since
+            Return the orders of this date and later.
 
         Returns
         -------
         DataFrame
-            Columns date, symbol, side, shares, reference_price, reason and catch_up.
+            Columns date, symbol, side, shares, reference_price, reason, catch_up, id and status
+            ("open", "filled", "expired", "cancelled" or "rejected"). Real orders also have the
+            shares `filled`, their mean `fill_price` and their `fee`.
+        """
+        after = "" if checks.flag("history", history) else None
+        if since is not None:
+            after = label_text(date_argument("since", since) - pd.Timedelta(days=1))
+        with account_file.reading(self.path) as store:
+            return orders_after(store, SeenPrices.load(store), after)
+
+    def open_orders(self) -> pd.DataFrame:
+        """Return the orders that are still to be filled, sales first.
+
+        A simulated account has some only with a `delay`. Their shares are then an estimate at the
+        last closes, because the fill sizes them again at its own prices.
+
+        Returns
+        -------
+        DataFrame
+            Columns id, symbol, side, shares (those not filled yet), reference_price, date (of the
+            decision), reason and status. An order keeps its id for ever.
         """
         with account_file.reading(self.path) as store:
-            return store.filled_orders(after="" if checks.flag("history", history) else None)
+            return open_orders(store, SeenPrices.load(store))
 
     def portfolio(self, *, twin: bool = False) -> "TrackerPortfolio":
         """Return the account's history, or its non-robust twin's, as a vectorbt portfolio.

@@ -30,6 +30,8 @@ from robust_tracker.paper_trading.store.tables import END, Store
 class StoredBook:
     """`book` as it stood at `date`, the last stored bar, or else at the account's opening."""
 
+    pays_fractions = True  # With whole shares, the fraction that a split leaves becomes cash.
+
     def __init__(self, store: Store, name: str, history: SeenPrices) -> None:
         self.store, self.name, self.history, self.settings = store, name, history, history.settings
         self.assets, opening = self.settings.assets, self.settings.opening
@@ -48,6 +50,11 @@ class StoredBook:
         dates = self.history.dates
         return bisect.bisect_right(dates, self.date) if self.date else self.settings.first_bar
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether the user has closed the account, and this book has sold everything."""
+        return self.date >= self.settings.closing and not self._stored.any()
+
     def shares_before(self, date: str) -> Floats:
         """The holdings after the last stored bar before a date."""
         return self.store.shares_before(self.name, date, self.assets)
@@ -57,7 +64,7 @@ class StoredBook:
         date, closes = self.history.dates[bar], self.history.marks[bar]
         *_, value, paid = self.store.balance(self.name, date) or (0.0, 0.0)
         shares = self.shares_before(day_after(date))
-        if not (after_trades or self.settings.execution.delay):
+        if not (after_trades or self.settings.delay(self.name)):
             shares, value = shares - self.store.traded(self.name, date, self.assets), value + paid
         return Book(shares, value - float(worth(shares, closes).sum()))
 
@@ -80,24 +87,30 @@ class StoredBook:
     def events(self, bar: int) -> Iterator[Event]:
         """A bar's corporate actions and its flow. Each must be applied before the next is made."""
         date, closes, shares = self.history.dates[bar], self.history.marks[bar], self.book.shares
-        before = shares.copy()
+        was_split = np.zeros(shares.size, bool)
         for action in self._actions.get(date, []):
             if not self.date and action.kind != ADJUSTMENT:
                 continue  # The opening holdings are those after this bar's actions.
-            asset, is_late = np.array([self.columns[action.symbol]]), self.history.is_late(action)
-            if action.kind in DISTRIBUTIONS:
-                entitled = self._entitled(action) if is_late else shares[asset]
-                yield Distribution(asset, entitled * action.value, action.kind)
-            elif is_late:
-                yield self._late_split(action, closes)
-            else:
-                yield Split(asset, shares[asset] * action.factor, np.zeros(1))
-        rounded = np.flatnonzero((shares != before) & (self.settings.costs(date).lot_sizes >= 1))
-        if rounded.size:
+            for event in self._events_of(action, closes):
+                if isinstance(event, Split):
+                    was_split[event.assets] |= event.shares != shares[event.assets]
+                yield event
+        rounded = np.flatnonzero(was_split & (self.settings.costs(date).lot_sizes >= 1))
+        if rounded.size and self.pays_fractions:
             whole = np.trunc(shares[rounded].round(3))  # So 399.9999 does not become 399.
             yield Split(rounded, whole, (shares[rounded] - whole) * closes[rounded])
         if flow := self.settings.flow(self.date, date):
             yield Flow(flow)
+
+    def _events_of(self, action: Action, closes: Floats) -> Iterator[Event]:
+        asset, is_late = np.array([self.columns[action.symbol]]), self.history.is_late(action)
+        if action.kind in DISTRIBUTIONS:
+            entitled = self._entitled(action) if is_late else self.book.shares[asset]
+            yield Distribution(asset, entitled * action.value, action.kind)
+        elif is_late:
+            yield self._late_split(action, closes)
+        else:
+            yield Split(asset, self.book.shares[asset] * action.factor, np.zeros(1))
 
     def _late_split(self, split: Action, closes: Floats) -> Split:
         """The missing shares, or their worth if the position has since been closed or reversed."""
@@ -119,8 +132,8 @@ class StoredBook:
                 held += self.shares_before(other.ex_date)[asset] * (other.factor - 1)
         return held
 
-    def write(self, result: BarResult, catch_up: bool) -> float:
-        """Store a bar's events and balance. Return its turnover."""
+    def write(self, result: BarResult, catch_up: bool) -> None:
+        """Store a bar's events and balance."""
         date, closes = self.history.dates[result.bar], self.history.marks[result.bar]
         orders = result.orders or result.planner.no_orders()
         why = CASH_FLOW if orders.only_place_flow else FILL_REASONS[TRADED]
@@ -156,7 +169,6 @@ class StoredBook:
         moved = np.flatnonzero(shares != self._stored)
         self.store.add("positions", ((self.name, self.assets[i], date, shares[i]) for i in moved))
         self.date, self.value, self._stored = date, result.value, shares.copy()
-        return turnover
 
     def _opening_shares(self) -> Floats:
         return np.array([self.settings.opening.shares.get(symbol, 0.0) for symbol in self.assets])

@@ -4,6 +4,7 @@ from robust_tracker.errors import TrackerError
 
 # Why a step may stop, with the command's exit code for each.
 STOPS = {"stale": 3, "missing": 4, "jump": 5, "turnover": 6, "strategy": 7, "dividend": 8}
+STOPS["broker"] = 9
 
 
 class AccountError(TrackerError):

@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import hashlib
+import itertools
 import json
 import math
 import warnings
@@ -15,6 +16,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.book.costs import Costs
 from robust_tracker.book.events import Event
 from robust_tracker.book.flows import idle_cash_note
+from robust_tracker.book.planner import Orders, Planner
 from robust_tracker.data.universe import Panel, Universe
 from robust_tracker.data.window import TradeRestrictions
 from robust_tracker.engine.decision import STATUS_NAMES, Decision, figures_of
@@ -23,12 +25,12 @@ from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.errors import TrackerError, TrackerWarning
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.errors import AccountError
-from robust_tracker.paper_trading.settings import fingerprints
+from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
 from robust_tracker.paper_trading.store import states
 from robust_tracker.paper_trading.store.rows import Note
-from robust_tracker.paper_trading.store.schema import MAIN
+from robust_tracker.paper_trading.store.schema import MAIN, REBALANCE, STRATEGY
 from robust_tracker.risk.forecast import Forecaster
-from robust_tracker.strategy.base import make_panel
+from robust_tracker.strategy.base import Tracker, make_panel
 from robust_tracker.strategy.files import from_settings
 
 # The books share a panel where they can, and with it what a nominal has fitted on it.
@@ -57,14 +59,14 @@ class StoredRunner(Runner):
             newest,
         )
         settings = history.settings.at(self.dates[bar])
-        strategy = from_settings(settings.strategies[name], folder)
+        strategy = self._strategy_of(settings, folder)
         if (key := (settings.window(name), settings.universe(name))) not in panels:
             panels[key] = make_panel(strategy, history.market)
         first = max(bisect.bisect_left(self.dates, settings.since), settings.first_bar)
-        bars, delay = (
-            decision_bars(panels[key], strategy.rebalance, first),
-            settings.execution.delay,
-        )
+        bars = decision_bars(panels[key], strategy.rebalance, first)
+        asked = np.searchsorted(self.dates, [x.date for x in settings.of_kind(REBALANCE)] or [""])
+        bars = np.union1d(bars, asked[(asked > bars[0]) & (asked < len(self.dates))])
+        delay = settings.delay(name)
         super().__init__(strategy, panels[key], bars, stored.book, delay, history.marks)
         self.notes: list[Note] = []
         # A state holds only for the code that made it, and a user's may name symbols.
@@ -72,6 +74,29 @@ class StoredRunner(Runner):
         self._code = hashlib.sha256(json.dumps(made_by).encode()).hexdigest()[:16]
         self._nominal, self._fresh = strategy._saved_nominal(), states.snapshot(strategy)
         self._last_decision: int | None = None
+
+    @classmethod
+    def run(cls, book: StoredBook, folder: Path, newest: str, panels: Panels) -> list[Note]:
+        """Bring a book up to date, or to its end. Return notes, and excesses of turnover."""
+        dates, first, notes = book.history.dates, book.next_bar, []
+        changes = {bisect.bisect_left(dates, x.date) for x in book.settings.of_kind(STRATEGY)}
+        starts = sorted(bar for bar in {first, *changes} if first <= bar < len(dates))
+        for start, stop in itertools.pairwise([*starts, len(dates)]):
+            if book.value <= 0 or book.is_closed:
+                break
+            runner = cls(book, folder, start, panels, newest)
+            for bar in range(start, stop):
+                if runner.advance(bar).value <= 0 or book.is_closed:
+                    break
+            runner.snapshot()
+            notes += runner.notes
+        return notes
+
+    def _strategy_of(self, settings: AccountSettings, folder: Path) -> Tracker:
+        return from_settings(settings.strategies[self.stored.name], folder)
+
+    def _is_closing(self, bar: int) -> bool:
+        return self.dates[bar] >= self.stored.settings.closing
 
     def costs_at(self, bar: int) -> Costs:
         return self.stored.settings.costs(self.dates[bar])
@@ -94,7 +119,7 @@ class StoredRunner(Runner):
     def decide_if_due(
         self, bar: int, holdings: Floats, restrictions: TradeRestrictions | None = None
     ) -> Decision | None:
-        if bar not in self.bars:
+        if bar not in self.bars or self._is_closing(bar):
             return None
         if self._last_decision is None and bar > self.bars[0]:
             self._resume(self.bars[self.bars < bar].tolist())
@@ -108,12 +133,19 @@ class StoredRunner(Runner):
         self.store.add("targets", ((*key, assets[i], decision.weights[i]) for i in held))
         return decision
 
+    def plan(self, bar: int, planner: Planner, decision: Decision | None) -> Orders | None:
+        if not self._is_closing(bar):
+            return super().plan(bar, planner, decision)
+        sales = np.where(planner.quotes.tradable, -planner.book.shares, 0.0)
+        return planner.no_orders()._replace(shares=sales, only_place_flow=True)
+
     def record(self, result: BarResult) -> None:
         (bar, _, planner, orders, _), date = result, self.dates[result.bar]
         was_invested = bool(self.stored.date) and planner.book.shares.any()
-        turnover, limit = self.stored.write(result, date < self.newest), self.stored.settings.limits
+        self.stored.write(result, date < self.newest)
+        shares, limit = (orders or planner.no_orders()).shares, self.stored.settings.limits
         if was_invested and orders and not orders.only_place_flow and limit.turnover is not None:
-            turnover -= abs(planner.flow) / planner.value
+            turnover = (np.abs(shares) @ planner.prices - abs(planner.flow)) / planner.value
             if turnover > limit.turnover:
                 text = f"The rebalance of {date} trades {turnover:.1%} of the account's value"
                 self.notes.append(
@@ -121,8 +153,9 @@ class StoredRunner(Runner):
                 )
         if was_invested:
             self.notes += [Note("cash", f"{date}: {x}") for x in idle_cash_note(planner, orders)]
-        if planner.flow < 0 and self.book.cash < -0.005 and bar >= self.bars[0] + self.delay:
-            text = f"{date}: Not enough could be sold, and the cash is {self.book.cash:,.2f}."
+        cash = planner.cash_after(shares) if planner.flow < 0 else 0.0
+        if cash < -0.005 and bar >= self.bars[0] + self.delay:
+            text = f"{date}: Not enough could be sold, and the cash is {cash:,.2f}."
             self.notes.append(Note("cash", f"{text} Deposit that, or wait for the next rebalance."))
 
     def flow_refusal(self, bar: int, flow: float, value: float) -> Exception:

@@ -15,8 +15,16 @@ from robust_tracker.data.durations import bars_of
 from robust_tracker.data.universe import Universe
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.sources import Source
-from robust_tracker.paper_trading.store.schema import DEPOSIT, EXECUTION, RENAME, STRATEGY
-from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.store.schema import (
+    CLOSE,
+    DEPOSIT,
+    EXECUTION,
+    MAIN,
+    RENAME,
+    SIMULATED,
+    STRATEGY,
+)
+from robust_tracker.paper_trading.store.tables import END, Store
 
 # The settings whose keys or items are symbols.
 _BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
@@ -78,6 +86,9 @@ class AccountSettings:
         A digest of the last list of constituents whose weights were taken.
     last_old_step
         The last step that was written in schema 1.
+    venue, broker
+        Where the orders are filled. For a broker: the "account" there, the "prefix" of this
+        account's order ids, and the "ignored" symbols that it holds besides.
     instructions
         In the order in which they take effect.
     since
@@ -101,6 +112,8 @@ class AccountSettings:
     sectors: dict[str, str] = field(default_factory=dict)
     last_list: str = ""
     last_old_step: int = -1
+    venue: str = SIMULATED
+    broker: dict[str, Any] = field(default_factory=dict)
     instructions: tuple[Instruction, ...] = ()
     since: str = ""
 
@@ -108,6 +121,15 @@ class AccountSettings:
     def symbols(self) -> list[str]:
         """The assets, and then the index."""
         return [*self.assets, self.index]
+
+    @property
+    def closing(self) -> str:
+        """The date from which the account sells everything, or `END`."""
+        return min((entry.date for entry in self.of_kind(CLOSE)), default=END)
+
+    def delay(self, book: str) -> int:
+        """The bars from a book's decision to its orders. Real orders take their own time."""
+        return 0 if book == MAIN and self.venue != SIMULATED else self.execution.delay
 
     def at(self, date: str) -> "AccountSettings":
         """The settings with the strategy and the costs that count on a date."""

@@ -110,7 +110,7 @@ def test_only_a_write_migrates_and_it_leaves_a_backup(stored, yahoo, tmp_path):
     (taken := tmp_path / "stored.db.v1.bak").write_text("somebody else's")
     stored.deposit(100)
     backup = tmp_path / "stored.db.v1-2.bak"
-    assert (version(stored.path), version(backup), dump(backup)) == (2, 1, rows)
+    assert (version(stored.path), version(backup), dump(backup)) == (3, 1, rows)
     assert taken.read_text() == "somebody else's"
     assert stored.status().notes[-1].endswith("kept as stored.db.v1-2.bak.")
 
@@ -128,7 +128,8 @@ def as_version_1(account):
     with closing(sqlite3.connect(account.path)) as db:
         db.executescript(
             "DROP TABLE entries; DROP TABLE replaced; DROP TABLE vectors; DROP TABLE states;"
-            "DROP TABLE forecasts; PRAGMA user_version = 1;"
+            "DROP TABLE forecasts; DROP TABLE orders; DROP TABLE activities;"
+            "PRAGMA user_version = 1;"
             "DELETE FROM settings WHERE key IN ('opening', 'sectors', 'last_list', 'last_old_step')"
         )
 

@@ -11,8 +11,8 @@ from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.data.symbols import likely_assets
 from robust_tracker.data.yahoo.history import clean_ticker
 from robust_tracker.errors import DataError, ParameterError
-from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.commands.opening import describe_strategy, rehearse
+from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed import actions, guards, members
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.feed.reading import read
@@ -21,16 +21,21 @@ from robust_tracker.paper_trading.sources import Action, Reading, Request, Sourc
 from robust_tracker.paper_trading.store.rows import Note
 from robust_tracker.paper_trading.store.schema import (
     ADD,
+    ALPACA,
+    CLOSE,
     DEPOSIT,
     EXCLUDE,
     EXECUTION,
     INCLUDE,
     MAIN,
+    REBALANCE,
     RENAME,
     SPLIT,
     STRATEGY,
 )
-from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.paper_trading.venues.book import main_book
+from robust_tracker.paper_trading.venues.runner import rebook
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.files import plain
 
@@ -50,8 +55,12 @@ def deposit(store: Store, today: str, amount: float, date: Any, note: str) -> st
     if not (amount := checks.number("amount", amount)):
         raise ParameterError("amount must not be 0. Give a negative one to withdraw.")
     history = SeenPrices.load(store)
+    if history.settings.venue == ALPACA:
+        raise ParameterError(
+            "The account's cash is Alpaca's. Move the money there, and the next step books it."
+        )
     day, when = _start(history, date)
-    book = StoredBook(store, MAIN, history)
+    book = main_book(store, history)
     if book.value <= 0:
         raise ParameterError("The account is ruined, and takes no more money. Open a new one.")
     book.apply_pending(day)
@@ -62,6 +71,32 @@ def deposit(store: Store, today: str, amount: float, date: Any, note: str) -> st
         )
     text = f"{'Deposit' if amount > 0 else 'Withdrawal'} of {abs(amount):,.2f}, booked {when}."
     return _write(store, today, _with_note(text, note), day, DEPOSIT, {"amount": amount})
+
+
+def schedule(store: Store, today: str, kind: str, date: Any, note: str) -> str:
+    """Enter a rebalance outside the schedule, or the closing of the account."""
+    day, when = _start(SeenPrices.load(store), date)
+    when = "at the next bar" if when == "from the next bar" else f"at the first bar {when}"
+    texts = {
+        REBALANCE: f"The account will rebalance {when}.",
+        CLOSE: f"The account will sell everything {when}, and is closed once it holds no shares.",
+    }
+    return _write(store, today, _with_note(texts[kind], note), day, kind, {})
+
+
+def undo(store: Store, today: str) -> str:
+    """Take back the last write that still stands."""
+    step, venue = store.last_standing_write(), store.settings().get("venue")
+    dates = [row.date for row in store.activities() if row.step == step]
+    if step and venue == ALPACA and (dates or (store.orders()["step"] == step).any()):
+        raise AccountError(
+            "The last step has dealt with Alpaca, and a broker's orders and fills cannot be taken "
+            "back. Use `rebalance` or `change` to trade on from here."
+        )
+    text = store.undo(today)
+    if dates:
+        rebook(store, SeenPrices.load(store), min(dates))
+    return text
 
 
 def declare(
@@ -196,6 +231,10 @@ def _start(history: SeenPrices, date: Any) -> tuple[str, str]:
         raise ParameterError(
             f"date must not be before the account's last bar, {last}; got {day}. "
             "Undo the steps since then, or leave the date out."
+        )
+    if (closing := history.settings.closing) < END and max(day, day_after(last)) >= closing:
+        raise ParameterError(
+            f"The account is closed from {closing} on. Undo the closing, or open a new account."
         )
     return (day, f"from {day}") if day > last else (day_after(last), "from the next bar")
 

@@ -37,7 +37,17 @@ from robust_tracker.paper_trading.settings import (
 )
 from robust_tracker.paper_trading.sources import CASH, Reading, Request, Source, relative_to
 from robust_tracker.paper_trading.store import file as account_file
-from robust_tracker.paper_trading.store.schema import BOOKS, DEPOSIT, EXCLUDE, MAIN
+from robust_tracker.paper_trading.store.rows import Activity
+from robust_tracker.paper_trading.store.schema import (
+    ALPACA,
+    BOOKS,
+    DEPOSIT,
+    EXCLUDE,
+    MAIN,
+    SIMULATED,
+    VENUES,
+)
+from robust_tracker.paper_trading.venues import alpaca
 from robust_tracker.strategy.base import Tracker, make_panel
 from robust_tracker.strategy.files import from_settings, plain, to_settings
 
@@ -142,6 +152,7 @@ def open_account(
     holdings: Holdings | None,
     as_of: str,
     limits: tuple[int | None, float, float | None],
+    venue: str,
 ) -> None:
     """Write an account whose first step starts at the last bar that is finished by `as_of`."""
     folder, (stale_days, jump, turnover) = path.parent, limits
@@ -155,6 +166,14 @@ def open_account(
         years = 1.1 * (bars_of(strategy.window, yearly) + 5) / yearly
         start = pd.Timestamp(as_of) - pd.Timedelta(days=math.ceil(365 * years) + 14)
         source = dataclasses.replace(source, start=label_text(start))
+    broker: dict[str, Any] = {}
+    past: list[Activity] = []
+    if checks.choice("venue", venue, VENUES) == ALPACA:
+        if holdings is not None:
+            raise ParameterError("The account opens with what Alpaca holds. Leave out holdings.")
+        holdings, broker, past = alpaca.opening()
+    if venue != SIMULATED and source.reader.get("returns"):
+        raise ParameterError("Real orders cannot be sized from returns. Give files of prices.")
     held = [] if holdings is None or source.files else transfer.more_tickers(holdings, source)
     reading = read(source, folder, as_of, Request([*source.tickers, *held]))
     chosen = reading.market.select(source.assets or source.tickers or None)
@@ -186,6 +205,8 @@ def open_account(
         opened=opened,
         home=str(folder),
         opening=opening,
+        venue=venue,
+        broker=broker,
         instructions=(Instruction(0, "", EXCLUDE, {"symbols": strangers}),) if strangers else (),
     )
     whole, notes = reconcile(SeenPrices.empty(settings), reading)
@@ -195,10 +216,12 @@ def open_account(
     settings.check_costs(opened)
     rehearse(settings.strategies, whole.market, folder, settings.first_bar)
     _warn(whole, reading, settings.window(MAIN), [x.text for x in notes if x.kind == "revision"])
-    _write(path, settings, reading, as_of)
+    _write(path, settings, reading, as_of, past)
 
 
-def _write(path: Path, settings: AccountSettings, reading: Reading, as_of: str) -> None:
+def _write(
+    path: Path, settings: AccountSettings, reading: Reading, as_of: str, past: list[Activity]
+) -> None:
     """Store the warm-up: every bar but the last."""
     market, lists, empty = reading.market, reading.constituents, SeenPrices.empty(settings)
     if lists is not None:
@@ -209,6 +232,7 @@ def _write(path: Path, settings: AccountSettings, reading: Reading, as_of: str) 
         history.save(store, empty, store.log_step(as_of))
         for entry in settings.instructions:
             store.add_instruction(*entry)
+        store.add("activities", past)
         cash = settings.opening.cash
         store.add("cash", [(book, settings.opened, None, DEPOSIT, cash) for book in BOOKS])
 

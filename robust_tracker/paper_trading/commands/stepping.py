@@ -2,9 +2,9 @@
 
 import bisect
 import dataclasses
-import itertools
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +25,12 @@ from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
 from robust_tracker.paper_trading.sources import Reading, Request
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.rows import Note
-from robust_tracker.paper_trading.store.schema import BOOKS, MAIN, STRATEGY
+from robust_tracker.paper_trading.store.schema import ALPACA, SIMULATED, TWIN
 from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.venues.alpaca import Alpaca
+from robust_tracker.paper_trading.venues.book import main_book
+from robust_tracker.paper_trading.venues.runner import RealRunner
+from robust_tracker.paper_trading.views.orders import open_orders, orders_after
 
 # Fewer rows than this do not show their spacing.
 _TELLING_ROWS = 10
@@ -43,17 +47,20 @@ class StepResult:
     bars : list of str
         The dates of the new bars; none if the account was up to date.
     orders : DataFrame
-        Their fills, as `PaperAccount.orders` lists them.
+        The orders of those bars, as `PaperAccount.orders` lists them.
     value : float
         The account's value after them.
     notes : list of str
         Corporate actions, revisions of the source, and what was accepted.
+    open_orders : DataFrame
+        All orders that are still to be filled, as `PaperAccount.open_orders` lists them.
     """
 
     bars: list[str]
     orders: pd.DataFrame
     value: float
     notes: list[str]
+    open_orders: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
 
 def resolve_date(as_of: Any) -> str:
@@ -68,15 +75,34 @@ def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) ->
     while True:
         with account_file.reading(path) as store:
             history, version = SeenPrices.load(store), store.last_write()
+            if (
+                history.settings.closing <= history.dates[-1]
+                and main_book(store, history).is_closed
+            ):
+                closed = "The account is closed, and trades no more."
+                return _result(store, history, history.dates[-1], [closed])
             if as_of < history.dates[-1]:
-                return _no_new_bar(StoredBook(store, MAIN, history), [])
+                return _result(store, history, history.dates[-1], [])
             request = _request(store, history)
         folder = history.settings.folder(path)
         reading = read(history.settings.source, folder, as_of, request)
+        advance = partial(_advance, folder=folder, reading=reading, as_of=as_of, accept=accept)
+        last = history.dates[-1]
         with account_file.rehearsal(path) if dry_run else account_file.writing(path) as store:
-            # Otherwise another write came in between, and may need something else of the source.
-            if store.last_write() == version:
-                return _advance(store, history, folder, reading, as_of, accept)
+            if store.last_write() != version:
+                continue  # Another write came in between, and may need more of the source.
+            if history.settings.venue != ALPACA:
+                history, notes = advance(store, history)
+                return _result(store, history, last, notes)
+            broker = Alpaca(history.settings, reading.actions, as_of)
+            history, notes = broker.around(store, advance, accept, dry_run)
+            notes = broker.take_notes() + notes
+            if dry_run:
+                return _result(store, SeenPrices.load(store), last, notes)
+        # The orders are committed before one is sent. The lock lets only one step send.
+        with account_file.writing(path) as store:
+            broker.send(store)
+            return _result(store, SeenPrices.load(store), last, notes + broker.take_notes())
 
 
 def _request(store: Store, history: SeenPrices) -> Request:
@@ -91,10 +117,13 @@ def _request(store: Store, history: SeenPrices) -> Request:
     return Request(settings.assets, dates[-1], recent)
 
 
-def _no_new_bar(book: StoredBook, notes: list[Note]) -> StepResult:
-    book.apply_pending()
-    orders = book.store.filled_orders(after=book.history.dates[-1])
-    return StepResult([], orders, book.value, [note.text for note in book.store.untold(notes)])
+def _result(store: Store, history: SeenPrices, last: str, notes: list[str]) -> StepResult:
+    """`last` is the last bar before the step."""
+    book, bars = main_book(store, history), history.dates[bisect.bisect(history.dates, last) :]
+    if not bars or history.settings.venue != SIMULATED:
+        book.apply_pending()
+    orders = orders_after(store, history, last)
+    return StepResult(bars, orders, book.value, notes, open_orders(store, history))
 
 
 def _advance(
@@ -104,12 +133,12 @@ def _advance(
     reading: Reading,
     as_of: str,
     accept: Collection[str],
-) -> StepResult:
+) -> tuple[SeenPrices, list[str]]:
     """Run the bars of `reading` that the account lacks. With none, nothing is written."""
     _check_spacing(before.settings, reading)
     (history, notes), known = reconcile(before, reading), len(before.dates)
     settings, start = history.settings, day_after(before.dates[-1])
-    main, twin = (StoredBook(store, name, history) for name in BOOKS)
+    main, twin = main_book(store, history), StoredBook(store, TWIN, history)
     held = (main.book.shares != 0) | (twin.book.shares != 0)
     concerns = list(guards.check_data(history, known, reading, as_of, held))
     code = fingerprints(settings.strategies_from(start), folder)
@@ -120,12 +149,14 @@ def _advance(
     ]
     notes += guards.enforce(concerns, accept)
     if len(history.dates) == known:
-        return _no_new_bar(main, notes)
+        return before, [note.text for note in store.untold(notes)]
     if len(settings.assets) > len(before.settings.assets):
         settings.check_costs(history.dates[-1])
         notes += guards.check_newcomers(history, known, len(before.settings.assets))
     panels: Panels = {}
-    found = _run(main, folder, reading.newest, panels) + _run_twin(twin, folder, reading, panels)
+    runner = StoredRunner if settings.venue == SIMULATED else RealRunner
+    found = runner.run(main, folder, reading.newest, panels)
+    found += _run_twin(twin, folder, reading, panels)
     for bar, asset, note in guards.find_splits(history, known):
         if any(book.shares_before(history.dates[bar])[asset] for book in (main, twin)):
             found.append(note)
@@ -137,8 +168,7 @@ def _advance(
     dataclasses.replace(history, settings=settings).save(
         store, before, store.log_step(as_of, notes)
     )
-    orders = store.filled_orders(after=before.dates[-1])
-    return StepResult(history.dates[known:], orders, main.value, [text for _, text in notes])
+    return history, [text for _, text in notes]
 
 
 def _check_spacing(settings: AccountSettings, reading: Reading) -> None:
@@ -155,24 +185,7 @@ def _run_twin(book: StoredBook, folder: Path, reading: Reading, panels: Panels) 
     last = book.history.dates[book.next_bar - 1]
     try:
         with book.store.attempt(), without_advice():
-            notes = _run(book, folder, reading.newest, panels)
+            notes = StoredRunner.run(book, folder, reading.newest, panels)
         return [note for note in notes if note.kind == "replay"]
     except TrackerError as error:
         return [Note("twin", f"The twin stays at {last}, as does BT. {error}")]
-
-
-def _run(book: StoredBook, folder: Path, newest: str, panels: Panels) -> list[Note]:
-    """Bring a book up to date, or to ruin. Return notes, and excesses of turnover."""
-    dates, notes = book.history.dates, []
-    changes = {bisect.bisect_left(dates, entry.date) for entry in book.settings.of_kind(STRATEGY)}
-    starts = [book.next_bar, *sorted(bar for bar in changes if book.next_bar < bar < len(dates))]
-    for start, stop in itertools.pairwise([*starts, len(dates)]):
-        if book.value <= 0:
-            break
-        runner = StoredRunner(book, folder, start, panels, newest)
-        for bar in range(start, stop):
-            if runner.advance(bar).value <= 0:
-                break
-        runner.snapshot()
-        notes += runner.notes
-    return notes

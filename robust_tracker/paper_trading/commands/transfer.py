@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 from robust_tracker.data.files.positions import read_holdings
@@ -11,19 +12,32 @@ from robust_tracker.data.periods import label_text
 from robust_tracker.data.symbols import likely_assets
 from robust_tracker.data.yahoo.spelling import yahoo_spellings
 from robust_tracker.errors import DataError, DataWarning, ParameterError
+from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.feed.members import named
 from robust_tracker.paper_trading.settings import Opening
 from robust_tracker.paper_trading.sources import Reading, Source
+from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.schema import SPLIT
+from robust_tracker.paper_trading.venues.book import main_book
 
 # A broker's price this far from the close points at a split, another unit or adjusted prices.
 _PRICE_GAP = 1.2
 
 
+def account_holdings(path: str | os.PathLike[str]) -> Holdings | None:
+    """What a paper account holds, as its status shows it. None if the file is no account."""
+    if not account_file.is_account(file := Path(path).expanduser().resolve()):
+        return None
+    with account_file.reading(file) as store:
+        stored = main_book(store, SeenPrices.load(store))
+        stored.apply_pending()
+    return Holdings(dict(zip(stored.assets, stored.book.shares, strict=True)), stored.book.cash)
+
+
 def check_holdings(holdings: Any, source: Source) -> Holdings | None:
     """Return holdings as given, or from their file."""
     if isinstance(holdings, str | os.PathLike):
-        holdings = read_holdings(holdings)
+        holdings = account_holdings(holdings) or read_holdings(holdings)
     if not (holdings is None or isinstance(holdings, Holdings)):
         raise ParameterError(
             f"holdings must be a Holdings or its file; got {type(holdings).__name__}. "

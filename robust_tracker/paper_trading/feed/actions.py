@@ -23,7 +23,7 @@ _PLAIN_SPLIT = 0.15
 def book_reported(
     history: SeenPrices, reading: Reading, dates: list[str], latest: Floats, seen: Floats
 ) -> tuple[list[Action], list[Note]]:
-    """StoredBook the source's actions. `latest` is corrected for splits that it already held."""
+    """Book the source's actions. `latest` is corrected for splits that it already held."""
     settings, known = history.settings, len(history.dates)
     booked = {key_of(action): action for action in history.actions}
     vanished, declared = _vanished(history, reading), declared_actions(history)
@@ -73,7 +73,7 @@ def still_to_book(history: SeenPrices) -> list[Action]:
 
 
 def book_declared(history: SeenPrices, known: int) -> tuple[list[Action], list[Note]]:
-    """StoredBook the user's actions in a history whose bars from `known` on are new."""
+    """Book the user's actions in a history whose bars from `known` on are new."""
     actions: list[Action] = []
     notes = []
     for action in still_to_book(history):

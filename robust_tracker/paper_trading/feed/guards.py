@@ -36,6 +36,8 @@ _ADVICE = {
     "strategy": "Restore the file, or accept the new code for all decisions from now on.",
     "dividend": "Declare all the cash per share of that ex-date, in the price's currency, with "
     "`declare_dividend` / `paper dividend`. If you accept it, it is paid as it stands.",
+    "broker": "Declare a split or a new symbol that the account lacks, or wait if the broker's "
+    "records are late. If you accept it, the account takes over the broker's shares and cash.",
 }
 
 

@@ -83,38 +83,38 @@ def _peek(path: Path) -> None:
 
 
 @contextmanager
-def _begun(path: Path, *, write: bool = False) -> Iterator[tuple[sqlite3.Connection, bool]]:
-    """Give a transaction that is rolled back unless committed, and whether the schema is old."""
+def _begun(path: Path, *, write: bool = False) -> Iterator[tuple[sqlite3.Connection, int]]:
+    """Give a transaction that is rolled back unless committed, and the schema's version."""
     with _explained(path):
         _peek(path)
         with closing(_connect(path, "mode=rw")) as db:
             db.execute("PRAGMA synchronous = EXTRA")
             db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            yield db, _recognise(db, path) < schema.VERSION
+            yield db, _recognise(db, path)
 
 
 @contextmanager
-def _copied(path: Path) -> Iterator[tuple[sqlite3.Connection, bool]]:
+def _copied(path: Path) -> Iterator[tuple[sqlite3.Connection, int]]:
     with _explained(path), closing(sqlite3.connect(":memory:")) as copy:
-        with _begun(path) as (db, is_old):
+        with _begun(path) as (db, version):
             db.backup(copy)
-        yield copy, is_old
+        yield copy, version
 
 
 @contextmanager
 def rehearsal(path: Path) -> Iterator[Store]:
     """Give a copy of an account in memory, in today's schema."""
-    with _copied(path) as (copy, is_old):
-        if is_old:
-            migration.migrate(copy)
+    with _copied(path) as (copy, version):
+        if version < schema.VERSION:
+            migration.migrate(copy, version)
         yield Store(copy)
 
 
 @contextmanager
 def reading(path: Path, *, only_settings: bool = False) -> Iterator[Store]:
     """Give one consistent view of an account. An old one is migrated only in memory."""
-    with _begun(path) as (db, is_old):
-        if only_settings or not is_old:
+    with _begun(path) as (db, version):
+        if only_settings or version == schema.VERSION:
             yield Store(db)
             return
     with rehearsal(path) as copy:
@@ -124,23 +124,23 @@ def reading(path: Path, *, only_settings: bool = False) -> Iterator[Store]:
 @contextmanager
 def writing(path: Path) -> Iterator[Store]:
     """Writers take turns, and commit all or nothing. The first to write migrates the file."""
-    with _begun(path, write=True) as (db, is_old):
-        if not is_old:
+    with _begun(path, write=True) as (db, version):
+        if version == schema.VERSION:
             yield Store(db)
             db.execute("COMMIT")
             return
         with _copied(path) as (original, _):
-            migration.migrate(db)
+            migration.migrate(db, version)
             migrated = db.total_changes
             yield Store(db)
             if db.total_changes > migrated:
-                migration.announce(db, _back_up(original, path).name)
+                migration.announce(db, _back_up(original, path, version).name)
                 db.execute("COMMIT")
 
 
-def _back_up(original: sqlite3.Connection, path: Path) -> Path:
+def _back_up(original: sqlite3.Connection, path: Path, version: int) -> Path:
     """Write a backup under a free name, unless an interrupted migration left the same one."""
-    names = (f"{path.name}.v1{f'-{n}' if n > 1 else ''}.bak" for n in itertools.count(1))
+    names = (f"{path.name}.v{version}{f'-{n}' if n > 1 else ''}.bak" for n in itertools.count(1))
     with _draft(path) as draft:
         with closing(_connect(draft, "mode=rwc")) as copy:
             copy.execute("PRAGMA journal_mode = OFF")
@@ -151,6 +151,15 @@ def _back_up(original: sqlite3.Connection, path: Path) -> Path:
         shutil.copymode(path, draft)
         _publish(draft, backup)
     return backup
+
+
+def is_account(path: Path) -> bool:
+    """Whether a file's header is that of an account."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        header = file.read(72)
+    return header.startswith(b"SQLite") and header[68:] == schema.APPLICATION_ID.to_bytes(4)
 
 
 def check_vacant(path: Path) -> None:
@@ -180,7 +189,7 @@ def creation(path: Path) -> Iterator[Store]:
             db.executescript(
                 f"PRAGMA journal_mode = MEMORY; BEGIN; PRAGMA user_version = {schema.VERSION};"
                 f"PRAGMA application_id = {schema.APPLICATION_ID};"
-                f"{schema.TABLES_1}{schema.TABLES_2}"
+                f"{schema.TABLES_1}{schema.TABLES_2}{schema.TABLES_3}"
             )
             yield Store(db)
             db.execute("COMMIT")

@@ -1,4 +1,4 @@
-"""From schema 1 to schema 2, which only adds tables and settings."""
+"""From an older schema to today's. Each new one only adds tables and settings."""
 
 import sqlite3
 
@@ -9,11 +9,17 @@ from robust_tracker.paper_trading.store import rows, schema
 from robust_tracker.paper_trading.store.rows import Dated
 
 
-def migrate(db: sqlite3.Connection) -> None:
-    """Migrate within the caller's transaction. The next decision rebuilds the state."""
-    for statement in schema.TABLES_2.split(";"):
+def migrate(db: sqlite3.Connection, version: int) -> None:
+    """Migrate from the schema `version`, within the caller's transaction."""
+    for statement in (schema.TABLES_2 * (version < 2) + schema.TABLES_3).split(";"):
         db.execute(statement)
     db.execute(f"PRAGMA user_version = {schema.VERSION}")
+    if version < 2:
+        _fill_schema_2(db)
+
+
+def _fill_schema_2(db: sqlite3.Connection) -> None:
+    """Schema 1 kept no state, so the next decision rebuilds it."""
     settings = rows.settings(db)
     symbols = [*settings["assets"], settings["index"]]
     dates = [date for (date,) in db.execute("SELECT date FROM bars ORDER BY date")]

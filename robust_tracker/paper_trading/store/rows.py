@@ -24,6 +24,19 @@ class Note(NamedTuple):
     text: str
 
 
+class Activity(NamedTuple):
+    """A row of the table `activities`."""
+
+    step: int
+    key: str | None
+    order_id: str | None
+    date: str
+    symbol: Any  # None for cash that concerns no asset
+    shares: float
+    price: float
+    fee: float
+
+
 class Dated(NamedTuple):
     """An array of shape (dates, symbols), with the index in the last column."""
 

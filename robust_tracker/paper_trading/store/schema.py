@@ -18,16 +18,23 @@ Cells hold only text and numbers, dates are YYYY-MM-DD, and `book` is "main" or 
 - states: the state after a step's last decision, as JSON, or NULL if it is not plain. `code` is a
   digest of what made it.
 - forecasts: each decision's tracking error and bound, and the forecast's own state.
-- fills: signed shares, or zero for an order that was left out.
+- fills: a bar's net trade in signed shares, or zero for an order that was left out.
 - conversions: what a split or an adjustment did to a holding.
 - cash: each "deposit", "trade", "fees" and `INCOME`. They sum to the cash balance.
 - positions: the holding after each bar that changed it.
 - balances: the state after each bar. `costs` is fees plus slippage.
 - notes: actions, revisions, entries, undos and accepted safeguards.
+
+The last two are empty if the venue is simulated. Otherwise the main book follows from them.
+
+- orders: signed shares, as of the bar `date`. `outcome` is NULL until the write `ended_by` finds
+  that the order can get no more fills. `broker_id` is the broker's own name for the order.
+- activities: each real fill, on its own date. A row without shares is other news from the broker,
+  whose `fee` is the cash that it took. `key` is the name that the user or the broker gave it.
 """
 
 APPLICATION_ID = int.from_bytes(b"RTPA")  # in PRAGMA application_id
-VERSION = 2
+VERSION = 3
 
 BOOKS = MAIN, TWIN = "main", "twin"
 SPLIT, ADJUSTMENT = "split", "adjustment"
@@ -35,6 +42,10 @@ DISTRIBUTIONS = DIVIDEND, CAPITAL_GAIN = "dividend", "capital gain"
 # The kinds of instruction, besides a declared split or dividend.
 DEPOSIT, STRATEGY, EXECUTION = "deposit", "strategy", "execution"
 ADD, EXCLUDE, INCLUDE, RENAME = "add", "exclude", "include", "rename"
+REBALANCE, CLOSE = "rebalance", "close"
+VENUES = SIMULATED, MANUAL, ALPACA = "simulated", "manual", "alpaca"
+# The statuses of an order.
+OPEN, FILLED, EXPIRED, CANCELLED, REJECTED = "open", "filled", "expired", "cancelled", "rejected"
 # The stored names of the engine's reason codes, in their order.
 FILL_REASONS = (
     "rebalance",
@@ -48,8 +59,10 @@ FILL_REASONS = (
 # In place of "rebalance", for the orders that only invest a deposit or raise a withdrawal.
 CASH_FLOW = "cash flow"
 BORROW_FEE, IN_LIEU = "borrow fee", "in lieu"
+# The result of buying and selling an asset within one bar, and a broker's own charges and payments.
+ROUND_TRIP, FROM_BROKER = "round trip", "broker"
 # The cash movements that are no part of an order.
-INCOME = (*DISTRIBUTIONS, BORROW_FEE, IN_LIEU)
+INCOME = (*DISTRIBUTIONS, BORROW_FEE, IN_LIEU, ROUND_TRIP, FROM_BROKER)
 
 TABLES_1 = """
 CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -109,4 +122,16 @@ CREATE TABLE states (
     book TEXT, date TEXT, code TEXT NOT NULL, state TEXT, PRIMARY KEY (book, date)
 );
 CREATE TABLE forecasts (date TEXT PRIMARY KEY, expected REAL, upper REAL, state TEXT);
+"""
+
+TABLES_3 = """
+CREATE TABLE IF NOT EXISTS orders (
+    id TEXT PRIMARY KEY, step INTEGER NOT NULL, date TEXT NOT NULL, symbol TEXT NOT NULL,
+    shares REAL NOT NULL, reference_price REAL NOT NULL, reason TEXT NOT NULL,
+    catch_up INTEGER NOT NULL, outcome TEXT, ended_by INTEGER, broker_id TEXT
+);
+CREATE TABLE IF NOT EXISTS activities (
+    step INTEGER NOT NULL, key TEXT UNIQUE, order_id TEXT, date TEXT NOT NULL, symbol TEXT,
+    shares REAL NOT NULL, price REAL NOT NULL, fee REAL NOT NULL
+);
 """

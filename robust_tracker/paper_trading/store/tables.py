@@ -13,7 +13,7 @@ import pandas as pd
 from robust_tracker import __version__
 from robust_tracker.arrays import Floats
 from robust_tracker.paper_trading.store import rows, undo
-from robust_tracker.paper_trading.store.rows import Dated, Note
+from robust_tracker.paper_trading.store.rows import Activity, Dated, Note
 from robust_tracker.paper_trading.store.schema import INCOME
 
 END = "9999"  # later than any date
@@ -44,6 +44,9 @@ class Store:
             if self._db.in_transaction:
                 self._db.execute("ROLLBACK TO attempt")
             raise
+        finally:
+            if self._db.in_transaction:
+                self._db.execute("RELEASE attempt")
 
     def _row(self, query: str, *values: Any) -> Any:
         return self._db.execute(query, values).fetchone()
@@ -56,11 +59,19 @@ class Store:
 
     def log_step(self, as_of: str, notes: Iterable[Note] = ()) -> int:
         """Record a write with its notes, and return its number. The opening is number 0."""
-        (number,) = self._row("SELECT coalesce(max(step) + 1, 0) FROM steps")
+        number = self.this_write()
         now = dt.datetime.now(dt.UTC).isoformat(timespec="seconds")
         self.add("steps", [(number, now, as_of, __version__)])
         self.add("notes", ((number, *note) for note in notes))
         return number
+
+    def this_write(self) -> int:
+        """The number that `log_step` will give next."""
+        return self._row("SELECT coalesce(max(step) + 1, 0) FROM steps")[0]
+
+    def last_standing_write(self) -> int:
+        """The write that `undo` would take back."""
+        return undo.last_standing(self._db)
 
     def last_write(self) -> int:
         return self._row("SELECT max(step) FROM steps")[0]
@@ -163,7 +174,7 @@ class Store:
     def income(self, book: str) -> pd.DataFrame:
         """The cash that was no part of an order, by date and symbol."""
         query = "SELECT date, symbol, sum(amount) AS amount FROM cash WHERE book = ? AND kind IN"
-        return rows.select(self._db, f"{query} (?, ?, ?, ?) GROUP BY date, symbol", book, *INCOME)
+        return rows.select(self._db, f"{query} {INCOME} GROUP BY date, symbol", book)
 
     def cash_by_kind(self) -> pd.Series:
         query = "SELECT kind, sum(amount) AS amount FROM cash WHERE book = 'main' GROUP BY kind"
@@ -181,10 +192,40 @@ class Store:
         )
         return table.astype({"shares": float, "reference_price": float, "catch_up": bool})
 
-    def fill_date(self, back: int) -> str:
-        """The date with fills that lies so many before the latest, or an empty text."""
-        query = f"SELECT DISTINCT date {_MAIN_FILLS} ORDER BY date DESC LIMIT 1 OFFSET ?"
-        return (self._row(query, back) or ("",))[0]
+    # Real orders and their fills
+
+    def orders(self) -> pd.DataFrame:
+        return rows.select(self._db, "SELECT * FROM orders ORDER BY rowid")
+
+    def orders_on(self, date: str) -> list[tuple[str, str, float]]:
+        """The id, symbol and signed shares of a bar's orders."""
+        query = "SELECT id, symbol, shares FROM orders WHERE date = ?"
+        return self._db.execute(query, (date,)).fetchall()
+
+    def end_orders(self, ids: Iterable[str], outcome: str) -> None:
+        query = "UPDATE orders SET outcome = ?, ended_by = ? WHERE id = ?"
+        step = self.this_write()
+        self._db.executemany(query, ((outcome, step, order) for order in ids))
+
+    def set_broker_id(self, order: str, broker_id: str) -> None:
+        query = "UPDATE orders SET broker_id = ?1 WHERE id = ?2 AND broker_id IS NOT ?1"
+        self._db.execute(query, (broker_id, order))
+
+    def activities(self) -> list[Activity]:
+        """By date, and within a date as they were recorded."""
+        found = self._db.execute("SELECT * FROM activities ORDER BY date, rowid")
+        return [Activity(*row) for row in found]
+
+    def first_fill(self) -> str:
+        """The date of the first real fill, or `END`."""
+        return self._row("SELECT min(date) FROM activities WHERE shares != 0")[0] or END
+
+    def clear_book(self, since: str) -> None:
+        """Delete the main book's bars from a date on, but not their decisions."""
+        for table in ("fills", "conversions", "cash", "positions", "balances"):
+            spared = "AND rowid > 2" if table == "cash" else ""  # the opening deposits
+            query = f"DELETE FROM {table} WHERE book = 'main' AND date >= ? {spared}"
+            self._db.execute(query, (since,))
 
     # Decisions and forecasts
 

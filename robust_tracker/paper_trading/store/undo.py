@@ -1,7 +1,8 @@
 """Take back an account's last write.
 
 A step adds rows that are dated at its new bars, and an instruction adds none. Either may append
-assets. All else that they change is kept in the table `replaced`. So one undo serves every write.
+assets. Real orders and fills name the write that made them. All else that a write changes is kept
+in the table `replaced`. So one undo serves every write.
 """
 
 import json
@@ -10,7 +11,7 @@ from collections.abc import Mapping
 
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.store import rows
-from robust_tracker.paper_trading.store.schema import ADJUSTMENT, RENAME, SPLIT
+from robust_tracker.paper_trading.store.schema import ADJUSTMENT, RENAME, SIMULATED, SPLIT
 
 _WITH_SYMBOL = ("prices", "actions", "targets", "fills", "conversions", "cash", "positions")
 _WITH_DATE = (*_WITH_SYMBOL, "bars", "vectors", "decisions", "balances", "states", "forecasts")
@@ -18,16 +19,20 @@ _WITH_DATE = (*_WITH_SYMBOL, "bars", "vectors", "decisions", "balances", "states
 
 def relabel(db: sqlite3.Connection, names: Mapping[str, str]) -> None:
     """Rename assets in all rows. No new name may be in use."""
-    for table in _WITH_SYMBOL:
+    for table in (*_WITH_SYMBOL, "orders", "activities"):
         pairs = [(new, old) for old, new in names.items()]
         db.executemany(f"UPDATE {table} SET symbol = ? WHERE symbol = ?", pairs)
 
 
+def last_standing(db: sqlite3.Connection) -> int:
+    """The last write that has not been taken back."""
+    tables = ("bars", "entries", "activities", "orders")
+    return max(db.execute(f"SELECT max(step) FROM {x}").fetchone()[0] or 0 for x in tables)
+
+
 def take_back(db: sqlite3.Connection) -> str:
-    """Take back the last step or instruction that still stands, and say which it was."""
-    query = "SELECT max(step) FROM (SELECT step FROM bars UNION ALL SELECT step FROM entries)"
-    (step,) = db.execute(query).fetchone()
-    if not step:
+    """Take back the last write that still stands, and say which it was."""
+    if not (step := last_standing(db)):
         raise AccountError("There is nothing to undo: the account is as it was opened.")
     settings, what = rows.settings(db), _describe(db, step)
     if step <= settings.get("last_old_step", -1):
@@ -41,8 +46,9 @@ def take_back(db: sqlite3.Connection) -> str:
         # The opening deposit has the date of the first step's first bar.
         spared = "AND rowid > 2" if table == "cash" else ""
         db.execute(f"DELETE FROM {table} WHERE date > ? {spared}", (last,))
-    for table in ("entries", "replaced", "notes"):
+    for table in ("entries", "replaced", "notes", "orders", "activities"):
         db.execute(f"DELETE FROM {table} WHERE step = ?", (step,))
+    db.execute("UPDATE orders SET outcome = NULL, ended_by = NULL WHERE ended_by = ?", (step,))
     _drop_new_assets(db, len(settings["assets"]))
     return what
 
@@ -55,6 +61,8 @@ def _describe(db: sqlite3.Connection, step: int) -> str:
         return f"this entry: {notes.fetchone()[0]}"
     query = "SELECT count(*) FROM fills WHERE book = 'main' AND date >= ? AND shares != 0"
     (orders,) = db.execute(query, (first,)).fetchone()
+    if rows.settings(db).get("venue", SIMULATED) != SIMULATED:
+        (orders,) = db.execute("SELECT count(*) FROM orders WHERE step = ?", (step,)).fetchone()
     span = last if first == last else f"{first} to {last}"
     return f"the step that traded {span}, with its {orders} order{'s' * (orders != 1)}."
 

@@ -9,6 +9,7 @@ from robust_tracker.analysis.comparison import Comparison
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.store.schema import BOOKS
 from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.views.orders import open_orders, orders_after
 from robust_tracker.paper_trading.views.status import read_status
 from robust_tracker.strategy.files import from_settings
 
@@ -46,7 +47,8 @@ def account_html(
         status=status,
         positions=positions.rename(columns=str.capitalize),
         cash=_cash(store),
-        orders=_recent_orders(store),
+        orders=_headed(_recent_orders(store, history)),
+        open_orders=_headed(open_orders(store, history).drop(columns="status")),
         notes=store.notes(_RECENT_NOTES),
     )
 
@@ -57,9 +59,13 @@ def _cash(store: Store) -> pd.DataFrame:
     return (sums.round(2) + 0.0).map("{:,.2f}".format).to_frame("Amount")
 
 
-def _recent_orders(store: Store) -> pd.DataFrame:
+def _recent_orders(store: Store, history: SeenPrices) -> pd.DataFrame:
     """Those of the last few dates with any, the newest first."""
-    orders = store.filled_orders(after=store.fill_date(_RECENT_DATES))
-    orders = orders.sort_values("date", ascending=False, kind="stable")
-    orders = orders.drop(columns="catch_up").set_index("date")
+    orders = orders_after(store, history, "").drop(columns=["catch_up", "id"])
+    orders = orders[orders["date"].isin(orders["date"].unique()[-_RECENT_DATES:])]
+    return orders.sort_values("date", ascending=False, kind="stable")
+
+
+def _headed(orders: pd.DataFrame) -> pd.DataFrame:
+    orders = orders.set_index("date")
     return orders.rename(columns=lambda name: name.replace("_", " ").capitalize())

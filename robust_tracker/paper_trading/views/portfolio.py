@@ -24,7 +24,7 @@ from robust_tracker.paper_trading.store.schema import (
     FILL_REASONS,
 )
 from robust_tracker.paper_trading.store.tables import Store
-from robust_tracker.paper_trading.views.status import first_fill_bar, value_ledger
+from robust_tracker.paper_trading.views.status import first_fill_bar, starts_invested, value_ledger
 from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
 
 
@@ -60,7 +60,7 @@ def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfol
         prices=history.marks[span] / units,
         costs=costs,
         haircut=panel.haircut,
-        opening=opening if settings.opening.shares else None,
+        opening=opening if starts_invested(settings) else None,
         booked_fills=np.array([prices / units, fees]),
     )
     decisions = _decisions(store, history, book, panel)

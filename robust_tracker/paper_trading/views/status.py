@@ -19,8 +19,18 @@ from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.feed import calendars
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.settings import AccountSettings
-from robust_tracker.paper_trading.store.schema import BOOKS, DEPOSIT, MAIN, STRATEGY
+from robust_tracker.paper_trading.store.schema import (
+    BOOKS,
+    DEPOSIT,
+    MAIN,
+    REBALANCE,
+    SIMULATED,
+    STRATEGY,
+)
 from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.paper_trading.venues.book import main_book
+from robust_tracker.paper_trading.venues.orders import Splits, order_progress, shortfall
+from robust_tracker.paper_trading.views.orders import open_orders
 
 _LATEST_TE = "Latest TE (squared active return)"
 _RECENT_NOTES = 10
@@ -36,10 +46,11 @@ class Status:
     date : str or None
         That bar; None before the first step.
     value, cash : float
-        They include the deposits and withdrawals that the next bar will book.
+        They include the deposits, withdrawals and recorded fills that the next bar will book.
     next_rebalance : str or None
-        The date of the next rebalance's fills; None after ruin, or if the schedule names no later
-        date. Without a known exchange it allows for no holiday.
+        The date of the next rebalance's fills; None after ruin or closing, or if the schedule
+        names no later date. Without a known exchange it allows for no holiday. With real orders it
+        is the date of the decision.
     positions : DataFrame
         For each asset held or wanted: shares, price, value, weight, the latest target weight,
         and drift, which is weight minus target.
@@ -58,6 +69,15 @@ class Status:
         The annual root mean squared active return of the last quarter, or of what there is of one.
     warnings : list of str
         Says so if that has passed the bound that was given at the quarter's start.
+    venue : str
+        Where the account's orders are filled. The twin's are always simulated.
+    open_orders : int
+        The number of orders that are still to be filled.
+    shortfall, shortfall_rate : float or None
+        What the real fills of the account's orders have cost beyond the reference prices, with
+        their fees: in cash, and as a share of the amount filled. None without such fills.
+    closed : bool
+        Whether the account has been closed and has sold everything.
     """
 
     date: str | None
@@ -74,20 +94,26 @@ class Status:
     te_bound: float | None = None
     realised_te: float | None = None
     warnings: list[str] = field(default_factory=list)
+    venue: str = SIMULATED
+    open_orders: int = 0
+    shortfall: float | None = None
+    shortfall_rate: float | None = None
+    closed: bool = False
 
 
 def read_status(store: Store, history: SeenPrices) -> Status:
     """Summarise the stored rows. No source is read and no strategy is run."""
-    book, settings = StoredBook(store, MAIN, history), history.settings
+    book, settings = main_book(store, history), history.settings
     paid_in = settings.opening.value + settings.flow("", book.date) + book.apply_pending()
     stats, beating_time, active = _live_stats(store, history)
     expected, bound = store.forecast(history.dates[-1])
     realised, warnings = _against_bound(store, history, active)
+    coming = _next_rebalance(store, history) if book.value > 0 else None
     return Status(
         book.date or None,
         float(book.value),
         book.book.cash,
-        _next_rebalance(store, history) if book.value > 0 else None,
+        coming if coming and coming < settings.closing else None,
         _positions(book),
         stats,
         beating_time,
@@ -98,14 +124,29 @@ def read_status(store: Store, history: SeenPrices) -> Status:
         bound,
         realised,
         warnings,
+        settings.venue,
+        len(open_orders(store, history)),
+        *shortfall(order_progress(store, Splits(history.actions))),
+        book.is_closed,
     )
 
 
 def first_fill_bar(store: Store, history: SeenPrices) -> int:
-    """The bar at which the statistics start, as in the backtest. It may be still to come."""
-    first = store.first_decision()
+    """The bar at which the statistics start, as in the backtest. It may be still to come.
+
+    Real fills come during a period, so a new account's statistics start one bar before them.
+    """
+    first, settings = store.first_decision(), history.settings
     decided = len(history.dates) if first is None else history.dates.index(first)
-    return decided + history.settings.execution.delay
+    if settings.venue == SIMULATED or settings.opening.shares:
+        return decided + settings.execution.delay
+    filled = bisect.bisect_left(history.dates, store.first_fill()) - 1
+    return max(decided + settings.execution.delay, filled)
+
+
+def starts_invested(settings: AccountSettings) -> bool:
+    """Whether a book may hold shares before its statistics start."""
+    return bool(settings.opening.shares) or settings.venue != SIMULATED
 
 
 def value_ledger(history: SeenPrices, balances: pd.DataFrame) -> Ledger:
@@ -116,7 +157,7 @@ def value_ledger(history: SeenPrices, balances: pd.DataFrame) -> Ledger:
     for deposit in settings.of_kind(DEPOSIT):
         flows[bisect.bisect_left(dates, deposit.date)] += deposit.detail["amount"]
     records = new_records(len(dates), 0)._replace(value=value, cost=cost)
-    paid_in = settings.opening.cash, flows[:-1], np.zeros(0) if settings.opening.shares else None
+    paid_in = settings.opening.cash, flows[:-1], np.zeros(0) if starts_invested(settings) else None
     return Ledger(records, records.orders, settings.costs(dates[-1]), 0.0, *paid_in)
 
 
@@ -181,7 +222,7 @@ def _against_bound(
 
 
 def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
-    settings, known, delay = history.settings, len(history.dates), history.settings.execution.delay
+    settings, known, delay = history.settings, len(history.dates), history.settings.delay(MAIN)
     dates = history.dates if known > settings.first_bar else [*history.dates, settings.opened]
     waiting = store.first_decision(dates[max(known - delay, 0)]) if delay else None
     changes = (max(change.date, settings.opened) for change in settings.of_kind(STRATEGY))
@@ -196,6 +237,10 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
             span = pd.DatetimeIndex(labels[first : bisect.bisect_left(labels, until)])
             rule = settings.at(since).strategies[MAIN]["rebalance"]
             bars = first + calendar_bars(rule, span, settings.periods_per_year)
+            asked = [bisect.bisect_left(labels, x.date) for x in settings.of_kind(REBALANCE)]
+            bars = np.union1d(bars, [x for x in asked if first <= x < first + len(span)]).astype(
+                int
+            )
             for bar in bars[(bars + delay >= known) & (bars + delay < len(labels))]:
                 return labels[bar + delay]
         count *= 2

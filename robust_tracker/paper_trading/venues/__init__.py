@@ -1,0 +1,1 @@
+"""Real orders: they stay open until the user or a broker reports their fills."""
