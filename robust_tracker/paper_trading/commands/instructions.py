@@ -88,7 +88,7 @@ def undo(store: Store, today: str) -> str:
     """Take back the last write that still stands."""
     step, venue = store.last_standing_write(), store.settings().get("venue")
     dates = [row.date for row in store.activities() if row.step == step]
-    if step and venue == ALPACA and (dates or (store.orders()["step"] == step).any()):
+    if step and venue == ALPACA and (dates or any(row[1] == step for row in store.orders())):
         raise AccountError(
             "The last step has dealt with Alpaca, and a broker's orders and fills cannot be taken "
             "back. Use `rebalance` or `change` to trade on from here."

@@ -194,8 +194,8 @@ class Store:
 
     # Real orders and their fills
 
-    def orders(self) -> pd.DataFrame:
-        return rows.select(self._db, "SELECT * FROM orders ORDER BY rowid")
+    def orders(self) -> list[Any]:
+        return self._db.execute("SELECT * FROM orders ORDER BY rowid").fetchall()
 
     def orders_on(self, date: str) -> list[tuple[str, str, float]]:
         """The id, symbol and signed shares of a bar's orders."""

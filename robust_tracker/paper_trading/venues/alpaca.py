@@ -19,12 +19,12 @@ from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.sources import Action
 from robust_tracker.paper_trading.store.rows import Activity, Note
-from robust_tracker.paper_trading.store.schema import DEPOSIT, FILLED, MAIN, OPEN, SPLIT
+from robust_tracker.paper_trading.store.schema import DEPOSIT, FILLED, MAIN, SPLIT
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues.alpaca_client import Client
 from robust_tracker.paper_trading.venues.alpaca_orders import OUTCOMES, OrderDesk, shares_in
 from robust_tracker.paper_trading.venues.book import RealBook
-from robust_tracker.paper_trading.venues.orders import DUST, Splits, order_progress
+from robust_tracker.paper_trading.venues.orders import DUST, Splits, load_orders, still_open
 from robust_tracker.paper_trading.venues.runner import rebook
 
 Result = TypeVar("Result")
@@ -106,29 +106,32 @@ class Alpaca:
             statement, fills = self._read(store)
             with contextlib.suppress(_Redo), store.attempt():
                 result = advance(store, SeenPrices.load(store))
-                concerns, corrections = self._compare(store, statement, fills)
+                history = SeenPrices.load(store)
+                concerns, corrections = self._compare(store, history, statement, fills)
                 accepted = guards.enforce(concerns, set(accept) if may_adopt else ())
-                still_open = {order.id for order in self._open_orders(store)}
-                outdated = [x for x in self.desk.placed if self.desk.is_live(x) and not dry_run]
-                if not (outdated := [x for x in outdated if x not in still_open]) and not concerns:
+                wanted = {order.id for order in still_open(store, self._splits(history))}
+                outdated = [x for x in self.desk.placed if self.desk.is_live(x) and x not in wanted]
+                if not concerns and (dry_run or not outdated):
                     return result
                 raise _Redo
             if concerns:
                 self._adopt(store, statement, corrections, accepted)
                 may_adopt = False
-            self.desk.cancel(outdated)
+            self.desk.cancel([] if dry_run else outdated)
 
     def send(self, store: Store) -> None:
         """Work the open orders, which must already be safe in the file, and book their fills."""
-        if not (orders := self._open_orders(store)):
+        history = SeenPrices.load(store)
+        if not (orders := still_open(store, self._splits(history))):
             return
-        self.desk.settings = AccountSettings.load(store)
+        self.desk.settings = history.settings
         notes = self.desk.work(store, orders)
         self._log(store, [note for note in notes if note.kind != "waiting"])
         told = list(self.notes)
         try:
             with store.attempt():
-                if self._compare(store, *self._read(store))[0]:
+                statement, fills = self._read(store)
+                if self._compare(store, SeenPrices.load(store), statement, fills)[0]:
                     raise _Redo
         except _Redo:
             text = "Alpaca's fills do not add up to its positions yet. The next step looks again."
@@ -152,14 +155,14 @@ class Alpaca:
         coming = (x for x in (*declared, *reported) if last < x.ex_date <= self.as_of)
         return Splits([*history.actions, *(x for x in coming if x.kind == SPLIT)])
 
-    def _open_orders(self, store: Store) -> list[Any]:
-        progress = order_progress(store, self._splits(SeenPrices.load(store)))
-        return list(progress[progress["status"] == OPEN].itertuples())
-
     def _read(self, store: Store) -> tuple[Statement, int]:
         """Book the orders' outcomes and the new activities. Also return the number of new fills."""
         history, known, notes = SeenPrices.load(store), store.activities(), []
-        settings, desk, orders = history.settings, self.desk, self._open_orders(store)
+        settings, desk, orders = (
+            history.settings,
+            self.desk,
+            still_open(store, self._splits(history)),
+        )
         for order in orders:
             desk.look_up(order.id)
         statement = _statement(desk.client, max((x.date for x in known if x.key), default=None))
@@ -186,8 +189,8 @@ class Alpaca:
         return statement, fills
 
     def _book(self, store: Store, history: SeenPrices, activities: list[Any]) -> int:
-        settings, step, rows, stored = history.settings, store.this_write(), [], store.orders()
-        ids = dict(zip(stored["broker_id"], stored["id"], strict=True)) | self.desk.ids
+        settings, step, rows = history.settings, store.this_write(), []
+        ids = {x.broker_id: x.id for x in load_orders(store, Splits([])).values()} | self.desk.ids
         for each in activities:
             name, row = each.get("symbol") or "", _without_effect(step, each)
             symbol = likely_assets([settings.source.renamed.get(name, name)], settings.assets)
@@ -212,13 +215,12 @@ class Alpaca:
         return sum(row.shares != 0 for row in rows)
 
     def _compare(
-        self, store: Store, statement: Statement, fills: int
+        self, store: Store, history: SeenPrices, statement: Statement, fills: int
     ) -> tuple[list[Note], list[Activity]]:
         """The differences, and the rows that would remove them. The last row is the cash's.
 
         The broker rounds each fill to cents. If that explains all, it is booked at once.
         """
-        history = SeenPrices.load(store)
         settings, last, book = history.settings, history.dates[-1], RealBook(store, MAIN, history)
         book.splits = splits = self._splits(history)
         book.apply_pending()

@@ -16,7 +16,7 @@ from robust_tracker.paper_trading.store.schema import CANCELLED, EXPIRED, FILLED
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues import alpaca_client
 from robust_tracker.paper_trading.venues.alpaca_client import Client, Refused
-from robust_tracker.paper_trading.venues.orders import DUST, SHORT_SALE
+from robust_tracker.paper_trading.venues.orders import DUST, SHORT_SALE, Order
 
 # Any other status of the broker's means that the order may still be filled.
 OUTCOMES = {"filled": FILLED, "canceled": CANCELLED, "expired": EXPIRED, "rejected": REJECTED}
@@ -27,7 +27,7 @@ _LEAST_PURCHASE = 1.0  # in dollars
 
 
 class OrderDesk:
-    """The account's orders at the broker. An order here is a row of `order_progress`."""
+    """The account's orders at the broker."""
 
     def __init__(self, client: Client, settings: AccountSettings) -> None:
         self.client, self.settings = client, settings
@@ -52,7 +52,7 @@ class OrderDesk:
                 "planned. Step again later."
             )
 
-    def work(self, store: Store, orders: list[Any]) -> list[Note]:
+    def work(self, store: Store, orders: list[Order]) -> list[Note]:
         """Send what can be sent now. While the market is open, wait a minute for the fills."""
         for order in orders:
             self.look_up(order.id)
@@ -94,13 +94,13 @@ class OrderDesk:
                 self.look_up(order)
         return list(filter(self.is_live, orders))
 
-    def _send(self, store: Store, due: list[Any], live: list[Any]) -> list[Note]:
+    def _send(self, store: Store, due: list[Order], live: list[Order]) -> list[Note]:
         """Buy the dearest shares first, so that cheaper ones can use what rounding leaves."""
         listed = {position["symbol"]: position for position in self.client.get("positions")}
         names = likely_assets(listed, self.settings.assets)
         positions = {asset: listed[name] for name, asset in names.items()}
 
-        def price(order: Any) -> float:
+        def price(order: Order) -> float:
             latest = positions.get(order.symbol, {}).get("current_price")
             return _CUSHION * float(latest or order.price)
 
@@ -128,7 +128,7 @@ class OrderDesk:
                 cash -= shares * price(order)
         return notes
 
-    def _rounded(self, order: Any, shares: float, most: float, held: float) -> float:
+    def _rounded(self, order: Order, shares: float, most: float, held: float) -> float:
         """Alpaca takes nine decimals, but no fractions of some assets, and none in a short."""
         lot = self.settings.costs(order.date).lot_sizes[self.settings.assets.index(order.symbol)]
         if shares == abs(held) and held * order.left < 0:
@@ -141,7 +141,7 @@ class OrderDesk:
             return math.floor(shares * 1e9 + 0.01) / 1e9
         return lot * math.floor(min(round(shares / lot), most / lot + DUST))
 
-    def _submit(self, store: Store, order: Any, shares: float, price: float) -> str:
+    def _submit(self, store: Store, order: Order, shares: float, price: float) -> str:
         """Return why the order ended at once, if it did."""
         if not shares or (order.left > 0 and shares % 1 and shares * price < _LEAST_PURCHASE):
             store.end_orders([order.id], CANCELLED)

@@ -9,10 +9,10 @@ from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.store.rows import Activity, Note
-from robust_tracker.paper_trading.store.schema import EXPIRED, MAIN, MANUAL, OPEN
+from robust_tracker.paper_trading.store.schema import EXPIRED, MAIN, MANUAL
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues.fills_file import Line
-from robust_tracker.paper_trading.venues.orders import DUST, Splits, order_progress
+from robust_tracker.paper_trading.venues.orders import DUST, Order, Splits, load_orders, still_open
 from robust_tracker.paper_trading.venues.runner import rebook
 
 # A price this far from the reference points at a slip, a split or another unit.
@@ -47,15 +47,12 @@ def record_fills(store: Store, today: str, lines: list[Line]) -> str:
 
 def _expire_outdated(store: Store, matcher: "_Matcher", fills: list[Activity]) -> list[str]:
     """An order that was planned without knowing of a fill would repeat that trade."""
-    progress = order_progress(store, matcher.splits)
-    waiting, outdated = progress[progress["status"] == OPEN], []
+    waiting, outdated = still_open(store, matcher.splits), []
     for fill in fills:
-        order = matcher.orders.get(fill.order_id)
+        order = matcher.orders.get(fill.order_id or "")
         if order is None or order.status == EXPIRED:
             since = fill.date if order is None else order.date
-            outdated += waiting["id"][
-                (waiting["symbol"] == fill.symbol) & (waiting["date"] > since)
-            ].tolist()
+            outdated += [x.id for x in waiting if x.symbol == fill.symbol and x.date > since]
     if not outdated:
         return []
     store.end_orders(outdated, EXPIRED)
@@ -71,7 +68,7 @@ class _Matcher:
     def __init__(self, store: Store, history: SeenPrices, today: str) -> None:
         self.settings, self.today, self.step = history.settings, today, store.this_write()
         self.splits, self.doubts = Splits(history.actions), list[str]()
-        self.orders = {x.id: x for x in order_progress(store, self.splits).itertuples()}
+        self.orders = load_orders(store, self.splits)
         self._left = {name: abs(x.shares) - abs(x.filled) for name, x in self.orders.items()}
         recorded = store.activities()
         self._by_key = {fill.key: fill for fill in recorded if fill.key}
@@ -115,8 +112,8 @@ class _Matcher:
             self._by_key[line.key] = fill
         return fill
 
-    def _read(self, line: Line) -> tuple[Any, Activity]:
-        order, settings = self.orders.get(line.order), self.settings
+    def _read(self, line: Line) -> tuple[Order | None, Activity]:
+        order, settings = self.orders.get(line.order or ""), self.settings
         if line.order and order is None:
             raise DataError(
                 f"{line.place}: The account has no order {line.order!r}. `paper orders --all` "
@@ -148,7 +145,7 @@ class _Matcher:
         figures = (side * line.shares, line.price, line.fee)
         return order, Activity(self.step, line.key or None, None, line.date, symbol, *figures)
 
-    def _likely_order(self, fill: Activity) -> Any:
+    def _likely_order(self, fill: Activity) -> Order | None:
         """For a broker's list, which knows no ids: the latest order that the fill may serve."""
         own = [x for x in self.orders.values() if x.symbol == fill.symbol and x.date <= fill.date]
         # An order is made after the close, so a fill of that day is likelier the one's before.
@@ -157,15 +154,15 @@ class _Matcher:
                 return order
         return None
 
-    def _ratio(self, order: Any, fill: Activity) -> float:
+    def _ratio(self, order: Order, fill: Activity) -> float:
         return self.splits.ratio(fill.symbol, order.date, fill.date)
 
-    def _has_room(self, order: Any, fill: Activity) -> bool:
+    def _has_room(self, order: Order, fill: Activity) -> bool:
         """A fraction of a share may be rounded up."""
         left = self._left[order.id] * self._ratio(order, fill)
         return left > 0 and abs(fill.shares) <= math.ceil(left - DUST) + DUST
 
-    def _charge(self, order: Any, fill: Activity) -> None:
+    def _charge(self, order: Order, fill: Activity) -> None:
         ratio = self._ratio(order, fill)
         self._left[order.id] -= abs(fill.shares) / ratio
         if not 1 / _PRICE_GAP < fill.price * ratio / order.reference_price < _PRICE_GAP:

@@ -2,10 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-
-import numpy as np
-import pandas as pd
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 
 from robust_tracker.paper_trading.sources import Action
 from robust_tracker.paper_trading.store.schema import DISTRIBUTIONS, FILLED, OPEN
@@ -35,32 +33,62 @@ def order_id(date: str, asset: int, repeat: int = 1) -> str:
     return f"{date.replace('-', '')}-{asset + 1}" + f"-{repeat}" * (repeat != 1)
 
 
-def order_progress(store: Store, splits: Splits) -> pd.DataFrame:
-    """The table `orders` by id, with what the fills add to it.
+@dataclass(eq=False)
+class Order:
+    """A row of the table `orders`, and what the fills add to it. Shares are signed."""
 
-    `filled` is signed, and counts shares as they were when the order was made. `paid` is their
-    cost without the `fee`. `left` is the rest of an open order in today's shares, each worth
-    `price` at the reference price.
-    """
-    table = store.orders().set_index("id", drop=False).rename_axis(None)
-    dates, sums = table["date"].to_dict(), defaultdict(lambda: np.zeros(3))  # type: ignore[var-annotated]
+    id: str
+    step: int
+    date: str
+    symbol: str
+    shares: float
+    reference_price: float
+    reason: str
+    catch_up: bool
+    outcome: str | None = None
+    ended_by: int | None = None
+    broker_id: str | None = None
+    filled: float = 0.0  # in shares as they were when the order was made
+    paid: float = 0.0  # without the fee
+    fee: float = 0.0
+    split: float = 1.0  # what one such share has become since
+
+    @property
+    def status(self) -> str:
+        is_filled = self.filled and abs(self.filled) >= abs(self.shares) - DUST
+        return FILLED if is_filled else self.outcome or OPEN
+
+    @property
+    def left(self) -> float:
+        """What is not filled, in today's shares."""
+        return (self.shares - self.filled) * self.split
+
+    @property
+    def price(self) -> float:
+        """The reference price of one of today's shares."""
+        return self.reference_price / self.split
+
+
+def load_orders(store: Store, splits: Splits) -> dict[str, Order]:
+    """All real orders by id, the oldest first."""
+    orders = {row[0]: Order(*row) for row in store.orders()}
+    for order in orders.values():
+        order.split = splits.ratio(order.symbol, order.date)
     for fill in store.activities():
         if fill.order_id is not None:
-            ratio = splits.ratio(fill.symbol, dates[fill.order_id], fill.date)
-            sums[fill.order_id] += fill.shares / ratio, fill.shares * fill.price, fill.fee
-    filled, paid, fee = np.reshape([sums[order] for order in dates], (-1, 3)).T
-    shares, prices = (table[name].to_numpy(dtype=float) for name in ("shares", "reference_price"))
-    is_filled = (np.abs(filled) >= np.abs(shares) - DUST) & (filled != 0)
-    status = np.where(is_filled, FILLED, table["outcome"].astype(object).fillna(OPEN))
-    ratios = np.array(list(map(splits.ratio, table["symbol"].tolist(), dates.values())))
-    left = np.where(status == OPEN, (shares - filled) * ratios, 0.0)
-    return table.assign(
-        status=status, filled=filled, paid=paid, fee=fee, left=left, price=prices / ratios
-    ).astype({"shares": float, "reference_price": float, "catch_up": bool})
+            order = orders[fill.order_id]
+            order.filled += fill.shares / splits.ratio(fill.symbol, order.date, fill.date)
+            order.paid += fill.shares * fill.price
+            order.fee += fill.fee
+    return orders
 
 
-def shortfall(progress: pd.DataFrame) -> tuple[float | None, float | None]:
+def still_open(store: Store, splits: Splits) -> list[Order]:
+    return [order for order in load_orders(store, splits).values() if order.status == OPEN]
+
+
+def shortfall(orders: Collection[Order]) -> tuple[float | None, float | None]:
     """What the fills cost beyond their reference prices: in cash, and as a share of their worth."""
-    worth = progress["filled"] * progress["reference_price"]
-    lost = float((progress["paid"] - worth + progress["fee"]).sum())
-    return (lost, lost / float(worth.abs().sum())) if worth.any() else (None, None)
+    lost = sum(x.paid - x.filled * x.reference_price + x.fee for x in orders)
+    worth = sum(abs(x.filled) * x.reference_price for x in orders)
+    return (lost, lost / worth) if worth else (None, None)

@@ -17,10 +17,10 @@ from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.runner import StoredRunner
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.store.rows import Note
-from robust_tracker.paper_trading.store.schema import CASH_FLOW, EXPIRED, MAIN, OPEN, REBALANCE
+from robust_tracker.paper_trading.store.schema import CASH_FLOW, EXPIRED, MAIN, REBALANCE
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues.book import RealBook
-from robust_tracker.paper_trading.venues.orders import DUST, SHORT_SALE, order_id, order_progress
+from robust_tracker.paper_trading.venues.orders import DUST, SHORT_SALE, order_id, still_open
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.baselines import EqualWeight
 
@@ -42,16 +42,16 @@ class RealRunner(StoredRunner):
         is_due = starts_closing or (latest is not None and latest[0] == bar)
         if not (is_due or planner.flow or self._is_closing(bar)):
             return None
-        progress = order_progress(self.store, self.stored.splits)
-        waiting = progress[progress["status"] == OPEN]
+        waiting = still_open(self.store, self.stored.splits)
         book, left = self.stored.with_later_fills(planner.book, date), np.zeros(planner.prices.size)
-        if is_due and len(waiting):
-            self.store.end_orders(waiting["id"], EXPIRED)
+        if is_due and waiting:
+            self.store.end_orders((order.id for order in waiting), EXPIRED)
             text = f"{date}: The orders that were still open have expired ({len(waiting)})."
             self.notes.append(Note("orders", text))
-        elif len(waiting):
-            for symbol, shares in zip(waiting["symbol"], waiting["left"], strict=True):
-                left[self.stored.columns[symbol]] += shares / self.stored.splits.ratio(symbol, date)
+        elif waiting:
+            for order in waiting:
+                ratio = self.stored.splits.ratio(order.symbol, date)
+                left[self.stored.columns[order.symbol]] += order.left / ratio
             orders = planner.no_orders()._replace(shares=left)
             book.apply(*SimulatedVenue().execute(orders, planner.costs))
         self._planner = replace(planner, book=book)

@@ -1,6 +1,7 @@
 """An account's orders as tables, with their ids and statuses."""
 
-import bisect
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,20 @@ from robust_tracker.book.planner import Planner
 from robust_tracker.book.venue import SimulatedVenue
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
-from robust_tracker.paper_trading.store.schema import FILLED, MAIN, OPEN, REBALANCE, SIMULATED
+from robust_tracker.paper_trading.store.schema import FILLED, MAIN, REBALANCE, SIMULATED
 from robust_tracker.paper_trading.store.tables import Store
-from robust_tracker.paper_trading.venues.orders import Splits, order_id, order_progress
+from robust_tracker.paper_trading.venues.orders import (
+    Order,
+    Splits,
+    load_orders,
+    order_id,
+    still_open,
+)
 
-_TICKET = ["id", "symbol", "side", "shares", "reference_price", "date", "reason", "status"]
-_PAST = ["date", "symbol", "side", "shares", "reference_price", "reason", "catch_up"]
-_PAST += ["id", "status"]
+_PAST = {"date": str, "symbol": str, "side": str, "shares": float, "reference_price": float}
+_PAST |= {"reason": str, "catch_up": bool, "id": str, "status": str}
+_PAST |= {"filled": float, "fill_price": float, "fee": float}
+_OPEN = ["id", "symbol", "side", "shares", "reference_price", "date", "reason", "status"]
 
 
 def orders_after(store: Store, history: SeenPrices, after: str | None) -> pd.DataFrame:
@@ -26,27 +34,41 @@ def orders_after(store: Store, history: SeenPrices, after: str | None) -> pd.Dat
     """
     if history.settings.venue == SIMULATED:
         return _with_ids(store.filled_orders(after), history)
-    table = order_progress(store, Splits(history.actions))
-    table = table[table["step"] == table["step"].max() if after is None else table["date"] > after]
-    prices = table["paid"] / table["filled"].where(table["filled"] != 0)
-    table = table.assign(filled=table["filled"].abs(), fill_price=prices)
-    return _by_side(table)[[*_PAST, "filled", "fill_price", "fee"]]
+    orders = list(load_orders(store, Splits(history.actions)).values())
+    return _table(
+        [x for x in orders if (x.step == orders[-1].step if after is None else x.date > after)],
+        _PAST,
+    )
 
 
 def open_orders(store: Store, history: SeenPrices) -> pd.DataFrame:
     """What is still to be traded, in today's shares."""
+    orders = waiting_orders(store, history)
+    return _table(
+        [replace(x, shares=x.left, reference_price=x.price, filled=0) for x in orders], _OPEN
+    )
+
+
+def waiting_orders(store: Store, history: SeenPrices) -> list[Order]:
+    """The open orders of any venue."""
     if history.settings.venue == SIMULATED:
-        return _by_side(_delayed_orders(store, history))[_TICKET]
-    table = order_progress(store, Splits(history.actions))
-    table = table.assign(shares=table["left"], reference_price=table["price"])
-    return _by_side(table[table["status"] == OPEN])[_TICKET]
+        return list(_delayed_orders(store, history))
+    return still_open(store, Splits(history.actions))
 
 
-def _by_side(table: pd.DataFrame) -> pd.DataFrame:
-    sides = np.where(table["shares"] > 0, "buy", "sell")
-    table = table.assign(side=sides, shares=table["shares"].abs())
-    order = {"by": ["date", "side", "symbol"], "ascending": [True, False, True]}
-    return table.sort_values(**order, ignore_index=True, kind="stable")
+def _table(orders: list[Order], columns: Iterable[str]) -> pd.DataFrame:
+    rows = [
+        vars(order)
+        | {
+            "side": "buy" if order.shares > 0 else "sell",
+            "shares": abs(order.shares),
+            "status": order.status,
+            "filled": abs(order.filled),
+            "fill_price": order.paid / order.filled if order.filled else np.nan,
+        }
+        for order in sorted(orders, key=lambda x: (x.date, x.shares > 0, x.symbol))
+    ]
+    return pd.DataFrame({x: np.array([row[x] for row in rows], _PAST[x]) for x in columns})
 
 
 def _with_ids(fills: pd.DataFrame, history: SeenPrices) -> pd.DataFrame:
@@ -63,25 +85,18 @@ def _with_ids(fills: pd.DataFrame, history: SeenPrices) -> pd.DataFrame:
     return fills.assign(id=pd.Series(ids, dtype=str), status=FILLED)
 
 
-def _delayed_orders(store: Store, history: SeenPrices) -> pd.DataFrame:
+def _delayed_orders(store: Store, history: SeenPrices) -> Iterator[Order]:
     """The decisions that wait for their fill, sized at the last closes. The fill sizes anew."""
-    settings, dates, rows = history.settings, history.dates, []
-    waiting = dates[max(len(dates) - settings.execution.delay, 0) :]
-    if waiting and settings.closing > day_after(dates[-1]):
-        stored, closes = StoredBook(store, MAIN, history), history.marks[-1]
-        quotes, costs = (
-            Quotes(closes, ~np.isnan(history.closes[-1, :-1])),
-            settings.costs(dates[-1]),
-        )
-        for date in waiting[: bisect.bisect(waiting, stored.date) * (stored.value > 0)]:
-            decided, target = store.latest_target(MAIN, date, settings.assets) or ("", closes)
-            if decided == date:
-                orders = Planner(stored.book.copy(), quotes, costs).plan_orders(target)
-                stored.book.apply(*SimulatedVenue().execute(orders, costs))
-                rows += [
-                    (order_id(date, i), settings.assets[i], orders.shares[i], closes[i], date)
-                    for i in np.flatnonzero(orders.shares).tolist()
-                ]
-    table = pd.DataFrame(rows, columns=["id", "symbol", "shares", "reference_price", "date"])
-    table = table.astype({"shares": float, "reference_price": float})
-    return table.assign(reason=REBALANCE, status=OPEN)
+    settings, last, closes = history.settings, history.dates[-1], history.marks[-1]
+    if not settings.execution.delay or settings.closing <= day_after(last):
+        return
+    stored, costs = StoredBook(store, MAIN, history), settings.costs(last)
+    quotes = Quotes(closes, ~np.isnan(history.closes[-1, :-1]))
+    for date in history.dates[-settings.execution.delay :] if stored.value > 0 else []:
+        decided, target = store.latest_target(MAIN, date, settings.assets) or ("", closes)
+        if decided == date:
+            orders = Planner(stored.book.copy(), quotes, costs).plan_orders(target)
+            stored.book.apply(*SimulatedVenue().execute(orders, costs))
+            for i in np.flatnonzero(orders.shares).tolist():
+                figures = (settings.assets[i], orders.shares[i], closes[i])
+                yield Order(order_id(date, i), 0, date, *figures, REBALANCE, False)

@@ -29,8 +29,8 @@ from robust_tracker.paper_trading.store.schema import (
 )
 from robust_tracker.paper_trading.store.tables import END, Store
 from robust_tracker.paper_trading.venues.book import main_book
-from robust_tracker.paper_trading.venues.orders import Splits, order_progress, shortfall
-from robust_tracker.paper_trading.views.orders import open_orders
+from robust_tracker.paper_trading.venues.orders import Splits, load_orders, shortfall
+from robust_tracker.paper_trading.views.orders import waiting_orders
 
 _LATEST_TE = "Latest TE (squared active return)"
 _RECENT_NOTES = 10
@@ -125,8 +125,8 @@ def read_status(store: Store, history: SeenPrices) -> Status:
         realised,
         warnings,
         settings.venue,
-        len(open_orders(store, history)),
-        *shortfall(order_progress(store, Splits(history.actions))),
+        len(waiting_orders(store, history)),
+        *shortfall(load_orders(store, Splits(history.actions)).values()),
         book.is_closed,
     )
 
