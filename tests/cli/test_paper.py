@@ -155,3 +155,53 @@ def test_heavy_libraries_load_only_when_needed(paper):
     assert loaded_by("--help", "init --help", "init b.db", "step a.db --accept all", "step") == []
     assert loaded_by("step a.db --as-of 2024-01-19", "status a.db", "orders a.db") == ["numba"]
     assert rt.PaperAccount("a.db").status().date == "2024-01-19"
+
+
+def test_from_open_orders_to_a_basket_to_fills(paper, tmp_path):
+    TABLE.rename(columns={"=A1": "BRK-B"}).to_csv("prices.csv")
+    paper(f"{INIT} --venue manual --whole-shares --cash 50000")
+    assert "Open orders:" in paper("step a.db --as-of 2024-01-17")
+    first, *others = json.loads(paper("orders a.db --open --json"))
+    (tmp_path / "fills.csv").write_text(
+        f"id,date,shares,price,fee\n{first['id']},2024-01-18,{first['shares']},"
+        f"{first['reference_price'] + 0.5},0\n{others[0]['id']},2024-01-18,1,"
+        f"{others[0]['reference_price']},0\n"
+    )
+    assert paper("fills a.db fills.csv").startswith("Recorded 2 fills.")
+    assert json.loads(paper("fills a.db fills.csv --json"))["note"].startswith("Recorded 0 fills.")
+    paper("orders a.db --basket basket.csv")
+    assert (tmp_path / "basket.csv").read_text().splitlines() == [
+        "Action,Quantity,Symbol,SecType,Exchange,Currency,TimeInForce,OrderType,OrderRef",
+        f"BUY,{others[0]['shares'] - 1:.0f},BRK B,STK,SMART,USD,DAY,MKT,20240117-1",
+        f"BUY,{others[1]['shares']:.0f},C,STK,SMART,USD,DAY,MKT,20240117-3",
+    ]
+    paper("step a.db --as-of 2024-01-18")
+    shown = paper("status a.db")
+    assert f"with fees: {first['shares'] / 2:,.2f}" in shown
+    assert all(text in shown for text in ("Open orders: 2", "twin's fills are simulated"))
+    assert "will rebalance at the next bar" in paper("rebalance a.db")
+    assert "will sell everything" in paper("close a.db")
+
+
+def test_filled_orders_are_not_offered_again(paper, tmp_path):
+    TABLE.rename(columns={"=A1": "A"}).to_csv("prices.csv")
+    paper(f"{INIT} --whole-shares")
+    paper("step a.db --as-of 2024-01-18")
+    assert paper("orders a.db --open") == "No open orders.\n"
+    assert paper("orders a.db --since 2024-01-18") == "No orders since 2024-01-18.\n"
+    for option, lines in (("", 1), ("--since 2024-01-17", 4)):
+        paper(f"orders a.db --basket basket.csv {option}")
+        assert len((tmp_path / "basket.csv").read_text().splitlines()) == lines
+
+
+@pytest.mark.parametrize(
+    ("file", "code", "reason", "words"),
+    [("a.db", 3, "stale", "--accept stale"), ("b.db", 2, "error", "no account")],
+)
+def test_a_stopped_step_still_prints_json(paper, capsys, file, code, reason, words):
+    paper(INIT)
+    printed = run(capsys, "paper", "step", file, "--as-of", "2024-03-15", "--json", code=code)
+    stop = json.loads(printed.out)
+    assert (stop["stopped"], stop["reason"], stop["orders"]) == (True, reason, [])
+    assert words in stop["message"]
+    assert stop["message"] in printed.err

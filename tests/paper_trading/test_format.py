@@ -21,6 +21,7 @@ from tests.paper_trading.helpers import (
     simulated,
     values,
 )
+from tests.release import stored as released
 
 DAYS = pd.bdate_range("2025-03-03", periods=14)
 CLOSES = {
@@ -149,3 +150,17 @@ def test_an_old_weekly_account_gains_its_daily_rows_and_undoes_a_readjustment(tm
     )
     np.testing.assert_allclose(own.value(), backtest.value()[:-1], rtol=1e-9)
     np.testing.assert_allclose(source_rows(own.market).prices, table.iloc[:55, :-1], rtol=1e-12)
+
+
+def test_version_2_migrates_at_its_first_write_and_keeps_every_row(tmp_path):
+    """The account of release 0.2.0 has a decision that waits for its fill."""
+    account = rt.PaperAccount(released.copy_to(tmp_path, "account_waiting.db", "0.2.0"))
+    before, rows, waiting = account.path.read_bytes(), dump(account.path), account.open_orders()
+    assert (account.path.read_bytes(), version(account.path)) == (before, 2)
+    account.rebalance("2030-01-01")
+    backup = tmp_path / "account_waiting.db.v2.bak"
+    assert (version(account.path), version(backup), dump(backup)) == (3, 2, rows)
+    assert set(rows) < set(dump(account.path))
+    filled = account.step(released.date_of(released.CONTINUED[0])).orders
+    assert set(filled["id"]) & set(waiting["id"])
+    assert account.orders(history=True)["id"].is_unique

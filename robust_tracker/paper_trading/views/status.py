@@ -13,7 +13,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.book.book import worth
 from robust_tracker.book.ledger import Ledger, from_first_fill, new_records
 from robust_tracker.data.periods import label_text, period_numbers
-from robust_tracker.engine.schedule import calendar_bars
+from robust_tracker.engine.schedule import MEMBERS, Rule, calendar_bars, rules_of
 from robust_tracker.metrics import BeatingTime
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.feed import calendars
@@ -34,7 +34,7 @@ from robust_tracker.paper_trading.views.orders import waiting_orders
 
 _LATEST_TE = "Latest TE (squared active return)"
 _RECENT_NOTES = 10
-_YEARS_AHEAD = 40  # in which the next rebalance is looked for
+_YEARS_AHEAD = 40  # in which a rebalance is looked for, if the schedule may have no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,7 +227,8 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
     waiting = store.first_decision(dates[max(known - delay, 0)]) if delay else None
     changes = (max(change.date, settings.opened) for change in settings.of_kind(STRATEGY))
     starts, count = sorted({settings.opened, *changes}), max(8, 2 * delay)
-    while count < max(_YEARS_AHEAD * settings.periods_per_year, 4 * delay, 16):
+    repeats = any(map(_repeats, rules_of(settings.at(END).strategies[MAIN]["rebalance"])))
+    while repeats or count < max(_YEARS_AHEAD * settings.periods_per_year, 4 * delay, 16):
         labels = [*dates, *_coming_bars(pd.Timestamp(dates[-1]), settings, count)]
         if waiting is not None:
             return labels[labels.index(waiting) + delay]
@@ -245,6 +246,11 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
                 return labels[bar + delay]
         count *= 2
     return None
+
+
+def _repeats(rule: Rule) -> bool:
+    """Whether a rule of the schedule is sure to name a later bar, as a date is not."""
+    return rule != MEMBERS and "-" not in str(rule)
 
 
 def _coming_bars(last: pd.Timestamp, settings: AccountSettings, count: int) -> list[str]:

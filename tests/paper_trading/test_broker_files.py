@@ -1,0 +1,52 @@
+"""The basket of orders, and positions that can be read again."""
+
+import pandas as pd
+import pytest
+
+import robust_tracker as rt
+from robust_tracker.data.broker_files import basket_text, positions_text
+
+
+def basket(symbol, shares=3.0, **more):
+    order = {"symbol": symbol, "side": "sell", "shares": shares, **more}
+    return basket_text(pd.DataFrame([order])).splitlines()[1:]
+
+
+@pytest.mark.parametrize(
+    ("symbol", "more", "name", "currency"),
+    [
+        ("AAPL", {}, "AAPL", "USD"),
+        ("BRK.B", {}, "BRK B", "USD"),
+        ("BP.L", {"currency": "GBp"}, "BP", "GBP"),
+        ("NOVO-B.CO", {}, "NOVO B", "DKK"),
+        ("0700.HK", {}, "700", "HKD"),
+        ("SAP", {"currency": "EUR"}, "SAP", "EUR"),
+    ],
+)
+def test_a_basket_spells_symbols_as_the_broker_does(symbol, more, name, currency):
+    assert basket(symbol, **more) == [f"SELL,3,{name},STK,SMART,{currency},DAY,MKT"]
+
+
+@pytest.mark.parametrize("symbol", ["=A1", "A,B", "Apple Computer", "PETR4.SA"])
+def test_a_basket_refuses_what_the_broker_would_misread(symbol):
+    with pytest.raises(rt.ParameterError, match="cannot name"):
+        basket(symbol)
+
+
+def test_a_basket_never_rounds_up():
+    assert basket("A", 2.9999999999)[0].startswith("SELL,3,")
+    with pytest.warns(rt.DataWarning, match="whole shares"):
+        assert (basket("A", 2.9)[0][:7], basket("A", 0.9)) == ("SELL,2,", [])
+
+
+@pytest.mark.parametrize(
+    "holdings",
+    [
+        rt.Holdings({"AAPL": 120.125, "CASH": 3, "NA": -7, "0700.HK": 1e-7, "USD": 1}, -1234.567),
+        rt.Holdings({"A": 1.125}, 0),
+        rt.Holdings({}, 5.125),
+    ],
+)
+def test_positions_are_read_back_as_they_were(tmp_path, holdings):
+    (tmp_path / "after.csv").write_text(positions_text(holdings))
+    assert rt.read_holdings(tmp_path / "after.csv") == holdings
