@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.book.events import Delisting, Event, Fill, Flow, Split
+from robust_tracker.book.events import Delisting, Distribution, Event, Fill, Flow, Split
+from robust_tracker.tax.lots import Lots
 
 
 class Quotes(NamedTuple):
@@ -35,9 +36,12 @@ class Book:
 
     shares: Floats
     cash: float
+    lots: Lots | None = None  # in a taxable account
 
     def apply(self, event: Event) -> None:
         """Book one event."""
+        if self.lots is not None:
+            _apply_to_lots(self.lots, event, self.shares)
         if isinstance(event, Flow):
             self.cash += event.amount
         elif isinstance(event, Fill):
@@ -60,10 +64,30 @@ class Book:
         return weights_of(self.shares, prices, self.value(prices), reserve)
 
     def copy(self) -> "Book":
-        return Book(self.shares.copy(), self.cash)
+        return Book(self.shares.copy(), self.cash, self.lots and self.lots.copy())
 
     def read_only(self) -> "Book":
         """A copy whose shares refuse to change, for a decision to look at."""
         book = self.copy()
         book.shares.setflags(write=False)
         return book
+
+
+def _apply_to_lots(lots: Lots, event: Event, held: Floats) -> None:
+    if isinstance(event, Distribution):
+        lots.receive(float(event.amounts.sum()))
+    elif isinstance(event, Fill):
+        for asset, shares, price, fee in sorted(zip(*event, strict=True), key=lambda x: x[1] > 0):
+            if shares:
+                trade = lots.buy if shares > 0 else lots.sell
+                trade(lots.symbols[asset], abs(float(shares)), float(price + fee / shares))
+    elif isinstance(event, Delisting):
+        for asset, shares, price in zip(*event, strict=True):
+            lots.sell(lots.symbols[asset], float(shares), float(price))
+    elif isinstance(event, Split):
+        for asset, shares, cash in zip(*event, strict=True):
+            symbol, lost = lots.symbols[asset], float(held[asset] - shares)
+            if cash > 0 and lost > 0:  # Cash in lieu is a sale of the fraction.
+                lots.sell(symbol, lost, float(cash / lost))
+            elif lost:
+                lots.split(symbol, float(shares / held[asset]))

@@ -9,6 +9,7 @@ import numpy as np
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
 from robust_tracker.errors import ParameterError
+from robust_tracker.tax.rules import Tax
 
 Rate = float | Mapping[Hashable, float]
 
@@ -77,6 +78,8 @@ class Execution:
     conversion_fee
         A share of the value of each order in an asset that is quoted in another currency than the
         account's. Like a bank's spread it worsens the fill, so it is counted as slippage.
+    tax
+        Keep tax lots by these rules, and report the gains that are realised. See `Tax`.
 
     Examples
     --------
@@ -104,6 +107,7 @@ class Execution:
     min_fee: Rate = 0.0
     max_fee: Rate = 0.0
     max_fee_rate: Rate = 0.0
+    tax: Tax | None = None
 
     def __post_init__(self) -> None:
         cleaned: dict[str, Any] = {name: _clean(name, getattr(self, name)) for name in RATES}
@@ -124,6 +128,8 @@ class Execution:
         cleaned["lot_size"] = _clean("lot_size", self.lot_size)
         if (placement := self.cash_placement) is not None:
             cleaned["cash_placement"] = checks.keyword("cash_placement", placement, CASH_PLACEMENTS)
+        if self.tax is not None:
+            cleaned["tax"] = checks.record("tax", self.tax, Tax)
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
 

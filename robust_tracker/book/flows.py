@@ -11,6 +11,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.book.book import weights_of
 from robust_tracker.book.planner import ROUNDING, Orders, Planner, nearest_within
 from robust_tracker.book.sizing import NO_PRICE
+from robust_tracker.book.tax_planner import TaxPlanner
 
 # What idle cash is taken to lose against stocks in a year. So a deposit waits for the next one if
 # the fee of even one order would take about this share of it.
@@ -38,6 +39,10 @@ def place_flow(planner: Planner, target: Floats | None, recent: RecentReturns) -
     least_cash = costs.reserve * planner.value * costs.fills_gaps
     if planner.flow < 0 and book.cash >= least_cash:
         return nothing
+    if isinstance(planner, TaxPlanner):
+        if planner.flow < 0:
+            return planner.plan_orders(planner.held)._replace(only_place_flow=True)
+        planner = replace(planner, no_buy=planner.no_buy | planner.barred)
     if target is None or not costs.fills_gaps:
         target = planner.held / (planner.held.sum() or 1.0)
     has_order_fee, most_orders = bool(costs.least_fees.any()), math.inf

@@ -11,6 +11,7 @@ from robust_tracker.book.costs import Costs, borrow_fees, price_and_fee
 from robust_tracker.book.events import recovery
 from robust_tracker.book.sizing import DELISTED, Reasons
 from robust_tracker.errors import ParameterError
+from robust_tracker.tax.record import TaxRecord
 
 
 class BarRecords(NamedTuple):
@@ -51,6 +52,7 @@ class Ledger:
     opening: Floats | None = None  # (assets,): the shares held before the first bar's trades
     # (2, bars, assets): each order's price and fee, where they do not follow from the costs
     booked_fills: Floats | None = None
+    tax: TaxRecord | None = None
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         """0.1.0 and 0.2.0 called the records "entries", and had fewer costs."""

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -22,7 +22,38 @@ from robust_tracker.cli.trading_options import (
 )
 from robust_tracker.errors import ParameterError
 
+if TYPE_CHECKING:
+    from robust_tracker.data.holdings import Holdings
+
 _WRITERS = {".csv": "to_csv", ".json": "to_json", ".html": "to_html"}
+
+
+@dataclass
+class LotOptions:
+    """For tax: what the holdings cost, and the trades that can make a wash sale."""
+
+    lots: Annotated[
+        list[Path] | None,
+        Option(help="Open lots: symbol, date, shares and cost, or a broker's export. Repeatable."),
+    ] = None
+    realised: Annotated[
+        Path | None,
+        Option(help="Sales of this year and the last 30 days: symbol, date, shares and gain."),
+    ] = None
+    other_purchases: Annotated[
+        Path | None, Option(help="Purchases in your other accounts: symbol, date and shares.")
+    ] = None
+
+    def added_to(self, holdings: "Holdings", account: str | None) -> "Holdings":
+        """Return the holdings with these files' tables."""
+        from robust_tracker.data.files.lots import read_trades
+
+        tables = {"lots": rt.read_lots(self.lots, account=account)} if self.lots else {}
+        if self.realised:
+            tables["realised"] = read_trades(self.realised, "shares", "gain")
+        if self.other_purchases:
+            tables["other_purchases"] = read_trades(self.other_purchases, "shares")
+        return dataclasses.replace(holdings, **tables)
 
 
 @dataclass
@@ -51,13 +82,15 @@ class TradeOptions:
     ] = None
     as_json: JsonFlag = False
 
-    def check(self, data: DataOptions, rule: StrategyOptions, costs: ExecutionOptions) -> None:
+    def check(
+        self, data: DataOptions, rule: StrategyOptions, costs: ExecutionOptions, lots: LotOptions
+    ) -> None:
         """Refuse options that contradict each other, before anything slow happens."""
-        if self.holdings is None and costs.cash is None and self.deposit <= 0:
+        if self.holdings is None and not lots.lots and costs.cash is None and self.deposit <= 0:
             raise ParameterError("Give --holdings, or open a portfolio with --cash 100000.")
         if self.holdings is not None and costs.cash is not None:
             raise ParameterError("--cash opens a portfolio. To add to --holdings, use --deposit.")
-        if self.holdings is None and self.account is not None:
+        if self.holdings is None and not lots.lots and self.account is not None:
             raise ParameterError("--account chooses within --holdings. Give that file too.")
         if self.holdings is None and self.holdings_column:
             raise ParameterError("--holdings-column describes --holdings. Give that file too.")
@@ -70,7 +103,8 @@ class TradeOptions:
         for path in self.output or ():
             if path.suffix.lower() not in _WRITERS:
                 raise ParameterError(f"--output must end in .csv, .json or .html; got {path}.")
-            check_destination(path, data, rule.strategy, self.holdings)
+            inputs = self.holdings, *(lots.lots or ()), lots.realised, lots.other_purchases
+            check_destination(path, data, rule.strategy, *inputs)
 
     def prices(self) -> Any:
         prices = per_asset("price", self.price) if self.price else {}
@@ -81,10 +115,14 @@ class TradeOptions:
 
 @with_groups
 def trades(
-    data: DataOptions, options: TradeOptions, rule: StrategyOptions, costs: ExecutionOptions
+    data: DataOptions,
+    options: TradeOptions,
+    lots: LotOptions,
+    rule: StrategyOptions,
+    costs: ExecutionOptions,
 ) -> None:
     """List the orders that take your holdings to the strategy's portfolio. Nothing is sent."""
-    options.check(data, rule, costs)
+    options.check(data, rule, costs, lots)
     from robust_tracker.data.holdings import under_symbols
 
     strategy, execution = rule.build(), costs.build()
@@ -92,6 +130,9 @@ def trades(
         holdings = rt.Holdings(cash=costs.cash or 0.0)
     else:
         holdings, data = data.holdings(options.holdings, options.account, options.holdings_column)
+    if any(vars(lots).values()):
+        holdings = lots.added_to(holdings, options.account)
+        execution = dataclasses.replace(execution, tax=execution.tax or rt.Tax())
     if options.as_of is not None and data.end is None:
         data = dataclasses.replace(data, end=options.as_of)
     market = data.with_history_for(strategy).market()

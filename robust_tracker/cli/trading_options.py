@@ -66,7 +66,9 @@ class StrategyOptions:
 
     strategy: Annotated[
         Path | None,
-        Option(help="fund, broad, paper, downside, or a .toml or .py file. Options change it."),
+        Option(
+            help="fund, broad, harvest, paper, downside, or a .toml or .py file. Options change it."
+        ),
     ] = None
     window: Annotated[Text, Option(help="Returns that a decision sees, or 2y. Default 104.")] = None
     rebalance: Annotated[
@@ -91,6 +93,12 @@ class StrategyOptions:
     selection: Annotated[Text, Option(help="swaps (default) or stepwise.")] = None
     swap_threshold: Annotated[Number, Option(help="The least gain of a swap: 0.02.")] = None
     trading_cost: Annotated[Number, Option(help="Weigh trades at this cost: 0.001.")] = None
+    risk_aversion: Annotated[
+        Number, Option(help="For harvest: higher tracks more closely, and harvests less.")
+    ] = None
+    max_gains: Annotated[
+        Number, Option(help="For harvest: the most net gain to realise in a year, in cash.")
+    ] = None
     long_only: Annotated[bool | None, Option("--long-only/--allow-shorts", help="Shorts.")] = None
     max_weight: Annotated[Texts, Option(help="0.1, or AAPL=0.1,*=0.05. Repeatable.")] = None
     min_weight: Annotated[Texts, Option(help="As --max-weight.")] = None
@@ -118,6 +126,9 @@ class StrategyOptions:
             base = rt.RobustTracker() if self.strategy is None else rt.load_strategy(self.strategy)
         changes = given(self, "lam", "loss", "eps", "nominal", "max_assets")
         changes |= given(self, "selection", "swap_threshold", "target_te", "trading_cost")
+        if (taxed := given(self, "risk_aversion", "max_gains")) and not hasattr(base, "max_gains"):
+            raise ParameterError("--risk-aversion and --max-gains need --strategy harvest.")
+        changes |= taxed
         texts = given(self, "window", "rebalance", "reselect", "eta")
         changes |= {name: scalar(text) for name, text in texts.items()}
         if self.rebalance is not None and "," in self.rebalance:
@@ -188,11 +199,28 @@ class ExecutionOptions:
     cash_placement: Annotated[
         Text, Option(help="Place deposits and withdrawals pro-rata, or in the largest gaps: gaps.")
     ] = None
+    tax: Annotated[
+        bool | None, Option("--tax", help="Keep US tax lots, and report the gains realised.")
+    ] = None
+    short_term: Annotated[Number, Option(help="The short-term tax rate. Default 0.408.")] = None
+    long_term: Annotated[Number, Option(help="The long-term tax rate. Default 0.238.")] = None
+    lot_order: Annotated[Text, Option(help="Sell lots by least-tax (default), or fifo.")] = None
+    same_stock: Annotated[
+        Texts, Option(help="Symbols that are one stock for wash sales: GOOG,GOOGL. Repeatable.")
+    ] = None
 
     def build(self, base: "Execution | None" = None) -> "Execution":
         """Return the execution settings: `base`, or the defaults, with the options' changes."""
         from robust_tracker.book.execution import Execution
+        from robust_tracker.tax.rules import Tax
 
-        changes = given(self, *vars(self))
+        rules = given(self, "short_term", "long_term", "lot_order", "same_stock")
+        changes = given(self, *(name for name in vars(self) if name not in rules))
+        if rules or self.tax:
+            if self.lot_order is not None:
+                rules["lots"] = rules.pop("lot_order")
+            if self.same_stock:
+                rules["same_stock"] = [listed([group]) for group in self.same_stock]
+            changes["tax"] = dataclasses.replace((base and base.tax) or Tax(), **rules)
         changes |= {k: per_asset(k, x) for k, x in changes.items() if isinstance(x, list)}
         return dataclasses.replace(base or Execution(), **changes)

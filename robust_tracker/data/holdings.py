@@ -8,6 +8,7 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.data.currencies import check_currency
+from robust_tracker.data.lots import check_lots, check_purchases, check_sales
 from robust_tracker.data.market import Market
 from robust_tracker.errors import ParameterError
 
@@ -57,11 +58,24 @@ class Holdings:
         The currency of each position's price, by symbol.
     listings : mapping or Series, optional
         The market's name for a position that the broker names otherwise: "ALV.DE" for "ALV".
+    lots : DataFrame, optional
+        For tax, a row for each open lot: symbol, date (of purchase), shares and cost (of a share,
+        in the currency of the cash). Without `shares`, the lots give them. A lot that replaced
+        shares in a wash sale may have `held_since`, the start of its holding period, and
+        `deferred`, the loss in a share's cost.
+    realised : DataFrame, optional
+        The sales of this year and of the last 30 days: symbol, date, shares and gain (in cash, and
+        below zero for a loss), or a result of `realised_gains`. A recent loss bars buying the stock
+        back, and the year's gains count towards `max_gains`.
+    other_purchases : DataFrame, optional
+        Recent and planned purchases in your other accounts and your spouse's: symbol, date and
+        shares. They wash a loss as this account's own purchases do.
 
     Raises
     ------
     ParameterError
-        If a symbol is empty or repeated, an amount is not finite, or a price is not positive.
+        If a symbol is empty or repeated, an amount is not finite, a price is not positive, or a
+        symbol's lots do not add up to its shares.
 
     Examples
     --------
@@ -77,12 +91,21 @@ class Holdings:
     currency: str | None = field(default=None, kw_only=True, compare=False)
     currencies: Mapping[Hashable, str] = field(default=_ReadOnly({}), kw_only=True, compare=False)
     listings: Mapping[Hashable, str] = field(default=_ReadOnly({}), kw_only=True, compare=False)
+    lots: Any = field(default=None, kw_only=True, compare=False, repr=False)
+    realised: Any = field(default=None, kw_only=True, compare=False, repr=False)
+    other_purchases: Any = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         shares = {
             symbol: checks.number(f"shares[{symbol!r}]", count)
             for symbol, count in _by_symbol("shares", self.shares).items()
         }
+        if self.lots is not None:
+            vars(self)["lots"] = lots = check_lots(self.lots, shares)
+            shares = shares or lots.groupby("symbol", sort=False)["shares"].sum().to_dict()
+        for table, check in (("realised", check_sales), ("other_purchases", check_purchases)):
+            if getattr(self, table) is not None:
+                vars(self)[table] = check(getattr(self, table))
         prices = {
             symbol: checks.number(f"prices[{symbol!r}]", price, above=0)
             for symbol, price in _by_symbol("prices", self.prices).items()
@@ -112,7 +135,12 @@ def under_symbols(holdings: Holdings, market: Market) -> Holdings:
         shares[symbol] = shares.get(symbol, 0.0) + count
     prices = {known.get(str(name), name): price for name, price in holdings.prices.items()}
     codes = {known.get(str(name), name): code for name, code in holdings.currencies.items()}
-    return replace(holdings, shares=shares, prices=prices, currencies=codes)
+    tables = {
+        name: table.assign(symbol=[known.get(str(x), x) for x in table["symbol"]])
+        for name in ("lots", "realised", "other_purchases")
+        if (table := getattr(holdings, name)) is not None
+    }
+    return replace(holdings, shares=shares, prices=prices, currencies=codes, **tables)
 
 
 def _by_symbol(name: str, given: Any) -> dict[Hashable, Any]:

@@ -112,13 +112,19 @@ def check_listed(held: QuotedHoldings, is_listed: Flags) -> None:
         )
 
 
+def day_of(as_of: Any) -> pd.Timestamp:
+    """The day that a plan is for; by default today."""
+    if as_of is None or as_of == "today":
+        return pd.Timestamp(yahoo_history.current_time().to_pydatetime().astimezone().date())
+    return date_argument("as_of", as_of, last=True)
+
+
 def check_age(market: Market, as_of: Any) -> list[str]:
     """Stop at prices that are stale on the date `as_of`. Without one, warn of them."""
     if not market.dated:
         return []
     rows = source_rows(market).prices.index
-    today = pd.Timestamp(yahoo_history.current_time().to_pydatetime().astimezone().date())
-    day = today if as_of is None or as_of == "today" else date_argument("as_of", as_of, last=True)
+    day = day_of(as_of)
     if as_of is not None and rows[-1] > day + pd.Timedelta(days=1):
         raise ParameterError(
             f"The market has prices after as_of={label_text(day)}. End it there, with `select` / "

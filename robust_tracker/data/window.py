@@ -26,6 +26,8 @@ class Window:
     It shows nothing from after the decision. A rule sees the eligible assets; a nominal also sees
     the holdings that are halted.
 
+    A rule also has `prices`, `sectors` and `index_weights`; see `Tracker.choose_weights`.
+
     Attributes
     ----------
     date

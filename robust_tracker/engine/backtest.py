@@ -24,8 +24,9 @@ from robust_tracker.engine.decisions import Decisions
 from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.runner import BarResult, Runner
 from robust_tracker.engine.schedule import decision_bars
-from robust_tracker.engine.strategy import Progress, Strategy
+from robust_tracker.engine.strategy import Progress, Strategy, WeighsTax, tax_of
 from robust_tracker.errors import DataError, DataWarning, RuinWarning
+from robust_tracker.tax.record import ADJUSTED_CLOSES, record_of
 
 # Each fast path runs only if no setting but those listed for it differs from its default.
 # Under the first, the holdings are always the last target, as prices have moved it.
@@ -61,7 +62,9 @@ class Backtest(Runner):
     ) -> None:
         self.start, (length, assets) = int(bars[0]), panel.prices.shape
         funding, strategy = funding or Funding(), strategy._for_one_run()
-        book, self.flows = funding.on(panel, self.start, execution.cash)
+        if tax := tax_of(strategy, execution):
+            execution = dataclasses.replace(execution, tax=tax)
+        book, self.flows = funding.on(panel, self.start, execution.cash, tax)
         super().__init__(strategy, panel, bars, book, execution.delay, panel.closes)
         self.opening, self.progress = book.copy(), progress
         market = panel.market
@@ -189,6 +192,10 @@ class Backtest(Runner):
         records, shares = self.records.part(slice(bars.stop - bars.start)), self.opening.shares
         paid_in = self.opening.cash, self.flows[bars], shares if shares.any() else None
         whole = Ledger(records, self.closes[bars], self.costs, panel.haircut, *paid_in)
+        if self.book.lots is not None and self.opening.lots is not None:
+            opening = self.opening.lots, self.closes[self.start]
+            record = record_of(self.book.lots, self.closes[bars.stop - 1], *opening)
+            whole = dataclasses.replace(whole, tax=record)
         return Run(self.decisions, from_first_fill(whole, first - self.start), first)
 
     def _next_plain_bar(self, stop: int) -> int:
@@ -250,4 +257,11 @@ def run(
         )
     done = Backtest(strategy, panel, execution, bars, funding, progress).finish()
     done.decisions.warn_of_excesses()
-    return done
+    if (record := done.ledger.tax) is None:
+        return done
+    if panel.dividends is None:
+        warnings.warn(ADJUSTED_CLOSES, DataWarning, stacklevel=3)
+    if isinstance(strategy, WeighsTax):
+        taxed = dataclasses.replace(execution, tax=record.tax)
+        record = record.with_twin(strategy.blind_to_tax(), taxed, earliest, funding)
+    return done._replace(ledger=dataclasses.replace(done.ledger, tax=record))

@@ -17,6 +17,8 @@ from robust_tracker.data.quotes import check_holdings, names_text
 from robust_tracker.data.symbols import match_symbols
 from robust_tracker.data.universe import Panel
 from robust_tracker.errors import DataError, DataWarning, ParameterError
+from robust_tracker.tax.rules import Tax
+from robust_tracker.tax.tables import check_dated, opening_lots
 
 
 class Funding(NamedTuple):
@@ -25,12 +27,17 @@ class Funding(NamedTuple):
     flows: Any = None
     holdings: Holdings | None = None
 
-    def on(self, panel: Panel, start: int, cash: float) -> tuple[Book, Floats]:
+    def on(self, panel: Panel, start: int, cash: float, tax: Tax | None) -> tuple[Book, Floats]:
         """The book at the bar `start`, by default only `cash`, and the flow of each bar."""
         flows = _flows_by_bar(self.flows, panel.market, start)
-        if self.holdings is None:
-            return Book(np.zeros(len(panel.assets)), cash), flows
-        return _opening_book(check_holdings(self.holdings), panel, start), flows
+        book = Book(np.zeros(len(panel.assets)), cash)
+        if self.holdings is not None:
+            book = _opening_book(check_holdings(self.holdings), panel, start)
+        if tax is not None:
+            check_dated(panel.market)
+            date = panel.market.prices.index[start]
+            book.lots = opening_lots(tax, self.holdings or Holdings(), panel.assets, date)
+        return book, flows
 
 
 def _flows_by_bar(given: Any, market: Market, start: int) -> Floats:

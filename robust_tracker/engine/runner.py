@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from robust_tracker.book.costs import Costs, borrow_fees
 from robust_tracker.book.events import BorrowFee, Event, Fill, Flow, delisting_of
 from robust_tracker.book.flows import RecentReturns, place_flow
 from robust_tracker.book.planner import Orders, Planner, within_turnover
+from robust_tracker.book.tax_planner import QuotedBook, TaxPlanner
 from robust_tracker.book.venue import SimulatedVenue, Venue
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import TradeRestrictions, Window
 from robust_tracker.engine.decision import Decision, State
-from robust_tracker.engine.strategy import Strategy, step
+from robust_tracker.engine.strategy import Strategy, WeighsTax, step
 from robust_tracker.errors import ParameterError
 
 
@@ -51,6 +52,7 @@ class Runner(ABC):
         self.strategy, self.panel, self.bars = strategy, panel, bars
         self.book, self.delay, self.closes = book, delay, closes
         self.state: State = {}
+        self.taxed = strategy if isinstance(strategy, WeighsTax) else None
 
     @abstractmethod
     def costs_at(self, bar: int) -> Costs:
@@ -85,10 +87,12 @@ class Runner(ABC):
     def advance(self, bar: int, *, may_trade: bool = True) -> BarResult:
         """Book a bar's events, decide if it is time, and trade."""
         costs, closes = self.costs_at(bar), self.closes[bar]
+        if self.book.lots is not None:
+            self.book.lots.today = self.panel.market.prices.index[bar].toordinal()
         events = self._apply(self._events_before_trades(bar, costs))
         flow = sum(event.amount for event in events if isinstance(event, Flow))
         quotes = Quotes(closes, self.panel.tradable[bar])
-        planner = Planner(self.book.copy(), quotes, costs, flow)
+        planner = self.planner_for(self.book.copy(), quotes, costs, flow)
         if flow and min(planner.value, planner.value - flow) <= 0:
             raise self.flow_refusal(bar, flow, planner.value - flow)
         decision = None if self.delay else self.decide_if_due(bar, planner.held)
@@ -100,6 +104,12 @@ class Runner(ABC):
         self.record(result := BarResult(bar, events, planner, orders, cost))
         return result
 
+    def planner_for(self, *terms: Any) -> Planner:
+        """The planner that suits the strategy, from the arguments of `Planner`."""
+        if self.taxed is None:
+            return Planner(*terms)
+        return TaxPlanner(*terms, max_gains=self.taxed.max_gains, max_assets=self.taxed.max_assets)
+
     def decide(
         self, bar: int, holdings: Floats, restrictions: TradeRestrictions | None = None
     ) -> Decision:
@@ -110,7 +120,10 @@ class Runner(ABC):
             fixed = float(costs.least_fees.mean() / self.value_before(bar))
             rate = float(np.nanmean(costs.rates(self.closes[bar])))
             restrictions = TradeRestrictions(no_ban, no_ban, rate, fixed)
-        window = Window(self.panel, bar, restrictions=restrictions, book=self.book.read_only())
+        book = self.book.read_only()
+        if book.lots is not None:
+            book = QuotedBook(**vars(book), prices=self.closes[bar], costs=self.costs_at(bar))
+        window = Window(self.panel, bar, restrictions=restrictions, book=book)
         decision, self.state = step(self.strategy, window, holdings, self.state)
         return decision
 
@@ -121,7 +134,9 @@ class Runner(ABC):
         latest, orders = self.latest_target(bar - self.delay), None
         if latest is not None and latest[0] == bar - self.delay:
             target, cap = latest[1], self.strategy._turnover_cap
-            if self.delay:
+            if self.delay and isinstance(planner, TaxPlanner):
+                target = planner.delayed(self.drifted(*latest, bar))
+            elif self.delay:
                 target = within_turnover(target, planner.held, self.panel.eligible[bar], cap)
             if planner.no_buy.any() or planner.no_sell.any():
                 target = planner.within_restrictions(target)

@@ -1,14 +1,16 @@
 """What the engine asks of a strategy. `Tracker` is the users' way to provide it."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 from robust_tracker.arrays import Floats, Ints
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window
 from robust_tracker.engine.decision import Decision, DecisionBatch, State
 from robust_tracker.errors import TrackerError
 from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.tax.rules import Tax
 
 Progress = Callable[[int, int], None]
 
@@ -38,6 +40,22 @@ class Strategy(Protocol):
 
     def _saved_nominal(self) -> SavedNominal:
         """The centre and the shape of the ball, for the run's forecast."""
+
+
+@runtime_checkable
+class WeighsTax(Protocol):
+    """A strategy whose orders must cause no wash sale, and keep to a cap on the year's gains."""
+
+    max_gains: float | None
+    max_assets: int | None
+
+    def blind_to_tax(self) -> Strategy:
+        """Return the same strategy without regard to tax."""
+
+
+def tax_of(strategy: Strategy, execution: Execution) -> Tax | None:
+    """The rules by which a run keeps lots. A strategy that weighs tax cannot do without."""
+    return execution.tax or (Tax() if isinstance(strategy, WeighsTax) else None)
 
 
 def step(

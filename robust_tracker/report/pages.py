@@ -15,6 +15,7 @@ from robust_tracker.analysis.review import Review
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import cell_text
 from robust_tracker.report import headline, summary
+from robust_tracker.report.tax import tax_section
 from robust_tracker.strategy.files import plain
 from robust_tracker.strategy.robust import RobustTracker
 
@@ -89,6 +90,7 @@ def report_html(
             "side_by_side": headline.side_by_side([reviews[key] for key in names]),
             "sources": headline.sources_table(review),
             "years": headline.yearly_table(review),
+            "tax": tax_section(result.portfolios[review.name]),
             "breakdowns": {by: _grouped_table(result, by) for by in BREAKDOWNS},
             "emphasised": _most_emphasised(result, plots.emphasis_of(result, first.name)),
         }

@@ -7,6 +7,7 @@ import pandas as pd
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import table_text
 from robust_tracker.report.pages import templates
+from robust_tracker.tax.rules import TERMS
 from robust_tracker.trades.plan import Plan
 
 
@@ -29,6 +30,45 @@ _COLUMNS: dict[str, tuple[str, Any]] = {
 }
 
 
+_MONEY = "{:z,.2f}".format
+_LOT_COLUMNS: dict[str, tuple[str, Any]] = {
+    "acquired": ("Bought", label_text),
+    "shares": ("Shares", _count),
+    "cost": ("Cost", _price),
+    "term": ("Term", str),
+    "gain": ("Gain", _MONEY),
+    "tax": ("Tax", _MONEY),
+    "long_term_from": ("Long term from", label_text),
+}
+
+
+def _tax_tables(plan: Plan) -> dict[str, pd.DataFrame]:
+    """By heading, those that have rows."""
+    if plan.tax is None:
+        return {}
+
+    def shown(lots: pd.DataFrame) -> pd.DataFrame:
+        lots = lots.set_index("symbol")
+        columns = {name: lots[key].map(x) for key, (name, x) in _LOT_COLUMNS.items() if key in lots}
+        return pd.DataFrame(columns)
+
+    tables = {
+        "Lots to sell": shown(plan.realised),
+        "Lots about to turn long term": shown(
+            plan.turning_long.rename(columns={"date": "acquired"})
+        ),
+        "Do not buy, in any account": plan.no_buy_until.map(label_text).to_frame("Up to and on"),
+    }
+    return {heading: table for heading, table in tables.items() if len(table)}
+
+
+def _tax_total(plan: Plan) -> str:
+    if plan.tax is None:
+        return ""
+    short, long = (plan.realised["gain"][plan.realised["term"] == x].sum() for x in TERMS)
+    return f" Gains {short:z,.2f} short term and {long:z,.2f} long term. Tax {plan.tax:z,.2f}."
+
+
 def _parts(plan: Plan) -> dict[str, Any]:
     orders, risks = plan.orders.set_index("symbol"), (plan.risk_before, plan.risk_after)
     orders["side"] = orders["side"].mask(orders["short_sale"], "sell short")
@@ -44,7 +84,8 @@ def _parts(plan: Plan) -> dict[str, Any]:
         "title": f"{plan.market}: orders at the closes of {label_text(plan.date)}",
         "orders": table,
         "totals": f"Value {plan.value:,.2f}. Costs {orders['cost'].sum():,.2f}. "
-        f"Cash left {plan.after.cash:,.2f}. Turnover {plan.turnover:.1%}.",
+        f"Cash left {plan.after.cash:,.2f}. Turnover {plan.turnover:.1%}.{_tax_total(plan)}",
+        "tax": _tax_tables(plan),
         "errors": pd.DataFrame(errors, ["Before", "After"]).T,
         "binding": plan.binding,
         "notes": plan.notes,
@@ -56,6 +97,7 @@ def plan_text(plan: Plan) -> str:
     parts = _parts(plan)
     blocks = [parts["title"], *([table_text(parts["orders"])] if len(plan.orders) else [])]
     blocks += [parts["totals"], table_text(parts["errors"])]
+    blocks += [f"{heading}\n{table_text(table)}" for heading, table in parts["tax"].items()]
     for heading, lines in (("Limits that bind", plan.binding), ("Notes", plan.notes)):
         blocks += ["\n- ".join([heading, *lines])] if lines else []
     return "\n\n".join(blocks)

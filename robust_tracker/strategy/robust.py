@@ -11,7 +11,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from robust_tracker import checks
-from robust_tracker.arrays import Floats, Ints
+from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.core.constraints import Constraints, build_region
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.core.selection.subsets import restrict
@@ -154,14 +154,14 @@ class RobustTracker(Tracker):
         return self._solve(window, holdings, state)
 
     def _solve(self, window: Window, holdings: Floats, state: State) -> tuple[Decision, State]:
-        panel, bar, nominal = panel_of(window), window.bar, resolve_nominal(self.nominal)
+        panel, nominal = panel_of(window), resolve_nominal(self.nominal)
         etas = radius.radii(self.eta, nominal, panel.window, self.lam)
         if not state and hasattr(nominal, "warn_if_unbounded"):
             nominal.warn_if_unbounded(self.loss, self.lam, etas[-1])
-        state, halted, place = dict(state), halted_of(window, holdings), 0
+        state, place = dict(state), 0
         if self.eta == radius.AUTO:
             place, state["scoreboard"] = radius.leader(window, self.loss, state.get("scoreboard"))
-        window = window.over(np.flatnonzero(panel.eligible[bar] | halted), holdings)
+        window = window.over(np.flatnonzero(self._may_hold(window, holdings)), holdings)
         model, state["nominal"] = fit_nominal(nominal, window, state.get("nominal"))
         limits, state = limits_at(self.constraints, window, state)
         limits, whole = self._with_trading_cost(limits, window, state), (window, model)
@@ -172,12 +172,10 @@ class RobustTracker(Tracker):
             advice.warn_once(state, "estimate", advice.ESTIMATE)
 
         def choose(count: int | None, chosen: State | None) -> Choice:
-            assets, weights = limits.allowed, np.zeros(holdings.size)
-            if count is not None:
-                picker = Picker(*(getattr(self, name) for name in Picker._fields))
-                picker = picker._replace(max_assets=count)
-                assets, chosen = picker.pick(window, model, limits, chosen)
-            outcomes = self._solve_each(etas, model, limits, assets, state)
+            assets, chosen, outcomes = self._choose(
+                count, chosen, etas, window, model, limits, state
+            )
+            weights = np.zeros(holdings.size)
             weights[assets] = outcomes[place].weights
             return Choice(assets, chosen, outcomes, weights)
 
@@ -205,6 +203,26 @@ class RobustTracker(Tracker):
             state["variance"] = moments.value(best.weights)
         density = model.density_by_period(best.density)
         return Decision(weights, best.status, etas[place], best.duals, density, limits), state
+
+    def _may_hold(self, window: Window, holdings: Floats) -> Flags:
+        return panel_of(window).eligible[window.bar] | halted_of(window, holdings)
+
+    def _choose(
+        self,
+        count: int | None,
+        chosen: State | None,
+        etas: tuple[float, ...],
+        window: Window,
+        model: Model,
+        limits: ActiveConstraints,
+        state: State,
+    ) -> tuple[Ints, State | None, list[Outcome]]:
+        """Select up to `count` assets from the picker's state, and solve for each η."""
+        assets = limits.allowed
+        if count is not None:
+            picker = Picker(*(getattr(self, name) for name in Picker._fields))
+            assets, chosen = picker._replace(max_assets=count).pick(window, model, limits, chosen)
+        return assets, chosen, self._solve_each(etas, model, limits, assets, state)
 
     def _with_trading_cost(
         self, limits: ActiveConstraints, window: Window, state: State

@@ -44,6 +44,15 @@ class Plan:
         tracking error by less than they cost.
     notes : tuple of str
         Positions and orders that were left alone, and other things to know before trading.
+    realised : DataFrame or None
+        With `Execution(tax=...)`, the lots to sell, as `realised_gains` returns them, with the
+        `tax` on each. Without it, this and the next three are None.
+    tax : float or None
+        The tax on these orders. Below zero it is a saving, if there are other gains to offset.
+    turning_long : DataFrame or None
+        The lots that stay and turn long term within 60 days, with their gain at today's prices.
+    no_buy_until : Series or None
+        By symbol, the last date on which a purchase in any of your accounts would wash a loss.
 
     Examples
     --------
@@ -65,6 +74,10 @@ class Plan:
     binding: tuple[str, ...]
     worthwhile: bool
     notes: tuple[str, ...]
+    realised: Any = None
+    tax: float | None = None
+    turning_long: Any = None
+    no_buy_until: Any = None
 
     def to_csv(self, path: FilePath | None = None) -> str | None:
         """Write the orders as CSV in which no name can run as a formula, or return the text."""
@@ -78,6 +91,9 @@ class Plan:
         }
         after = {"shares": self.after.shares, "cash": self.after.cash}
         record = {**vars(self), "orders": self.orders.to_dict("records"), "after": after, **risks}
+        for name in ("realised", "turning_long"):
+            record[name] = None if self.tax is None else record[name].to_dict("records")
+        record = {name: value for name, value in record.items() if value is not None}
         return deliver(json_text(record) + "\n", path)
 
     def to_html(self, path: FilePath | None = None) -> str | None:

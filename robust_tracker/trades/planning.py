@@ -14,18 +14,21 @@ from robust_tracker.book.events import Flow
 from robust_tracker.book.execution import PRO_RATA, Execution
 from robust_tracker.book.flows import place_flow
 from robust_tracker.book.planner import ROUNDING, Orders, Planner
+from robust_tracker.book.tax_planner import TaxPlanner
 from robust_tracker.data import quotes
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import TradeRestrictions
 from robust_tracker.engine.decision import ActiveConstraints
 from robust_tracker.engine.limits import binding, broken
-from robust_tracker.engine.strategy import Strategy
+from robust_tracker.engine.strategy import Strategy, WeighsTax, tax_of
 from robust_tracker.errors import DataError, InfeasibleError, ParameterError
 from robust_tracker.risk.warm_up import WarmUp, warm_up
+from robust_tracker.tax.tables import check_dated, opening_lots
 from robust_tracker.trades.notes import OrderNotes
 from robust_tracker.trades.outside import left_alone, outside_sales
 from robust_tracker.trades.plan import Plan
+from robust_tracker.trades.tax import OrderTax, sell_outside
 
 # Rising prices leave a cash reserve a little short. Below this share of it, it must be refilled.
 _LEAST_OF_RESERVE = 0.75
@@ -63,6 +66,12 @@ def make_plan(
     )
     book = Book(held.shares, holdings.cash)
     book.apply(Flow(flow))
+    if tax := tax_of(strategy, execution):
+        check_dated(market)
+        day = held.date if request.as_of is None else max(held.date, quotes.day_of(request.as_of))
+        matched = dict(zip(held.symbols, panel.assets, strict=True))
+        book.lots = opening_lots(tax, holdings, panel.assets, day, matched)
+        notes += sell_outside(book.lots, sales)
     if (value := book.value(held.prices)) <= 0:
         raise ParameterError(
             f"The tracked holdings and the cash would be worth {value:,.2f}. Deposit more, or "
@@ -73,8 +82,10 @@ def make_plan(
     no_sell = quotes.marked("no_sell", request.no_sell, assets, held.outside)
     no_sell |= (checks.flag("buy_only", request.buy_only) | is_stale) & (held.shares > 0)
 
-    past = warm_up(strategy, panel, execution)
-    planner = Planner(
+    # The past of a strategy that is blind to tax needs no lots, and may have short positions.
+    has_lots = isinstance(strategy, WeighsTax)
+    past = warm_up(strategy, panel, execution if has_lots else replace(execution, tax=None))
+    planner = past.runner.planner_for(
         book,
         Quotes(np.nan_to_num(held.prices, nan=1.0), held.is_current & panel.tradable[-1]),
         past.runner.costs._replace(fills_gaps=execution.cash_placement != PRO_RATA),
@@ -137,6 +148,8 @@ def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
         np.array_equal(planner.book.shares != 0, (runner.book.shares != 0) & is_listed),
     )
     runner.book, decision = planner.book, None
+    if planner.book.lots is not None:  # Gains depend on the very prices of the orders.
+        runner.closes = np.vstack([runner.closes[:-1], planner.prices])
     if not (on_schedule or runner.panel.eligible[bar].any()):
         raise DataError(
             f"No asset of {runner.panel.market!r} is eligible on its last bar. Update the prices."
@@ -168,12 +181,32 @@ def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
     gain = past.risk(least.weights).expected - past.risk(whole.weights).expected
     is_enough = planner.cash_after(least.orders.shares) >= 0
     is_enough &= len(least.broken_limits()) <= len(whole.broken_limits())
+    if isinstance(planner, TaxPlanner):
+        return _with_least_tax(whole, least, gain) if is_enough else whole
     if not is_enough or whole.cost - least.cost <= max(gain, 0.0) + ROUNDING:
         return whole
     note = (
         f"These orders only place the {'deposit' if planner.flow > 0 else 'withdrawal'}. A full "
         f"rebalance is not worth its cost: it would take a further {whole.cost - least.cost:.3%} "
         f"of the value, and change the expected tracking error by {-gain:+.3%} a year."
+    )
+    return replace(least, notes=(note,))
+
+
+def _with_least_tax(whole: _Choice, least: _Choice, gain: float) -> _Choice:
+    """A withdrawal comes with a rebalance only if that adds nothing to the tax and the costs."""
+    planner = whole.planner
+    if planner.flow > 0:
+        return whole if whole.orders.shares.any() else least
+    if np.array_equal(whole.orders.shares, least.orders.shares):
+        return least
+    taxes = [OrderTax(planner, each.orders.shares).total for each in (whole, least)]
+    if (extra := taxes[0] - taxes[1] + (whole.cost - least.cost) * planner.value) < 0.005:
+        return whole
+    note = (
+        "These orders only raise the withdrawal, with the least tax. A full rebalance would cost a "
+        f"further {extra:,.2f} in tax and fees, and change the expected tracking error by "
+        f"{-gain:+.3%} a year. To see it, plan again without the withdrawal."
     )
     return replace(least, notes=(note,))
 
@@ -199,7 +232,7 @@ def _describe(
     gain = risk_before.expected - risk_after.expected
     lacks_reserve = planner.book.cash < _LEAST_OF_RESERVE * planner.costs.reserve * value
     is_needed = planner.must_move_cash or lacks_reserve or choice.broken_limits(planner.held)
-    is_worthwhile = bool(is_needed or gain > choice.cost)
+    is_worthwhile = bool(is_needed or gain > choice.cost or isinstance(planner, TaxPlanner))
     if table.empty:
         notes.append("There is nothing to trade.")
     elif not is_worthwhile:
@@ -212,6 +245,8 @@ def _describe(
         notes.append(
             f"After these orders, the holdings are still beyond these limits: {'; '.join(beyond)}. "
             "The cause is rounding, an order that was left out, or your no_buy and no_sell."
+            + " A wash sale or max_gains may also stand in the way."
+            * isinstance(planner, TaxPlanner)
         )
     kept: dict[Hashable, float] = {
         name: count for name, count in held.outside.items() if name not in set(sales["symbol"])
@@ -219,11 +254,16 @@ def _describe(
     about_orders = OrderNotes(panel, planner, choice.orders, target, held.symbols)
     shares = dict(zip(held.symbols, held.shares + orders, strict=True)) | kept
     assets = panel.market.prices.columns
+    tables, of_tax, on_tax = {}, {}, []
+    if planner.book.lots is not None:
+        taxed = OrderTax(planner, orders, held.symbols)
+        tables, of_tax = taxed.holdings_tables(), taxed.fields()
+        on_tax = [*taxed.notes(knows_sales=holdings.realised is not None)]
     return Plan(
         market=panel.market.name,
         date=held.date,
         orders=table,
-        after=Holdings(shares, planner.cash_after(orders), others=holdings.others),
+        after=Holdings(shares, planner.cash_after(orders), others=holdings.others, **tables),
         value=value,
         turnover=float(table["amount"].sum() / value),
         risk_before=risk_before,
@@ -231,7 +271,8 @@ def _describe(
         target=pd.Series(target, assets, name="target")[target != 0],
         binding=(*binding(choice.limits, target, assets), *about_orders.bans()),
         worthwhile=is_worthwhile and not table.empty,
-        notes=(*notes, *left_alone(kept, holdings), *about_orders, *risk_after.notes),
+        notes=(*notes, *left_alone(kept, holdings), *about_orders, *risk_after.notes, *on_tax),
+        **of_tax,
     )
 
 

@@ -32,7 +32,8 @@ SETTINGS = {
 
 
 def test_every_setting_is_tried():
-    assert set(SETTINGS) == {field.name for field in dataclasses.fields(rt.Execution)}
+    """Tax changes no order, and has its own test below."""
+    assert {*SETTINGS, "tax"} == {field.name for field in dataclasses.fields(rt.Execution)}
 
 
 @pytest.mark.parametrize("name", SETTINGS)
@@ -56,3 +57,12 @@ def test_the_fast_paths_equal_the_plain_runner(name, dividends, limits, monkeypa
     np.testing.assert_allclose(fast.records.orders, plain.records.orders, atol=1e-3)
     np.testing.assert_allclose(fast.records.income, plain.records.income, atol=1e-3)
     np.testing.assert_array_equal(fast.records.reasons, plain.records.reasons)
+
+
+def test_with_tax_every_trade_reaches_the_lots():
+    strategy = rt.RobustTracker(30, rebalance=3, constraints={"long_only": True})
+    panel = make_panel(strategy, paying_market(3))
+    fast, taxed = (run(strategy, panel, rt.Execution(tax=x)).ledger for x in (None, rt.Tax()))
+    np.testing.assert_allclose(taxed.records.orders, fast.records.orders, atol=1e-3)
+    sold = -fast.records.orders.clip(max=0).sum()
+    assert taxed.tax.realised["shares"].sum() == pytest.approx(sold)
