@@ -68,8 +68,9 @@ def _listings(table: pd.DataFrame) -> dict[Hashable, tuple[str | None, str | Non
     facts = facts[(facts != "").any(axis=1)]
     if (facts := facts[~facts.index.duplicated(keep="last")].map(str)).empty:
         return {}
-    # An American index has a few companies with a seat abroad.
-    if (facts["country"].map(lambda text: yahoo_suffix("", text, "")) == "").mean() > 0.85:
+    # An American index has a few companies with a seat abroad, and may give cities or states.
+    seats = facts["country"].map(lambda text: yahoo_suffix("", text, ""))
+    if (seats == "").mean() > 0.85 or seats.isna().mean() > 0.4:
         facts["country"] = ""
     return {
         name: (yahoo_suffix(exchange, country, currency_code(text) or ""), currency_code(text))

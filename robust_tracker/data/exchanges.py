@@ -69,7 +69,7 @@ def yahoo_suffix(exchange: str, country: str, currency: str) -> str | None:
     ['.DE', '']
     """
     found = (
-        BY_MARKET_CODE.get(exchange.upper()),
+        None if exchange == "NA" else BY_MARKET_CODE.get(exchange.upper()),  # NA is also no value.
         _named(exchange),
         _BY_CURRENCY.get(main_unit(currency)),
         _BY_COUNTRY.get(country.upper()),

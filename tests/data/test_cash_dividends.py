@@ -149,3 +149,10 @@ def test_the_command_line_decides_as_on_adjusted_closes(capsys, write):
         for table, more in ((closes, ["--dividends", cash]), (adjusted, []))
     ]
     assert found[0] == pytest.approx(found[1], abs=1e-7)
+
+
+def test_a_listed_dividend_without_an_amount_is_named(write):
+    prices = write("Date,A,I\n2024-01-15,10,1\n2024-01-16,11,1")
+    paid = write("Date,Ticker,Dividend\n2024-01-16,A,n/a", "paid.csv")
+    with pytest.warns(rt.DataWarning, match="line 2 has no amount"):
+        rt.read_market(prices, "I", dividends=paid)

@@ -242,10 +242,11 @@ def test_a_listing_in_another_currency_than_the_files_is_refused(yahoo, write, t
         rt.download_market(tickers, "FUND", start="2025", constituents=fund)
 
 
-def test_an_american_company_with_a_seat_abroad_stays_american(yahoo):
+@pytest.mark.parametrize("seat", ["United States", "Austin, Texas"])
+def test_an_american_company_with_a_seat_abroad_stays_american(yahoo, seat):
     names = [f"S{n}" for n in range(8)]
     serve(yahoo, **dict.fromkeys([*names, "FUND"], (50, "USD")))
-    members = pd.DataFrame({"asset": names, "country": ["Ireland"] + ["United States"] * 7})
+    members = pd.DataFrame({"asset": names, "country": ["Ireland"] + [seat] * 7})
     assert (
         list(rt.download_market(index="FUND", start="2025", constituents=members).prices) == names
     )
@@ -257,3 +258,11 @@ def test_a_foreign_dividend_is_converted_at_its_ex_date(yahoo):
     yahoo.add("BP.L", pd.Series(400, DAYS), currency="GBp", **paid)
     market = rt.download_market("BP.L", "FUND", start="2025", dividends="cash", repair=False)
     assert market.dividends["BP.L"].tolist() == pytest.approx([0, 0, 0.08, 0])
+
+
+def test_a_file_of_currencies_may_name_them_in_words(write):
+    prices, named = write(LOCAL.join(INDEX).to_csv()), "Ticker,Currency\nA,Euro\nB,GBX\nC,{}"
+    market = rt.read_market(prices, "I", currencies=write(named.format("Japanese Yen"), "c.csv"))
+    assert market.currencies.tolist() == ["EUR", "GBp", "JPY"]
+    with pytest.raises(rt.DataError, match="'yens' is no currency"):
+        rt.read_market(prices, "I", currencies=write(named.format("yens"), "c.csv"))

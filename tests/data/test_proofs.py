@@ -27,6 +27,9 @@ ACCOUNTS = {
     "advice is no trade": ("Symbol,Qty,Price,Analyst rating\nAAA,40,12.5,Sell\nCash,100,,", []),
     "a fund in the class of cash": ("Class,Asset Class,Ticker,Qty,Price\n1,Fixed Income & Cash,AAA,40,12.5\n2,Cash,QACDS,100,1", []),
     "an amount that the value confirms": ("Product,Symbol/ISIN,Amount,Closing,Value in EUR\nCASH FUND (EUR),,,,100\nAlpha,AAA,40,12.5,500", []),
+    "lots with a trade date": ("Symbol,Current Price,Trade Date,Purchase Price,Quantity,Transaction Type\nAAA,12.5,20240105,9,10,\nAAA,12.5,20240605,8,30,\nCash,,,,100,", []),
+    "a total with a name": ("Slice,Name,Price,Value,Owned quantity\nAAA,Alpha,12.5,500,40\nCash,,,100,\nTotal,My pie,,600,-", []),
+    "pence beside a local value": ("Product,ISIN,Amount,Closing,Local value,Value in EUR\nCASH FUND (EUR),,,,EUR 100,100\nAlpha,AAA,40,1250,GBX 50000,590", []),
     "words for a value": ("Symbol,Qty,Price,Value\nAAA,40,12.5,unavailable\nCash,,,100\nSubtotal of Stocks and Cash Funds,,,600", []),
 }  # fmt: skip
 
@@ -45,6 +48,8 @@ REFUSED = [
     ("does not show why", "Symbol,Shares,Cost\nAAA,5,50\nAAA,-2,20"),
     ("does not show why", "Symbol,Shares,Cost\nAAA,5,50\nBBB,1,9\nAAA,5,50\nBBB,1,9"),
     ("on several dates", "Date,Symbol,Shares,Cost\n2024-01-15,AAA,5,9\n2024-02-15,BBB,1,9\n2024-03-15,AAA,2,8"),
+    ("is a list of trades", "Symbol,Trade Date,Price,Cost,Quantity\nAAA,20240105,9,90,10"),
+    ("'ten' is not a number", "Symbol,Qty\nAAA,5\n\nBBB,ten"),
     ("is a list of trades", "Vorgang,Symbol,Stück\nVerkauf,AAA,5"),
     ("lots that were sold", "Symbol,Quantity,Date Acquired,Date Sold\nAAA,5,2020-01-15,2024-01-15"),
     ("has a date for its symbol", "Symbol,Qty\nAAA,30\n2021-03-15,10"),
@@ -65,9 +70,16 @@ def test_what_is_not_understood_is_refused_and_points_to_the_columns(write, caus
 DOUBTS = {
     "lines add up to 50.00": "Symbol,Qty,Value\nAAA,5,50\nTotal,,80",
     "not worth the 41.00": "Symbol,Qty,Price,Value\nAAA,5,10,41",
+    "not worth the 21.00": "Symbol,Currency,Qty,Price,Value,Cost\nAAA,USD,2,10,20,1\nAAA,USD,3,10,21,1",
+    "line 4 and the lines below it": "Stück,WKN,Wert\n5,AAA,50\n\nDepotwert,50,",
     "on 2 dates": "Date,Symbol,Qty\n2024-01-15,AAA,9\n2024-01-15,Cash,1\n2024-02-15,AAA,5\n2024-02-15,CASH,0",
     "'Quantity Pledged' were not added": "Symbol,Quantity Available,Quantity Pledged\nAAA,5,3",
 }
+
+
+def test_a_cryptocurrency_is_no_cash(write):
+    holdings = rt.read_holdings(write("Symbol,Type,Qty,Value\nBTC,CRYPTOCURRENCY,0.01,900"))
+    assert (dict(holdings.shares), holdings.cash) == ({"BTC": 0.01}, 0)
 
 
 @pytest.mark.parametrize("doubt", DOUBTS)

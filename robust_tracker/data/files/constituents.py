@@ -18,6 +18,7 @@ from robust_tracker.data.constituents import (
     NOTES,
     clean_constituents,
 )
+from robust_tracker.data.currencies import currency_code
 from robust_tracker.data.files import roles
 from robust_tracker.data.files.currencies import currency_named
 from robust_tracker.data.files.dates import OpenOrderError
@@ -129,7 +130,12 @@ def read_currencies(
             f"{source} gives no currency for any asset, such as {names[0]!r}. It needs the columns "
             "Ticker and Currency."
         )
-    return {asset: currency_named(codes[x]) or codes[x] for x, asset in found.items() if codes[x]}
+    named = {asset: currency_code(currency_named(codes[x])) for x, asset in found.items()}
+    for name in (name for name in found if not (named[found[name]] or is_missing(codes[name]))):
+        raise DataError(
+            f"{source}: {codes[name]!r} is no currency. Give {name} a code such as EUR."
+        )
+    return {asset: code for asset, code in named.items() if code}
 
 
 def constituent_paths(source: object) -> list[FilePath]:

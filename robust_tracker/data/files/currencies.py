@@ -17,7 +17,9 @@ from robust_tracker.data.files.vocabulary import CURRENCIES, CURRENCY_COLUMNS, k
 _SIGN_PAIRS = (
     "€=EUR Euro=EUR £=GBP p=GBp pence=GBp Pence=GBp ₹=INR Rs=INR ₩=KRW 원=KRW 円=JPY 元=CNY "
     "₺=TRY ₪=ILS ฿=THB ₽=RUB ₫=VND zł=PLN Kč=CZK Fr=CHF US$=USD U$=USD C$=CAD CA$=CAD A$=AUD "
-    "AU$=AUD NZ$=NZD HK$=HKD S$=SGD SG$=SGD R$=BRL MX$=MXN NT$=TWD JP¥=JPY CN¥=CNY"
+    "AU$=AUD NZ$=NZD HK$=HKD S$=SGD SG$=SGD R$=BRL MX$=MXN NT$=TWD JP¥=JPY CN¥=CNY "
+    "USDollar=USD CanadianDollar=CAD BritishPound=GBP PoundSterling=GBP SwissFranc=CHF "
+    "JapaneseYen=JPY"
 )
 _SIGNS = dict(pair.split("=") for pair in _SIGN_PAIRS.split())
 # Signs of several currencies, the likeliest first.

@@ -138,6 +138,8 @@ def _from_list(records: Records, options: Options) -> pd.DataFrame:
             f"{records.grid.place(records.rows[wrong][0])} needs an ex-date, a symbol and the "
             "cash per share. Correct it."
         )
+    for row in records.rows[pd.isna(amounts)][:1]:
+        options.note(DOUBT, f"{records.grid.place(row)} has no amount, so it pays no dividend.")
     return _wide(pd.Series(dates), pd.Series(assets), pd.Series(amounts))
 
 

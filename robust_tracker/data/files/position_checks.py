@@ -32,9 +32,11 @@ def with_true_units(lines: pd.DataFrame, options: Options) -> pd.DataFrame:
     # Bonds are quoted in percent, and an option is for a hundred shares.
     is_bond = odd & fits(0.01) & (lines["symbol"] + lines["name"]).str.contains(_COUPON)
     is_contract = odd & fits(100, 0.2) & lines["symbol"].str.contains(r"[A-Z].*\d\d")
-    is_foreign = lines["currency"].str.fullmatch("(?!GB[PX])[A-Z]{3}")
+    is_foreign = lines["unit"].str.fullmatch("(?!GBP)[A-Z]{3}")
     in_pence = ((lines["pence"] & ~agrees) | (odd & fits(0.01) & ~is_foreign)) & ~is_bond
-    odd &= ~(is_bond | is_contract | in_pence | is_foreign)
+    # A value may be in the account's currency, but then so are the others of that currency.
+    is_converted = is_foreign & ~agrees.groupby(lines["unit"]).transform("any")
+    odd &= ~(is_bond | is_contract | in_pence | is_converted)
     wrong = odd & (fits(100) | fits(1000) | fits(0.001))
     wrong |= is_stock & (value < 0) & (lines["shares"] > 0)
     for line in lines[wrong if wrong.any() else odd].head(1).itertuples():

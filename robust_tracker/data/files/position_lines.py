@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ _CUSIP = re.compile(r"\d{3}[0-9A-Z]{5}\d")
 _TICKER = re.compile(rf"(?!({roles.CURRENCIES})$)[A-Z]{{1,5}}")
 _ACCOUNT_NUMBER = re.compile(r"[A-Z]{0,2}\d[\d-]{5,}")
 _PENCE = re.compile(r"(?i:pence|\(p\)|gbx)|GBp|\dp$")
+_LOCAL = re.compile("lo[ck]al|devise")
 _HEADLESS: dict[str, tuple[str, ...]] = {"n": ("shares",)}
 # The cells that are kept as they are written.
 _TEXTS = ("name", "class", "currency", "exchange", "date", "snapshot", "acquired", "cost", "lot")
@@ -37,10 +39,21 @@ def find_lists(grid: Grid, options: Options) -> list[Records]:
     found = find_records(grid, roles.POSITIONS.named(options.columns), has_quantities)
     # A statement has further sections with symbols and quantities.
     return [
-        part
+        _with_purchase_dates(part)
         for part in found or headless_records(grid, _HEADLESS)
         if not part.is_section or "position" in key(part.header[0])
     ]
+
+
+def _with_purchase_dates(records: Records) -> Records:
+    """Beside today's price and a cost, a Trade Date says when a lot was bought."""
+    titles = {role: key(records.header[column]) for role, column in records.columns.items()}
+    is_current = titles.get("price", "").startswith(("current", "last", "market"))
+    if titles.get("trade") != "tradedate" or not is_current or "cost" not in records:
+        return records
+    columns = dict(records.columns)
+    columns.setdefault("acquired", columns.pop("trade"))
+    return replace(records, columns=columns)
 
 
 def not_held(records: Records) -> str | None:
@@ -62,15 +75,18 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
     price is said to be in pence, the currency or its sign as unit, and `_TEXTS`. With `titled`, a
     list's title names its account.
     """
+    quantity = "shares" if "shares" in records else "amount"
+    records = _without_other_table(records, quantity, options)
     lines = pd.DataFrame({role: records.texts(role) for role in _TEXTS}, dtype=object)
     symbols, names, kinds = records.texts("asset"), records.texts("name"), records.kinds()
-    quantity = "shares" if "shares" in records else "amount"
     accounts = _accounts(records, titled)
     for line in np.flatnonzero(~records.holds(quantity, looks_like_number)):
         # A line without a quantity may have its label in any column.
         own = [text for text in (symbols[line], names[line]) if not is_missing(text)]
         for label in (own or records.grid.row(records.rows[line]))[:1]:
-            if roles.TOTAL_WORD.search(label) and (" " in label or len(own) < 2):
+            if roles.TOTAL_WORD.search(label) and (
+                not label.isupper() or " " in label or len(own) < 2
+            ):
                 kinds[line], accounts[line] = roles.TOTAL, ""
             elif not own and roles.CASH_LABEL.fullmatch(label):
                 kinds[line], accounts[line] = roles.CASH, ""
@@ -93,7 +109,8 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
         tickers = named = ~records.holds("asset", is_missing)  # The list goes by names.
     kinds[(kinds == roles.STOCK) & ~(tickers if tickers.any() else named)] = roles.OTHER
     title = records.header[records.columns["price"]] if "price" in records else ""
-    in_pence = records.holds("price", _PENCE.search) | records.holds("currency", _PENCE.search)
+    units = _units(records, is_cash)
+    in_pence = records.holds("price", _PENCE.search) | (np.array(units) == "GBp")
     lines = lines.assign(
         place=[records.grid.place(row) for row in records.rows],
         # As under a merged cell, a line without an account has that of the line above.
@@ -104,7 +121,7 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
         price=price,
         value=np.where(is_cash, cash, value),
         pence=in_pence | bool(_PENCE.search(title)),
-        unit=_units(records, is_cash),
+        unit=units,
     )
     _note_shares_elsewhere(records, quantity, options)
     return _without_nameless(_with_lots(lines))
@@ -122,21 +139,42 @@ def first_number(grid: Grid, row: int, after: int, options: Options) -> float:
     )
 
 
+def _without_other_table(records: Records, quantity: str, options: Options) -> Records:
+    """Below the last position and an empty row, words in the column of shares end the list."""
+    is_counted, rows = records.holds(quantity, looks_like_number), records.rows
+    last = rows[is_counted].max(initial=0)
+    gaps = np.setdiff1d(
+        np.arange(last, rows[-1]),
+        records.grid.filled(np.arange(last, rows[-1]), range(len(records.header))),
+    )
+    below = rows > gaps.min(initial=rows[-1])
+    is_worded = ~records.holds(quantity, is_missing) & ~records.holds("asset", _TICKER.fullmatch)
+    if not (is_counted.any() and (below & is_worded).any()):
+        return records
+    place = records.grid.place(rows[below][0])
+    options.note(DOUBT, f"{place} and the lines below it are no positions, and were not read.")
+    return records.only(~below)
+
+
 def _units(records: Records, is_cash: NDArray[np.bool_]) -> list[str]:
     """The currency of each price or amount of cash, by its sign, its column or its header."""
-    prices, values = (records.texts(role) for role in ("price", "value"))
-    titles = [
-        records.header[records.columns[x]] if x in records else "" for x in ("price", "value")
-    ]
-    found = []
-    for cash, price, value, named in zip(
-        is_cash, prices, values, records.texts("currency"), strict=True
-    ):
-        signs = [currency_in(value if cash else price), currency_named(named)]
-        signs.append(currency_in(titles[int(cash)]))
-        # A code says more than a sign such as $.
-        found.append(next((x for x in signs if len(x) == 3), max(signs)))
-    return found
+
+    def signs(role: str) -> tuple[list[str], str]:
+        title = records.header[records.columns[role]] if role in records else ""
+        return list(map(currency_in, records.texts(role))), currency_in(title)
+
+    (prices, price_title), (values, value_title) = signs("price"), signs("value")
+    named = list(map(currency_named, records.texts("currency")))
+    # Without a column of their own, the currencies may stand beside a local value.
+    for column in (c for c, title in enumerate(records.header) if _LOCAL.search(key(title))):
+        if not any(named):
+            named = list(map(currency_in, records.grid.block(records.rows, [column]).to_pylist()))
+    lines = (
+        (value, value_title, code) if cash else (price, code, price_title)
+        for cash, price, value, code in zip(is_cash, prices, values, named, strict=True)
+    )
+    # A code says more than a sign such as $.
+    return [next((sign for sign in line if len(sign) == 3), max(line)) for line in lines]
 
 
 def _accounts(records: Records, titled: bool) -> NDArray[np.object_]:

@@ -29,6 +29,7 @@ from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.spelling import yahoo_spellings
+from robust_tracker.data.symbols import ISIN
 from robust_tracker.errors import DataError, ParameterError
 
 EVERY_ACCOUNT = "*"
@@ -223,7 +224,7 @@ def _listings(stocks: pd.DataFrame) -> dict[Hashable, str]:
     return {
         symbol: spelling
         for symbol, exchange, unit in facts
-        if (suffix := yahoo_suffix(exchange, "", unit))
+        if not ISIN.fullmatch(symbol) and (suffix := yahoo_suffix(exchange, "", unit))
         for spelling in yahoo_spellings(symbol, suffix)[:1]
     }
 

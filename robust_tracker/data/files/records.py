@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from robust_tracker.data.constituents import LISTING_COLUMNS
+from robust_tracker.data.files.currencies import currency_named
 from robust_tracker.data.files.dates import find_date, looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
@@ -114,6 +115,7 @@ class Records:
         One Currency on all lines may be only that of the fund's accounts, and does not count.
         """
         found = {role: self.texts(role) for role in LISTING_COLUMNS}
+        found["currency"][:] = list(map(currency_named, found["currency"]))
         is_general = (
             "currency" in self
             and key(self.header[self.columns["currency"]])

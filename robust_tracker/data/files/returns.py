@@ -109,7 +109,7 @@ def check_kind(frame: pd.DataFrame, source: str, options: Options) -> None:
 def _are_growth_factors(values: np.ndarray) -> bool:
     """Prices stay near their last value; growth factors return to 1 on every row."""
     centred = values[:2000, :20] - 1
-    steps = np.diff(centred, axis=0)
+    steps = np.diff(np.where(np.isinf(centred), np.nan, centred), axis=0)
     centred, steps = centred[np.isfinite(centred)], steps[np.isfinite(steps)]
     if len(values) < 30 or len(steps) < 29 or np.abs(centred).max() > 2:
         return False

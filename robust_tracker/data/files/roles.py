@@ -84,18 +84,20 @@ _LINE = {
         "tscode stockcode securitycode code epic tidm financialinstrument símbolo symbole kürzel "
         "codigo wertpapier 成分券代码 成份券代码 品种代码 证券代码 股票代码 代码 代號 コード "
         "銘柄コード 종목코드 constituents constituent members components *ticker *tickers *symbol "
-        "ticker* symbol* instrument asset stock stocks member component asxcode isin isincode "
-        "securityid identifier cusip sedol gvkey wkn slice scrip kortnamn simbolo *isin"
+        "ticker* symbol* instrument asset stock stocks member component kortnamn "
+        "asxcode isin isincode "
+        "securityid identifier cusip sedol gvkey wkn slice scrip simbolo *isin 銘柄コード*"
     ),
     "name": _words(
         "name description securityname companyname company securitydescription security holdings "
         "holding holdingname investmentname constituentname issuername stockname bezeichnung nom "
         "nombre nome naam 名称 銘柄名 종목명 product produkt producto produit prodotto fundname "
-        "wertpapiername libellé namn navn acao 证券名称"
+        "wertpapiername libellé namn navn acao 证券名称 銘柄名称 investment wertpapiere"
     ),
     "class": _words(
         "assetclass assetcategory assettype securitytype instrumenttype holdingtype classofshares "
-        "sectype anlageklasse classedactifs clasedeactivo beleggingscategorie 資産クラス type"
+        "sectype anlageklasse classedactifs clasedeactivo beleggingscategorie 資産クラス type "
+        "typ"
     ),
     "value": _words(
         "marketvalue mktval mktvalue currentvalue totalvalue positionvalue marktwert "
@@ -106,9 +108,11 @@ _LINE = {
     "currency": CURRENCY_COLUMNS,
     "exchange": _words(
         "listingexchange primaryexchange exchange exchangename exchangecode exch mic börse "
-        "heimatbörse bourse bolsa borsa beurs"
+        "heimatbörse bourse bolsa borsa beurs marknad"
     ),
-    "country": _words("tradecountry country location countrycode land standort pays país paese"),
+    "country": _words(
+        "tradecountry country location countrycode land standort pays país paese region"
+    ),
 }
 _MEMBERS = {
     "index": _words("indexcode indexname indexticker fundticker etfticker gvkeyx indexcd 指数代码"),
@@ -155,12 +159,14 @@ _POSITIONS = {
         "unitsheld currentquantity stück stücke stückzahl anzahl bestand quantité cantidad "
         "quantità aantal antal 数量 持有数量 股数 保有数量 수량 quantityheld ownedquantity "
         "sharesowned unitsowned totalquantity totalshares netqty openquantity quantidade "
-        "stücknom* množství ilość 持仓数量 股票余额 保有株数 보유수량 quantityavailable availunits"
+        "stücknom* množství ilość 持仓数量 股票余额 保有株数 보유수량 quantityavailable availunits "
+        "volym"
     ),
     "price": _words(
         "lastprice shareprice closeprice markprice currentprice marketprice price last close ltp "
         "kurs aktuellerkurs cours precio 现价 現在値 mktprice mark closingprice closing "
-        "previousclosingprice bewertungskurs schlusskurs slotkoers preciode clôture chiusura"
+        "previousclosingprice bewertungskurs schlusskurs slotkoers preciode clôture chiusura "
+        "aktkurs"
     ),
     "snapshot": _words("reportdate snapshotdate positiondate statementdate cobdate stichtag"),
     "date": _words("asof asofdate asat date datum data fecha 日期 日付 일자"),
@@ -172,13 +178,13 @@ _POSITIONS = {
     "sold": _words("datesold solddate saledate selldate dateclosed closeddate *proceeds verkaufs*"),
     "cost": _words(
         "*cost* basis pricepaid purchaseprice buyprice buyingprice avgprice averageprice "
-        "bookvalue einstand* kaufkurs kaufpreis prixderevient pru *成本* 取得*"
+        "bookvalue einstand* kaufkurs kaufpreis prixderevient pru gav *成本* 取得*"
     ),
     "trade": _words(
         "transactiontype transcode tradedate rundate activitydate settlementdate buysell action "
         "tprice priorquantity orderid tradeid transactionid"
     ),
-    "side": _words("side longshort"),
+    "side": _words("side longshort positiondirection"),
     **_LINE,
     "amount": _words("amount"),
 }
@@ -231,7 +237,8 @@ _TOTAL = re.compile(
     r"(gesamt)?summe|gesamt|合计|合計|합계"
 )
 _CASH_CLASS = re.compile(
-    r"(?i)cash|money ?market|currenc|forex|sweep|geldmarkt|barmittel|liquidit|efectivo|キャッシュ"
+    r"(?i)cash|money ?market|(?<!crypto)(?<!crypto )currenc|forex|sweep|geldmarkt|"
+    r"barmittel|liquidit|efectivo|キャッシュ"
 )
 _OTHER_CLASS = re.compile(
     r"(?i)option|future|forward|swap|warrant|\bright|bond|fixed.income|treasur|derivat|anleihe|"
@@ -252,6 +259,7 @@ _OPTION_SYMBOL = re.compile(
 )
 _OTHER_NAME = re.compile(
     r"(?i)\be-?mini\b|\b(fut|futures?)\b.*\d|\b(mar|jun|sep|dec) ?\d\d$|^contra\b|"
+    r"\bswap\b(?!.*(ETF|UCITS))|"
     r"^(call|put) .*\d|treasury (bill|note|bond).*\d/\d\d/\d"
 )
 
