@@ -10,6 +10,7 @@ from .data.files import read_constituents as read_constituents
 from .data.files import read_holdings as read_holdings
 from .data.files import read_market as read_market
 from .data.files import read_prices as read_prices
+from .data.files.lots import read_lots as read_lots
 from .data.holdings import Holdings as Holdings
 from .data.market import Market as Market
 from .data.samples import load_sample as load_sample
@@ -42,12 +43,15 @@ from .strategy.base import Tracker as Tracker
 from .strategy.baselines import BuyAndHold as BuyAndHold
 from .strategy.baselines import EqualWeight as EqualWeight
 from .strategy.files import load_strategy as load_strategy
+from .strategy.harvest import HarvestTracker as HarvestTracker
 from .strategy.radius import eta_from_confidence as eta_from_confidence
 from .strategy.rivals import FromEstimator as FromEstimator
 from .strategy.rivals import FromWeights as FromWeights
 from .strategy.robust import RobustTracker as RobustTracker
 from .sweeps.run import read_sweep as read_sweep
 from .sweeps.run import sweep as sweep
+from .tax.rules import Tax as Tax
+from .tax.tables import realised_gains as realised_gains
 from .trades.plan import Plan as Plan
 
 __version__: str
