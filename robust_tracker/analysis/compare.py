@@ -1,6 +1,7 @@
 """Backtest several strategies from one common start."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -114,7 +115,12 @@ def compare(
             if progress is not None:
                 progress(place * 100 + 100 * done // total, 100 * len(strategies))
 
-        result = run(copies.get(name, each), panels[name], execution, start, report, funding)
+        # A user's rule is compared with free least squares, whose short positions have no lots.
+        is_free_twin = name == "non-robust" and not isinstance(
+            strategy, RobustTracker | Mapping | None
+        )
+        costs = dataclasses.replace(execution, tax=None) if is_free_twin else execution
+        result = run(copies.get(name, each), panels[name], costs, start, report, funding)
         portfolios[name] = portfolio_of(result)
     notes, bars = [], market.prices.index
     if finished:

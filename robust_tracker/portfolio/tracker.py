@@ -15,6 +15,7 @@ from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.decisions import Decisions
 from robust_tracker.errors import ParameterError
+from robust_tracker.portfolio.after_tax import after_tax, record_in
 from robust_tracker.portfolio.allocation import draw_allocation
 from robust_tracker.portfolio.defaults import YEAR, builder_defaults
 from robust_tracker.portfolio.simulation import Records, order_records
@@ -139,6 +140,39 @@ class TrackerPortfolio(TrackingPortfolio):
         if "_forecast" not in vars(self):
             self._forecast = forecast_run(self._run)
         return self._forecast.copy()
+
+    @property
+    def realised(self) -> pd.DataFrame:
+        """With `Execution(tax=...)`, a row for each lot sold, as `realised_gains` returns them."""
+        return record_in(self._ledger).realised.copy()
+
+    @property
+    def lots(self) -> pd.DataFrame:
+        """The lots open at the last bar, as `Holdings` takes them, with their term and gain."""
+        return record_in(self._ledger).lots.copy()
+
+    def taxes(self, *, liquidated: bool = False) -> pd.DataFrame:
+        """Return each year's gains, losses carried on and tax; see `Tax.by_year`.
+
+        With `liquidated`, everything is sold at the last bar.
+        """
+        return record_in(self._ledger).by_year(liquidated=liquidated)
+
+    def after_tax(self) -> pd.DataFrame:
+        """Return the annual returns after tax, beside the alternatives. All are fractions.
+
+        The rows are the "strategy", an "index fund" without costs and, for the backtest of a
+        `HarvestTracker`, the same strategy "blind to tax", which is run for this table.
+
+        The columns are `net_losses` (realised, as a share of the money paid in), `tracking_error`,
+        and the return `before_tax`, after tax if the holdings are `kept`, and after tax if they are
+        `sold` at the last bar. `kept_with_other_gains` and `sold_with_other_gains` are for an owner
+        whose losses all offset other gains. Each year's tax is paid from the portfolio at the
+        year's end, and a saving is invested.
+        """
+        if "_after_tax" not in vars(self):
+            self._after_tax = after_tax(self.market, self.wrapper.index, self._ledger)
+        return self._after_tax.copy()
 
     def attribution(self, by: str = "asset", frequency: str | None = None) -> pd.DataFrame:
         """Split the active return into assets, cash drag, costs and what is unexplained.
