@@ -80,12 +80,12 @@ def decision_bars(panel: Panel, rebalance: Rule | Iterable[Rule], earliest: int 
             "Give a number of bars instead, such as rebalance=4."
         )
     bars = calendar_bars(rules, market.prices.index[first:], market.periods_per_year)
-    if MEMBERS in rules:
-        if market.membership is None:
-            raise DataError(
-                f'rebalance="members" needs the index\'s members, and {market!r} has none. Give it '
-                'constituents or a membership, or remove "members".'
-            )
+    if rules == [MEMBERS] and market.membership is None:
+        raise DataError(
+            f'rebalance="members" decides when the index\'s members change, and {market!r} has no '
+            'list of members. Give the market constituents, or add a rule such as "quarterly".'
+        )
+    if MEMBERS in rules and market.membership is not None:
         members = market.membership.to_numpy(dtype=bool)[first:]
         bars = np.union1d(bars, 1 + np.flatnonzero((members[1:] != members[:-1]).any(axis=1)))
     return first + bars

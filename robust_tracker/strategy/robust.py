@@ -34,7 +34,7 @@ from robust_tracker.strategy.rule import RuleWindow
 from robust_tracker.strategy.target import Choice, meet_target
 
 SELECTIONS = ("swaps", "stepwise")
-_REPEATS = 4.0  # how often in a year a trade's cost is counted
+_REPEATS = 1.5  # how often in a year a trade's cost is counted; see docs/method.md
 
 
 @dataclass
@@ -73,7 +73,7 @@ class RobustTracker(Tracker):
     trading_cost
         The cost to expect of a trade, as a share of its amount: 0.001 is 10 basis points. Trades
         and swaps are then made only as far as they lower the annual tracking error by more than
-        they would cost if they were repeated every quarter. Nothing is charged; see `Execution`.
+        1.5 times their cost. The first purchase is free. Nothing is charged; see `Execution`.
 
     Notes
     -----

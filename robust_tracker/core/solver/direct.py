@@ -192,6 +192,8 @@ def solve_directly(
 ) -> Outcome:
     """Run Newton's method from `start`, which need not be feasible."""
     no_roll = _NO_TABLE, _NO_BARS, _NO_TABLE, _NO_TABLE
+    # Least squares takes one Hessian, and with many assets ends nearer than any earlier solution.
+    is_warm = is_warm and not (len(gaps) >= MANY_ASSETS and settings.loss == QUADRATIC)
     with _thread_limit(gaps):
         return _solve_or_roll(gaps, probabilities, region, settings, start, is_warm, *no_roll)[0]
 

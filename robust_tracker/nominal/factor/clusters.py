@@ -11,27 +11,32 @@ import numpy as np
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.nominal.factor.model import FactorModel
-from robust_tracker.nominal.factor.shrinkage import MomentForecast, Moves
+from robust_tracker.nominal.factor.shrinkage import MomentForecast
 from robust_tracker.threads import one_blas_thread
 
 # Bounds the time. On weekly bars of 450 stocks, the largest 256 gave most of the gain.
 _MOST_CLUSTERED = 512
 
 
-def cluster_loadings(standard: Floats, weights: Floats) -> Floats:
+def cluster_loadings(
+    standard: Floats, weights: Floats, correlations: Floats | None = None
+) -> Floats:
     """Return L, shaped (assets, clusters), such that L·Lᵀ has the pooled correlations.
 
     The rows of `standard` have a mean square of one. They are joined by average linkage, and a
     pair gets the mean correlation between the two clusters whose union first holds it, if that is
     positive. So each cluster is a factor for what its members share beyond the next larger one.
+    Give the rows' `correlations` if they are at hand.
     """
     from scipy.cluster.hierarchy import linkage  # Slow to import, and most runs need none.
 
     largest = np.sort(np.argsort(-weights, kind="stable")[:_MOST_CLUSTERED])
-    count, rows = largest.size, standard[largest]
-    if count < 2:
+    if (count := largest.size) < 2:
         return np.zeros((weights.size, 0))
-    distances = 1.0 - (rows @ rows.T)[~np.tri(count, dtype=bool)] / rows.shape[1]
+    if correlations is None or count < weights.size:
+        rows = standard[largest]
+        correlations = rows @ rows.T / rows.shape[1]
+    distances = 1.0 - correlations[~np.tri(count, dtype=bool)]
     tree = linkage(distances.clip(0.0), "average")
     tree = tree[tree[:, 2] < 1.0]
     levels = np.append(np.zeros(count), 1.0 - tree[:, 2])
@@ -49,11 +54,12 @@ class ClusteredModel(FactorModel):
     """A `FactorModel` whose noise also has a factor for each cluster.
 
     `clusters` has the gaps' exposures to those factors, which are independent with variance one.
-    The columns of `common` belong to the window's periods, which end before `period_ends`.
+    `period_edges` divide the last columns of `common` among the window's periods.
     """
 
     clusters: Floats
-    period_ends: Ints
+    period_edges: Ints
+    has_triangular_root: bool = False  # Faster, but the scenarios differ from those of 0.2.0.
 
     def moments(self, assets: Ints) -> Moments:
         moments = super().moments(assets)
@@ -66,10 +72,8 @@ class ClusteredModel(FactorModel):
         pull, covariance = self.index_weights[assets] * spread**2, clusters @ clusters.T
         covariance += (pull @ self.index_weights[assets] - pull)[:, None] - pull
         covariance[np.diag_indices(assets.size)] += spread**2
-        values, vectors = np.linalg.eigh(covariance)
-        vectors *= values.clip(0.0) ** 0.25
         draws, ranks = self._draws(spread)
-        noise = vectors @ vectors.T @ draws[1 + ranks]
+        noise = self._root(covariance, ranks) @ draws[1:]
         noise += self._outside_variance(assets) ** 0.5 * draws[0]
         common = self.common[assets, None]
         noise = noise.reshape(assets.size, -1, common.shape[2])
@@ -79,32 +83,37 @@ class ClusteredModel(FactorModel):
         gaps = halves.reshape(assets.size, -1)
         return gaps, np.full(gaps.shape[1], 1.0 / gaps.shape[1])
 
+    def _root(self, covariance: Floats, ranks: Ints) -> Floats:
+        """A root with its columns in the order of `ranks`, so that no column's place matters."""
+        order = ranks.argsort()
+        if self.has_triangular_root:
+            # With all its members the index has no noise, and a little makes the matrix definite.
+            covariance[np.diag_indices(order.size)] += 1e-12 * covariance.diagonal().max() + 1e-300
+            return np.asarray(np.linalg.cholesky(covariance[np.ix_(order, order)])[ranks], float)
+        values, vectors = np.linalg.eigh(covariance)
+        vectors *= values.clip(0.0) ** 0.25
+        return (vectors @ vectors.T)[:, order]
+
     def density_by_period(self, density: Floats) -> Floats:
         """Return the mean density of each period's columns. A period without any gets one."""
         columns = density.reshape(-1, self.common.shape[1]).mean(axis=0)
-        totals = np.diff(np.append(0.0, columns.cumsum())[self.period_ends], prepend=0.0)
-        counts = np.diff(self.period_ends, prepend=0)
+        totals = np.diff(np.append(0.0, columns.cumsum())[self.period_edges])
+        counts = np.diff(self.period_edges)
         means = np.where(counts > 0, totals / np.maximum(counts, 1), 1.0)
         return means / means.mean()
 
 
 def clustered_model(
-    moves: Moves,
-    forecast: MomentForecast,
-    share: float,
-    weights: Floats,
-    seed: int,
-    period_ends: Ints,
+    forecast: MomentForecast, loadings: Floats, weights: Floats, seed: int, period_edges: Ints
 ) -> ClusteredModel:
-    """Add a `share` of each pooled correlation to a forecast, which left that much as noise."""
-    loadings = cluster_loadings(moves.standard, weights)
-    loadings *= share**0.5 * moves.volatility[:, None]
+    """Add factors with these `loadings` to a forecast, which left their variance as noise."""
+    variances = np.einsum("ij,ij->i", loadings, loadings)
     return ClusteredModel(
         forecast.common,
-        np.maximum(forecast.noise - (loadings**2).sum(axis=1), 1e-6 * forecast.noise),
+        np.maximum(forecast.noise - variances, 1e-6 * forecast.noise),
         weights,
         forecast.unexplained,
         seed,
         clusters=weights @ loadings - loadings,
-        period_ends=period_ends,
+        period_edges=period_edges,
     )

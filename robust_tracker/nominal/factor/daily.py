@@ -6,6 +6,7 @@ more faults, so each step bounds what one price or one day can do.
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,17 +17,22 @@ from robust_tracker.core.jit.statistics import mean, mean_size, median
 from robust_tracker.data.market import source_rows
 from robust_tracker.data.universe import Panel
 from robust_tracker.nominal.empirical import decay_weights
-from robust_tracker.nominal.factor.clusters import ClusteredModel, clustered_model
+from robust_tracker.nominal.factor.clusters import ClusteredModel, cluster_loadings, clustered_model
 from robust_tracker.nominal.factor.composition import estimate_composition
 from robust_tracker.nominal.factor.published import KnownIndex
 from robust_tracker.nominal.factor.rows import FAULT, SPAN, rows_of
-from robust_tracker.nominal.factor.shrinkage import Moves, assemble, split_off_market
+from robust_tracker.nominal.factor.shrinkage import (
+    MomentForecast,
+    Moves,
+    assemble,
+    split_off_market,
+)
 
 # "Tuned" is on the Dow Jones and FTSE 100 panels and on indexes built from their prices.
 # A pair's correlation is these shares of its own and of its clusters'. Tuned from 0.2 to 0.6 each.
 _SHARED, _POOLED = 0.4, 0.45
 _RESIDUAL_SHARED = 0.8  # likewise, for what the assets miss of the index. Tuned from 0.4 to 2.5.
-# Half-lives, as shares of the window. Tuned among 1/16 to 1/4, and among 1/5 and 1/2.
+# Half-lives, as shares of the rows read. Tuned among 1/16 to 1/4, and among 1/5 and 1/2.
 _VOLATILITY_HALF_LIFE, _CORRELATION_HALF_LIFE = 1 / 8, 1 / 2
 # A stock that fell behind over the last quarter of the window becomes more volatile: its volatility
 # is multiplied by its relative growth to the power of minus this. Tuned: 0.25 and 0.5 did alike.
@@ -65,53 +71,76 @@ def daily_composition(panel: Panel, ends: Ints, assets: Ints, estimated: Floats)
     return (estimated + estimate_composition(gaps, drift, len(gaps) // 2, estimated, 1)) / 2
 
 
-def daily_model(
-    panel: Panel,
-    ends: Ints,
-    assets: Ints,
-    weights: Floats,
-    seed: int,
-    known: KnownIndex | None = None,
-) -> ClusteredModel:
-    """Model the window whose bars have these `row_ends`. `weights` stand for the index."""
+class DailyMoves(NamedTuple):
+    """What the rows say of each asset, before any correlation is shrunk."""
+
+    moves: Moves
+    jumps: Floats  # the variance that was clipped from each asset's moves
+    growth: Floats  # of each asset against the index, over the last quarter of the window
+    unhedgeable: float  # see `KnownIndex`
+    period_edges: Ints  # the columns that divide the window's bars
+
+    def model(self, shared: Floats, loadings: Floats, weights: Floats, seed: int) -> ClusteredModel:
+        """Correlate the assets by the `shared` part of their moves and by factors' `loadings`."""
+        moves = self.moves
+        own_residual = moves.residual - moves.market * (moves.market @ moves.residual)
+        common, noise, unexplained = assemble(
+            moves, weights, shared, math.sqrt(_RESIDUAL_SHARED) * own_residual
+        )
+        forecast = MomentForecast(
+            common, noise + _JUMPS_KEPT * self.jumps, unexplained + self.unhedgeable
+        )
+        loadings *= moves.volatility[:, None]
+        return clustered_model(forecast, loadings, weights, seed, self.period_edges)
+
+
+def daily_model(daily: DailyMoves, weights: Floats, seed: int) -> ClusteredModel:
+    """Model each pair by a share of its own correlation and a share of its clusters'."""
+    standard = daily.moves.standard
+    loadings = math.sqrt(_POOLED) * cluster_loadings(standard, weights)
+    return daily.model(math.sqrt(_SHARED) * standard, loadings, weights, seed)
+
+
+def daily_moves(
+    panel: Panel, ends: Ints, reach: int, assets: Ints, weights: Floats, known: KnownIndex | None
+) -> DailyMoves:
+    """Read the last `reach` rows, or as many as there are. `weights` stand for the index.
+
+    `ends` are the window's `row_ends`. The half-lives grow with `reach`.
+    """
     rows = rows_of(panel)
-    first, stop = int(ends[0]) + SPAN, int(ends[-1]) + 1
-    count, weights = stop - first, weights / weights.sum()
+    first, stop = max(int(ends[-1]) - reach, 0) + SPAN, int(ends[-1]) + 1
+    count, recent = stop - first, (stop - int(ends[0]) - SPAN) // 4
     moves = Moves(
         np.empty((assets.size, count)), *np.empty((2, count)), *np.empty((2, assets.size))
     )
     # A column's weight is in its size, which also turns a span's variance into a bar's.
     per_bar = (ends[-1] - ends[0]) / (panel.window * SPAN)
-    slow, fast = _recency(count)
+    slow, fast = _recency(count, reach + 1 - SPAN)
     index, spread = rows.market[first:stop], rows.spread[first:stop]
     sizes = np.sqrt(per_bar * count * slow)
     given = np.empty(0) if known is None else np.convolve(known.residual, np.ones(SPAN), "valid")
     jumps, growth = _split(
-        rows.relative, first, assets, weights, given, index, spread, sizes, fast, *moves
+        rows.relative, first, recent, assets, weights, given, index, spread, sizes, fast, *moves
     )
     lead = (growth - np.median(growth)).clip(-_MOST_GROWTH, _MOST_GROWTH)
     moves = moves._replace(volatility=moves.volatility * np.exp(-_LEVERAGE * lead))
-    own_residual = moves.residual - moves.market * (moves.market @ moves.residual)
-    shared = math.sqrt(_SHARED) * moves.standard, math.sqrt(_RESIDUAL_SHARED) * own_residual
-    forecast = assemble(moves, weights, *shared)
-    forecast = forecast._replace(noise=forecast.noise + _JUMPS_KEPT * jumps)
-    if known is not None:
-        forecast = forecast._replace(unexplained=forecast.unexplained + known.unhedgeable)
-    period_ends = np.maximum(ends[1:] + 1 - first, 0)
-    return clustered_model(moves, forecast, _POOLED, weights, seed, period_ends)
+    unhedgeable = 0.0 if known is None else known.unhedgeable
+    return DailyMoves(moves, jumps, growth, unhedgeable, np.maximum(ends + 1 - first, 0))
 
 
 @functools.lru_cache(maxsize=32)
-def _recency(count: int) -> tuple[Floats, Floats]:
+def _recency(count: int, reach: int) -> tuple[Floats, Floats]:
     """The rows' weights for correlations, and the further ones for volatilities."""
-    slow = decay_weights(count, _CORRELATION_HALF_LIFE * count)
-    return slow, decay_weights(count, _VOLATILITY_HALF_LIFE * count) / (count * slow)
+    slow = decay_weights(count, _CORRELATION_HALF_LIFE * reach)
+    return slow, decay_weights(count, _VOLATILITY_HALF_LIFE * reach) / (count * slow)
 
 
 @entry_point
 def _split(
     relative: Floats,
     first: int,
+    recent: int,
     assets: Ints,
     weights: Floats,
     given_residual: Floats,
@@ -138,7 +167,7 @@ def _split(
     # The market is the mean asset: with the index's weights, it would hold the largest's own moves.
     fill(market, 0.0)
     for i in range(assets.size):
-        growth[i] = _log_growth(standard[i][count - count // 4 :])
+        growth[i] = _log_growth(standard[i][count - recent :])
         jumps[i] = _tame(standard[i], scales, sizes)
         add_scaled(market, 1.0 / assets.size, standard[i])
     for i in range(assets.size):

@@ -11,12 +11,18 @@ from robust_tracker.core.solver.theorem import check_scenarios
 from robust_tracker.data.window import Window, panel_of
 from robust_tracker.errors import DataError
 from robust_tracker.nominal.base import Scenarios
-from robust_tracker.nominal.factor.clusters import clustered_model
+from robust_tracker.nominal.factor.clusters import cluster_loadings, clustered_model
 from robust_tracker.nominal.factor.composition import estimate_composition
-from robust_tracker.nominal.factor.daily import daily_composition, daily_model, row_ends
+from robust_tracker.nominal.factor.daily import (
+    daily_composition,
+    daily_model,
+    daily_moves,
+    row_ends,
+)
 from robust_tracker.nominal.factor.history import gaps_and_drift, residual_of
 from robust_tracker.nominal.factor.index_weights import estimate, latest_snapshot
 from robust_tracker.nominal.factor.model import FactorModel
+from robust_tracker.nominal.factor.peers import peer_model
 from robust_tracker.nominal.factor.published import KnownIndex, known_index, leaves_little_open
 from robust_tracker.nominal.factor.rows import rows_of
 from robust_tracker.nominal.factor.shrinkage import assemble, moves_of, shrink_components
@@ -24,7 +30,6 @@ from robust_tracker.nominal.models import Model, overrides, scenario_model
 from robust_tracker.threads import one_blas_thread
 
 SHORTEST_WINDOW = 10
-ALWAYS = "always"
 # The clusters' share in each correlation of bars. From 0.2 to 0.45 did alike on indexes built from
 # DAX, FTSE 100 (2004–2015) and Russell 2000 prices.
 _POOLED = 0.4
@@ -48,8 +53,12 @@ class Factor:
         non-robust quadratic weights, do not depend on it.
     daily
         Learn the composition, volatilities and correlations from the daily rows behind resampled
-        bars too. Without at least two such rows a bar, True changes nothing, while "always" also
-        uses that model on daily bars.
+        bars too. Without at least two such rows a bar, this changes nothing.
+    peers
+        Use the model for indexes of hundreds of stocks, which correlates each stock through the
+        five that move most like it. That model always reads daily rows, whether the bars are days
+        or were resampled from days, and reads two windows of them unless `carry` is False. On a
+        market without daily rows, this changes nothing.
 
     Examples
     --------
@@ -62,14 +71,14 @@ class Factor:
     carry: bool = True
     seed: int = 0
     daily: bool | str = False
+    peers: bool = False
 
     def __post_init__(self) -> None:
         checks.flag("carry", self.carry)
         checks.integer("seed", self.seed, minimum=0)
-        if isinstance(self.daily, str):
-            checks.choice("daily, if it is not True or False,", self.daily, [ALWAYS])
-        else:
+        if self.daily != "always":
             checks.flag("daily", self.daily)
+        checks.flag("peers", self.peers)
 
     @property
     def _sees_prices_only(self) -> bool:
@@ -106,23 +115,28 @@ class Factor:
         panel, bar, universe = panel_of(window), window.bar, window.columns
         _check_window(panel.window)
         state = self._next_state(window, state)
-        ends = row_ends(panel, bar, self.daily == ALWAYS) if self.daily else None
-        snapshot, estimated, known = latest_snapshot(panel, bar), None, None
+        on_days = self.peers or self.daily == "always"
+        ends = row_ends(panel, bar, on_days) if self.daily or self.peers else None
+        snapshot, estimated = latest_snapshot(panel, bar), None
         if not leaves_little_open(snapshot, panel, bar):
             weights = estimated = state["weights"][universe]
             if ends is not None:
                 weights = estimated = daily_composition(panel, ends, universe, weights)
-        if snapshot is not None:
-            known = known_index(snapshot, panel, bar, universe, estimated)
-            weights = known.weights
         if ends is not None:
-            return daily_model(panel, ends, universe, weights, self.seed, known), state
+            reach, known = int(ends[-1] - ends[0]) * (1 + (self.peers and self.carry)), None
+            if snapshot is not None:
+                known = known_index(snapshot, panel, bar, reach, universe, estimated)
+                weights = known.weights
+            weights = weights / weights.sum()
+            daily = daily_moves(panel, ends, reach, universe, weights, known)
+            return (peer_model if self.peers else daily_model)(daily, weights, self.seed), state
         gaps, drift = gaps_and_drift(panel, window.rows, universe)
         index = panel.index_returns[window.rows]
-        if known is None:  # Bars alone get no clusters, as they must keep the numbers of 0.1.0.
+        if snapshot is None:  # Bars alone get no clusters, as they must keep the numbers of 0.1.0.
             return self._model(gaps, index, drift, weights), state
-        starts = rows_of(panel).of_bars[bar - panel.window : bar]
-        residual = np.add.reduceat(known.residual, starts - starts[0])
+        ends = rows_of(panel).of_bars[bar - panel.window : bar + 1]
+        known = known_index(snapshot, panel, bar, int(ends[-1] - ends[0]), universe, estimated)
+        residual = np.add.reduceat(known.residual, ends[:-1] - ends[0])
         return self._clustered(gaps + index[:, None], known._replace(residual=residual)), state
 
     def _model(self, gaps: Floats, index: Floats, drift: Floats, weights: Floats) -> FactorModel:
@@ -138,8 +152,9 @@ class Factor:
         shared, explained = shrink_components(moves.standard, moves.residual)
         forecast = assemble(moves, weights, (1.0 - _POOLED) ** 0.5 * shared, explained)
         forecast = forecast._replace(unexplained=forecast.unexplained + known.unhedgeable)
-        period_ends = np.arange(len(returns)) + 1
-        return clustered_model(moves, forecast, _POOLED, weights, self.seed, period_ends)
+        loadings = cluster_loadings(moves.standard, weights)
+        loadings *= _POOLED**0.5 * moves.volatility[:, None]
+        return clustered_model(forecast, loadings, weights, self.seed, np.arange(len(returns) + 1))
 
 
 def _check_window(window: int) -> None:

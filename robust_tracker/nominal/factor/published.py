@@ -29,7 +29,7 @@ class KnownIndex(NamedTuple):
     """Weights that stand for today's index, and how that index would have differed from them."""
 
     weights: Floats
-    residual: Floats  # for each source row in the window: the difference in return
+    residual: Floats  # for each source row read: the difference in return
     unhedgeable: float  # a variance per bar: what snapshots missed for reasons that have passed
 
 
@@ -42,13 +42,14 @@ def leaves_little_open(snapshot: Snapshot | None, panel: Panel, bar: int) -> boo
 
 
 def known_index(
-    snapshot: Snapshot, panel: Panel, bar: int, assets: Ints, estimated: Floats | None
+    snapshot: Snapshot, panel: Panel, bar: int, reach: int, assets: Ints, estimated: Floats | None
 ) -> KnownIndex:
     """Describe today's index with weights of `assets`, helped by their `estimated` ones.
 
     The share of the members that are not among `assets` goes where the estimate exceeds the
     snapshot, or without an estimate to all alike. The residual has the returns of those members,
-    as far as they are known, and whatever the snapshot has missed since its date.
+    as far as they are known, and whatever the snapshot has missed since its date. It covers the
+    last `reach` rows.
     """
     published = snapshot.weights[assets]
     if estimated is None:
@@ -61,7 +62,8 @@ def known_index(
             estimated - filled
         )
     rows = rows_of(panel)
-    first, last = rows.of_bars[[bar - panel.window, bar]].tolist()
+    start, last = rows.of_bars[[bar - panel.window, bar]].tolist()
+    first = max(last - reach, 0)
     priced = np.flatnonzero(snapshot.weights * rows.quoted[:, last])
 
     def missed_by(held: Ints, shares: Floats) -> Floats:
@@ -78,7 +80,7 @@ def known_index(
         residual[since:], kept[since:] = missed_by(assets, weights)[since:], 1.0
     # A median, as one wrong print of the index is no lasting risk. 2.2 makes it a normal's mean.
     passed = 2.2 * float(np.median((1.0 - kept**2) * missed**2))
-    return KnownIndex(weights, residual, passed * (last - first) / panel.window)
+    return KnownIndex(weights, residual, passed * (last - start) / panel.window)
 
 
 def _staleness(
