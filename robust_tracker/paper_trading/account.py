@@ -161,6 +161,8 @@ class PaperAccount:
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
             `dividends` must be a path or "cash"; Yahoo's dividends are always paid in cash.
+            With `currency`, the account converts all prices to that currency, at the rates in the
+            file `fx` or else at Yahoo's. Its orders then have the columns currency and local_price.
 
         Returns
         -------
@@ -391,9 +393,9 @@ class PaperAccount:
 
             - id: the order's, from `open_orders`. Leave it empty for a trade that the account did
               not order. Without this column, each fill is matched to an order by symbol and side.
-            - date, shares, price: of the fill. An order may be filled in parts, and after it has
-              expired.
-            - fee (optional): in cash. It is a cost whatever its sign.
+            - date, shares, price: of the fill, with the price in the asset's own currency. An order
+              may be filled in parts, and after it has expired.
+            - fee (optional): in the account's currency. It is a cost whatever its sign.
             - symbol, side: needed only without an id. The side is "buy" or "sell"; without one,
               negative shares are a sale.
             - fill_id (optional): the broker's name for the fill. It tells apart two fills with the

@@ -106,7 +106,8 @@ class StoredBook:
         asset, is_late = np.array([self.columns[action.symbol]]), self.history.is_late(action)
         if action.kind in DISTRIBUTIONS:
             entitled = self._entitled(action) if is_late else self.book.shares[asset]
-            yield Distribution(asset, entitled * action.value, action.kind)
+            cash = action.value / self.history.rate(action.symbol, action.ex_date)
+            yield Distribution(asset, entitled * cash, action.kind)
         elif is_late:
             yield self._late_split(action, closes)
         else:

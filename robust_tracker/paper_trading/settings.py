@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from robust_tracker.book.costs import Costs, costs_of
 from robust_tracker.book.execution import RATES, Execution
+from robust_tracker.data.currencies import Quotation
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.universe import Universe
 from robust_tracker.paper_trading.errors import AccountError
@@ -28,7 +29,7 @@ from robust_tracker.paper_trading.store.tables import END, Store
 
 # The settings whose keys or items are symbols.
 _BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
-_BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors"}
+_BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors", "currencies"}
 
 
 class Instruction(NamedTuple):
@@ -82,6 +83,8 @@ class AccountSettings:
         The date of the bar after those.
     home
         The folder in which the account was made.
+    currencies
+        What each symbol is quoted in, if the account converts currencies.
     last_list
         A digest of the last list of constituents whose weights were taken.
     last_old_step
@@ -110,6 +113,7 @@ class AccountSettings:
     home: str
     opening: Opening
     sectors: dict[str, str] = field(default_factory=dict)
+    currencies: dict[str, str] = field(default_factory=dict)
     last_list: str = ""
     last_old_step: int = -1
     venue: str = SIMULATED
@@ -149,7 +153,12 @@ class AccountSettings:
             rates = {name: getattr(execution, name) for name in RATES}
             covered = {k: {"*": 0.0, **x} for k, x in rates.items() if isinstance(x, Mapping)}
             execution = dataclasses.replace(execution, **covered)  # type: ignore[arg-type]
-            self._costs[len(changes)] = costs_of(execution, self.assets, self.periods_per_year)
+            foreign = Quotation(self.source.currency, dict(self.currencies.items())).is_foreign(
+                self.assets
+            )
+            self._costs[len(changes)] = costs_of(
+                execution, self.assets, self.periods_per_year, foreign
+            )
         return self._costs[len(changes)]
 
     @cached_property

@@ -63,6 +63,11 @@ class Source:
     exchange: str | None = None
     followed: str | None = None
 
+    @property
+    def currency(self) -> str | None:
+        """The currency to which prices are converted, if the user named one."""
+        return self.reader.get("currency")
+
     def paths(self) -> list[str]:
         """Every file or folder that is read."""
         paths = (*self.files, self.index_file, *self.companions())
@@ -72,7 +77,8 @@ class Source:
         """The files and folders that hold no prices."""
         dividends = self.reader.get("dividends")
         paths = (self.membership, *self.constituents, None if dividends == CASH else dividends)
-        return [path for path in paths if path]
+        more = (self.reader.get("fx"), self.reader.get("currencies"))
+        return [path for path in (*paths, *more) if path and isinstance(path, str)]
 
 
 class Request(NamedTuple):
@@ -113,6 +119,8 @@ class Reading:
         The lists that bear on the bars which the account has not seen.
     exchange
         The calendar that the rows follow, if it is known.
+    currencies, fx
+        What each symbol is quoted in, where that is known, and the rates to convert them with.
     """
 
     market: Market
@@ -122,6 +130,8 @@ class Reading:
     caveats: list[str] = field(default_factory=list)
     constituents: pd.DataFrame | None = None
     exchange: str | None = None
+    currencies: dict[str, str] = field(default_factory=dict)
+    fx: pd.DataFrame | None = None
 
     @property
     def newest(self) -> str:

@@ -14,16 +14,17 @@ import pandas as pd
 from robust_tracker import checks
 from robust_tracker.analysis.compare import loss_of, with_twin
 from robust_tracker.book.execution import Execution
+from robust_tracker.data.constituents import member_assets
 from robust_tracker.data.durations import bars_of
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import PERIODS_PER_YEAR, RESAMPLED, date_argument, label_text
-from robust_tracker.data.symbols import likely_assets
 from robust_tracker.data.yahoo import download as yahoo
 from robust_tracker.engine.backtest import decide_all
 from robust_tracker.errors import DataError, DataWarning, ParameterError, TrackerError
 from robust_tracker.paper_trading.commands import transfer
 from robust_tracker.paper_trading.feed import calendars, guards
+from robust_tracker.paper_trading.feed.currencies import check_opening, currency_options
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.feed.reading import LIST_OPTIONS, read
 from robust_tracker.paper_trading.feed.reconcile import reconcile
@@ -63,6 +64,9 @@ _READER_OPTIONS = (
     "membership",
     "constituents",
     "dividends",
+    "currency",
+    "currencies",
+    "fx",
 )
 # Easter closes many markets from Thursday evening to Tuesday morning.
 _GRACE_DAYS = 5
@@ -95,6 +99,7 @@ def describe_source(
         reader["dividends"] = _path(folder, paid)
     elif paths and paid:  # Yahoo's are always paid in cash.
         reader["dividends"] = CASH
+    reader |= currency_options(reader, lambda path: _path(folder, path))
     if (files is not None and tickers is not None) or not (paths or lists or tickers is not None):
         raise ParameterError("Give exactly one source of prices: files, or Yahoo tickers.")
     if frequency is not None:
@@ -108,6 +113,7 @@ def describe_source(
         if index in symbols:
             raise ParameterError(f"{index} is the index. Remove it from the tickers.")
         unused = [name for name in reader if not (lists and name in LIST_OPTIONS)]
+        unused = [name for name in unused if name not in ("currency", "fx")]
         if unused := [*unused, *(["assets"] if assets is not None else [])]:
             raise ParameterError(f"{unused[0]} applies to files, not to tickers. Remove it.")
     elif index is not None and (not isinstance(index, str) or Path(index).expanduser().is_file()):
@@ -181,11 +187,14 @@ def open_account(
     opening = (
         Opening(execution.cash) if holdings is None else transfer.take(holdings, reading, as_of)
     )
+    if venue == ALPACA and {source.currency, *map(reading.currencies.get, assets)} - {None, "USD"}:
+        raise ParameterError("Alpaca trades in USD only. Give assets in USD, and no other currency.")
+    mixed = check_opening(source, reading, [*assets, *opening.shares], holdings)
     # Holdings that are not among the assets are only there to be sold.
     strangers = [name for name in opening.shares if name not in assets]
     if reading.constituents is not None and source.tickers:
         names = list(reading.constituents["asset"].unique())
-        found = likely_assets(names, assets, any_exchange=True)
+        found = member_assets(reading.constituents, assets)
         source = dataclasses.replace(source, left_out=[x for x in names if x not in found])
     if stale_days is None:
         yearly = reading.rows.periods_per_year
@@ -210,6 +219,9 @@ def open_account(
         instructions=(Instruction(0, "", EXCLUDE, {"symbols": strangers}),) if strangers else (),
     )
     whole, notes = reconcile(SeenPrices.empty(settings), reading)
+    prices = {name: x / whole.rate(name, opened) for name, x in opening.prices.items()}
+    settings = dataclasses.replace(settings, opening=dataclasses.replace(opening, prices=prices))
+    reading.caveats.extend(mixed)
     described = describe_strategy(strategy, whole.market, folder)
     code = fingerprints([described["strategies"]], folder)
     settings = dataclasses.replace(settings, **described, code=code)

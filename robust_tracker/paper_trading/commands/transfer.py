@@ -9,8 +9,8 @@ from typing import Any
 from robust_tracker.data.files.positions import read_holdings
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.periods import label_text
+from robust_tracker.data.spelling import yahoo_spellings
 from robust_tracker.data.symbols import likely_assets
-from robust_tracker.data.yahoo.spelling import yahoo_spellings
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.feed.members import named
@@ -31,13 +31,14 @@ def account_holdings(path: str | os.PathLike[str]) -> Holdings | None:
     with account_file.reading(file) as store:
         stored = main_book(store, SeenPrices.load(store))
         stored.apply_pending()
-    return Holdings(dict(zip(stored.assets, stored.book.shares, strict=True)), stored.book.cash)
+    shares: Any = dict(zip(stored.assets, stored.book.shares, strict=True))
+    return Holdings(shares, stored.book.cash, currency=stored.settings.source.currency)
 
 
 def check_holdings(holdings: Any, source: Source) -> Holdings | None:
     """Return holdings as given, or from their file."""
     if isinstance(holdings, str | os.PathLike):
-        holdings = account_holdings(holdings) or read_holdings(holdings)
+        holdings = account_holdings(holdings) or read_holdings(holdings, currency=source.currency)
     if not (holdings is None or isinstance(holdings, Holdings)):
         raise ParameterError(
             f"holdings must be a Holdings or its file; got {type(holdings).__name__}. "
@@ -51,7 +52,9 @@ def check_holdings(holdings: Any, source: Source) -> Holdings | None:
 def more_tickers(holdings: Holdings, source: Source) -> list[str]:
     """Yahoo's symbols for the holdings that are not among the tickers."""
     found = likely_assets(holdings.shares, source.tickers, any_exchange=True)
-    others = (yahoo_spellings(name) for name in holdings.shares if name not in found)
+    others = (
+        yahoo_spellings(holdings.listings.get(x, x)) for x in holdings.shares if x not in found
+    )
     return list(dict.fromkeys(spellings[0] for spellings in others if spellings))
 
 

@@ -1,18 +1,19 @@
 """Closes as traded, with splits and distributions, from Yahoo."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from robust_tracker.data.constituents import member_assets, member_spellings
+from robust_tracker.data.currencies import currency_code
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.quality import summarise, tabulate
-from robust_tracker.data.symbols import likely_assets
 from robust_tracker.data.yahoo import download as yahoo
 from robust_tracker.data.yahoo.bars import History
 from robust_tracker.data.yahoo.history import Download, period
-from robust_tracker.data.yahoo.spelling import yahoo_spellings
+from robust_tracker.data.yahoo.rates import with_dividends_as_quoted
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.feed import calendars
 from robust_tracker.paper_trading.sources import NOISE, Action, Reading, Request, Source
@@ -52,15 +53,17 @@ def download(
     histories |= fetched
     if lists is not None:
         found = {name: each for name in joining for each in joining[name] if each in histories}
+        yahoo.check_listings(lists, found, histories)
         lists = lists.assign(asset=lists["asset"].replace(found)).drop_duplicates(["date", "asset"])
     return _reading(histories, index, members, lists)
 
 
-def _joining(lists: pd.DataFrame, request: Request) -> dict[str, list[str]]:
+def _joining(lists: pd.DataFrame, request: Request) -> dict[Hashable, list[str]]:
     """Yahoo's possible symbols for each constituent that is no asset yet."""
-    names = list(lists["asset"].unique())
-    known = likely_assets(names, request.assets, any_exchange=True)
-    return {name: each for name in names if name not in known and (each := yahoo_spellings(name))}
+    known = member_assets(lists, request.assets)
+    return {
+        name: each for name, each in member_spellings(lists).items() if each and name not in known
+    }
 
 
 def _fetch(source: Source, symbols: list[str], start: object, required: list[str]) -> Histories:
@@ -71,7 +74,9 @@ def _fetch(source: Source, symbols: list[str], start: object, required: list[str
     run.run(list(former), repair=[symbol for symbol in former if symbol.endswith(_TWO_UNITS)])
     run.require(required)
     return {
-        former.get(symbol, symbol): history.in_main_unit() if source.main_units else history
+        former.get(symbol, symbol): with_dividends_as_quoted(
+            history.in_main_unit() if source.main_units else history
+        )
         for symbol, history in run.histories.items()
     }
 
@@ -108,7 +113,8 @@ def _reading(
     repairs = [f for each in histories.values() for f in each.findings if f.kind == "repaired"]
     caveats += summarise(tabulate(repairs, dated=True))
     exchange = calendars.of_yahoo(histories[symbol].exchange for symbol in closes)
-    return Reading(market, market, actions, doubts, caveats, lists, exchange)
+    codes = {x: code for x, each in histories.items() if (code := currency_code(each.currency))}
+    return Reading(market, market, actions, doubts, caveats, lists, exchange, codes)
 
 
 def _distributions(

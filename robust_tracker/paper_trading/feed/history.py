@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.local_prices import as_quoted
 from robust_tracker.data.market import Market
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.sources import Action
 from robust_tracker.paper_trading.store.rows import (
     CLOSES,
     MEMBERS,
+    RATES,
     ROWS,
     WEIGHTS,
     Dated,
@@ -41,6 +43,9 @@ class SeenPrices:
         The closes that resampled bars were made from, if they were.
     weights
         The index's weights, at the bars at which they became known.
+    rates
+        On the rows or else the bars, what each close is divided by to give the account's currency.
+        It has no rows if the account converts none.
     """
 
     settings: AccountSettings
@@ -51,12 +56,13 @@ class SeenPrices:
     actions: list[Action]
     rows: Dated
     weights: Dated
+    rates: Dated
 
     @classmethod
     def empty(cls, settings: AccountSettings) -> "SeenPrices":
         """The history before the first bar."""
         none = np.empty((0, len(settings.symbols)))
-        return cls(settings, [], none, none, none > 0, [], Dated([], none), Dated([], none))
+        return cls(settings, [], none, none, none > 0, [], *[Dated([], none)] * 3)
 
     @classmethod
     def load(cls, store: Store) -> "SeenPrices":
@@ -71,7 +77,8 @@ class SeenPrices:
         latest[-COMPARED:] = np.where(np.isnan(said), closes[-COMPARED:], said)
         flags = (members.values == 1)[np.searchsorted(members.dates, dates, "right") - 1]
         actions = [Action(*row) for row in store.actions()]
-        return cls(settings, dates, closes, latest, flags, actions, rows, weights)
+        rates = store.vectors(RATES, len(settings.symbols))
+        return cls(settings, dates, closes, latest, flags, actions, rows, weights, rates)
 
     def save(self, store: Store, before: "SeenPrices", step: int) -> None:
         """Write what is new since `before`: bars, assets, actions and settings."""
@@ -81,6 +88,7 @@ class SeenPrices:
         self._save_prices(store, before, step)
         store.save_vectors(CLOSES, Dated(self.dates, self.closes), known * (not is_wider))
         store.save_vectors(ROWS, self.rows, len(before.rows.dates) * (not is_wider))
+        store.save_vectors(RATES, self.rates, len(before.rates.dates) * (not is_wider))
         store.save_vectors(WEIGHTS, self.weights, len(before.weights.dates))
         last = max(known - 1, 0)
         members = changes_only(Dated(self.dates[last:], self.members[last:].astype(float)))
@@ -150,13 +158,38 @@ class SeenPrices:
 
     @cached_property
     def adjusted(self) -> Floats:
-        """Total-return prices. They are adjusted forward, so an action changes no earlier bar."""
+        """Local total returns. They are adjusted forward, so an action changes no earlier bar."""
         return self._adjust(Dated(self.dates, self.closes))
+
+    def converted(self, values: Floats, dates: list[str] | None = None) -> Floats:
+        """Local prices on some dates, by default the bars, in the account's currency."""
+        if not self.rates.dates:
+            return values
+        return values / self.rates.values[np.searchsorted(self.rates.dates, dates or self.dates)]
+
+    def rate(self, symbol: str, date: str) -> float:
+        """The units of a symbol's currency for one of the account's, as last known on a date."""
+        if not self.rates.dates:
+            return 1.0
+        rows = max(bisect.bisect_right(self.rates.dates, date), 1)
+        rates = self.rates.values[:rows, self.settings.symbols.index(symbol)]
+        return float(np.r_[1.0, rates[~np.isnan(rates)]][-1])
+
+    def with_local_prices(self, orders: pd.DataFrame, date: str | None = None) -> pd.DataFrame:
+        """Add currency and local_price, at `date` or each order's own, if the account converts."""
+        if (home := self.settings.source.currency) is None:
+            return orders
+        rates = [self.rate(x, date or day) for x, day in orders[["symbol", "date"]].to_numpy()]
+        return orders.assign(
+            currency=[self.settings.currencies.get(symbol, home) for symbol in orders["symbol"]],
+            local_price=as_quoted(orders["reference_price"], rates),
+        )
 
     @cached_property
     def marks(self) -> Floats:
         """The value of one share of each asset: its close, or else its last one after actions."""
-        marks, gaps = np.array(self.closes[:, :-1], order="C"), np.isnan(self.closes[:, :-1])
+        marks = np.array(self.converted(self.closes)[:, :-1], order="C")
+        gaps = np.isnan(marks)
         if (gapped := np.flatnonzero(gaps.any(axis=0))).size:
             growth = self.factors(self.actions)[:, gapped].cumprod(axis=0)
             carried = pd.DataFrame(marks[:, gapped] * growth).ffill().to_numpy() / growth
@@ -170,8 +203,9 @@ class SeenPrices:
     @cached_property
     def market(self) -> Market:
         """What the strategies see."""
-        settings, prices = self.settings, self._frame(self.dates, self.adjusted)
-        levels = pd.Series(self.adjusted[:, -1], prices.index, name=settings.index)
+        settings, values = self.settings, self.converted(self.adjusted)
+        prices = self._frame(self.dates, values)
+        levels = pd.Series(values[:, -1], prices.index, name=settings.index)
         market = Market(prices, levels, periods_per_year=settings.periods_per_year)
         # These are on the bars already, and were checked when they were read.
         facts: dict[str, object] = {}
@@ -183,7 +217,8 @@ class SeenPrices:
             sectors = pd.Series(settings.sectors, dtype=object, name="sector")
             facts["sectors"] = sectors.reindex(prices.columns)
         if len(self.rows.dates) > len(self.dates):
-            rows = self._frame(self.rows.dates, values := self._adjust(self.rows))
+            values = self.converted(self._adjust(self.rows), self.rows.dates)
+            rows = self._frame(self.rows.dates, values)
             facts["_finest"] = (rows, pd.Series(values[:, -1], rows.index, name=settings.index))
         return market._replace(**facts)
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.data.constituents import apply_constituents
+from robust_tracker.data.constituents import apply_constituents, member_assets
 from robust_tracker.data.index_weights import place
 from robust_tracker.data.market import Market, source_rows, weight_snapshots
 from robust_tracker.data.periods import label_text
-from robust_tracker.data.symbols import likely_assets
+from robust_tracker.paper_trading.feed.currencies import check_newcomers, with_rates
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.sources import Reading
@@ -39,7 +39,7 @@ def newcomers(settings: AccountSettings, reading: Reading) -> list[str]:
         return []
     prices = reading.market.prices.rename(columns=str)
     columns = dict.fromkeys([*settings.assets, *prices.columns[prices.notna().any()]])
-    found = likely_assets(reading.constituents["asset"].unique(), columns, any_exchange=True)
+    found = member_assets(reading.constituents, columns)
     return [str(name) for name in dict.fromkeys(found.values()) if name not in settings.assets]
 
 
@@ -47,6 +47,7 @@ def admit(history: SeenPrices, reading: Reading, names: list[str]) -> SeenPrices
     """Append assets with their past prices. They were no members then, so no decision changes."""
     if not names:
         return history
+    check_newcomers(history, reading, names)
     settings, dates = history.settings, history.dates
 
     def widened(table: Floats | Flags, more: Floats | bool) -> Floats:
@@ -60,7 +61,7 @@ def admit(history: SeenPrices, reading: Reading, names: list[str]) -> SeenPrices
         for action in reading.actions
         if action.symbol in names and dates[0] < action.ex_date <= dates[-1]
     ]
-    return SeenPrices(
+    wider = SeenPrices(
         dataclasses.replace(settings, assets=[*settings.assets, *names]),
         dates,
         widened(history.closes, closes),
@@ -69,7 +70,9 @@ def admit(history: SeenPrices, reading: Reading, names: list[str]) -> SeenPrices
         [*history.actions, *actions],
         Dated(history.rows.dates, widened(history.rows.values, rows)),
         Dated(history.weights.dates, widened(history.weights.values, False)),
+        history.rates,
     )
+    return with_rates(wider, reading)
 
 
 def follow_index(
@@ -142,7 +145,7 @@ def _from_lists(history: SeenPrices, known: int, lists: pd.DataFrame) -> tuple[S
 
 def _unpriced(settings: AccountSettings, lists: pd.DataFrame) -> Iterator[Note]:
     names = [name for name in lists["asset"].unique() if name not in settings.source.left_out]
-    found = likely_assets(names, settings.assets, any_exchange=True)
+    found = member_assets(lists, settings.assets)
     if not settings.source.assets and (lost := [name for name in names if name not in found]):
         yield Note("revision", f"The source has no prices for the constituents {named(lost)}.")
 

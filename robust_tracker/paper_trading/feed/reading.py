@@ -1,11 +1,14 @@
 """Read an account's source: files or Yahoo, and the lists of constituents."""
 
 import dataclasses
+from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from robust_tracker.data.constituents import member_currencies
+from robust_tracker.data.currencies import AS_QUOTED
 from robust_tracker.data.files import read_market
 from robust_tracker.data.files.constituents import load_constituents
 from robust_tracker.data.files.options import Options
@@ -14,6 +17,7 @@ from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.feed import calendars
+from robust_tracker.paper_trading.feed.currencies import read_fx
 from robust_tracker.paper_trading.feed.downloads import download, factor_of
 from robust_tracker.paper_trading.sources import (
     CASH,
@@ -41,8 +45,12 @@ def read(source: Source, folder: Path, as_of: str, request: Request) -> Reading:
         lists = lists.assign(asset=lists["asset"].map(str).replace(source.renamed))
         lists = lists.drop_duplicates(["date", "asset"])
     if source.files:
-        market = _read_files(source, folder, members)
-        whole = Reading(market, market, _dividends_of(market), constituents=lists)
+        market, codes = _read_files(source, folder, members)
+        codes = ({} if lists is None else member_currencies(lists, market.prices.columns)) | codes
+        quoted = {source.renamed.get(str(name), str(name)): code for name, code in codes.items()}
+        whole = Reading(
+            market, market, _dividends_of(market), constituents=lists, currencies=quoted
+        )
     else:
         whole = download(source, request, members, lists)
     if not whole.rows.dated:
@@ -60,7 +68,8 @@ def read(source: Source, folder: Path, as_of: str, request: Request) -> Reading:
         is_daily = 200 < rows.periods_per_year < 300
         is_over = is_daily and calendars.ends_period(exchange, labels[-1], source.frequency)
         bars = rows.resample(source.frequency, keep_unfinished=is_over)
-    return dataclasses.replace(whole, market=bars, rows=rows, constituents=lists, exchange=exchange)
+    part = dataclasses.replace(whole, market=bars, rows=rows, constituents=lists, exchange=exchange)
+    return dataclasses.replace(part, fx=read_fx(source, folder, part))
 
 
 def _in_force(lists: pd.DataFrame, first: str | None, last: str) -> pd.DataFrame:
@@ -81,19 +90,24 @@ def _renamed_members(table: pd.DataFrame, source: Source) -> pd.DataFrame:
     return table
 
 
-def _read_files(source: Source, folder: Path, members: pd.DataFrame | None) -> Market:
+def _read_files(
+    source: Source, folder: Path, members: pd.DataFrame | None
+) -> tuple[Market, dict[Hashable, str]]:
+    """The closes as they are quoted, and their currencies where those are known."""
     index = source.index if source.index_file is None else folder / source.index_file
     files = [folder / file for file in source.files]
     if apart := [(folder / p).resolve() for p in source.companions()]:
         found = list_files(files, Options())
         files = [f for f in found if not any(f.resolve().is_relative_to(p) for p in apart)] or files
-    options = dict(source.reader)
+    options = source.reader | {"fx": AS_QUOTED}
+    if isinstance(options.get("currencies"), str):
+        options["currencies"] = folder / options["currencies"]
     if options.get("dividends", CASH) != CASH:
         options["dividends"] = folder / options["dividends"]
+    market = read_market(files, index, membership=None if source.renamed else members, **options)
+    paid, codes = market.dividends, market._quotation.codes
     if not source.renamed:
-        return read_market(files, index, membership=members, **options)
-    market = read_market(files, index, **options)
-    paid = market.dividends
+        return market, codes
     if paid is not None:
         paid = under_new_names(paid.where(paid > 0).rename(columns=str), source.renamed)
     return Market(
@@ -103,7 +117,7 @@ def _read_files(source: Source, folder: Path, members: pd.DataFrame | None) -> M
         periods_per_year=market.periods_per_year,
         name=market.name,
         dividends=paid,
-    )
+    ), codes
 
 
 def _dividends_of(market: Market) -> list[Action]:

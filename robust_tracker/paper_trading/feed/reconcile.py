@@ -11,6 +11,7 @@ from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import period_numbers
 from robust_tracker.paper_trading.feed.actions import book_declared, book_reported
+from robust_tracker.paper_trading.feed.currencies import with_rates
 from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices
 from robust_tracker.paper_trading.feed.members import admit, closes_on, follow_index, newcomers
 from robust_tracker.paper_trading.sources import NOISE, Action, Reading
@@ -55,6 +56,7 @@ def reconcile(history: SeenPrices, reading: Reading) -> tuple[SeenPrices, list[N
         actions=[*history.actions, *adjustments, *actions],
         rows=_rows(history, reading, dates[-1]),
     )
+    longer = with_rates(longer, reading)
     declared, more = book_declared(longer, known)
     if declared:
         longer = dataclasses.replace(longer, actions=[*longer.actions, *declared])

@@ -13,6 +13,7 @@ from robust_tracker.arrays import Floats
 
 # The kinds of vector: closes of bars and of the rows behind them, members and index weights.
 CLOSES, ROWS, MEMBERS, WEIGHTS = "closes", "rows", "members", "weights"
+RATES = "rates"  # for each close, the units of its currency for one of the account's
 # The hexadecimal digits of one number in a vector.
 DIGITS = 16
 

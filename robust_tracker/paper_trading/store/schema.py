@@ -12,6 +12,8 @@ Cells hold only text and numbers, dates are YYYY-MM-DD, and `book` is "main" or 
 - prices: the close as first seen, and the source's latest figure for it. The index has rows too.
 - vectors: a bar's "closes", the "rows" behind resampled bars, the "members" where they change, and
   the index's "weights". `data` is little-endian doubles in hexadecimal: the index, then the assets.
+  An account with a currency has "rates" on each row: what its local closes and dividends are
+  divided by. Fills, cash and balances are in the account's currency.
 - actions: booked at `date`. `value` is new shares per old, or cash per share. Closes times the
   running product of `factor` are total-return prices.
 - decisions, targets: the solver's diagnostics (`alpha` is NULL at η = 0), and non-zero weights.

@@ -104,7 +104,8 @@ class RealBook(StoredBook):
             return Distribution(np.array([asset]), np.array([-row.fee]), FROM_BROKER)
         held = book.shares[asset := self.columns[row.symbol]]
         shares = -held if held and abs(held + row.shares) < DUST else row.shares
-        return Fill(np.array([asset]), *np.array([[shares], [row.price], [row.fee]]))
+        price = row.price / self.history.rate(row.symbol, row.date)
+        return Fill(np.array([asset]), *np.array([[shares], [price], [row.fee]]))
 
     def _events_of(self, action: Action, closes: Floats) -> Iterator[Event]:
         """A fill before an ex-date takes part in the action, even within one bar."""

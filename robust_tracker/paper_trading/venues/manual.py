@@ -67,6 +67,7 @@ class _Matcher:
 
     def __init__(self, store: Store, history: SeenPrices, today: str) -> None:
         self.settings, self.today, self.step = history.settings, today, store.this_write()
+        self._rate = history.rate
         self.splits, self.doubts = Splits(history.actions), list[str]()
         self.orders = load_orders(store, self.splits)
         self._left = {name: abs(x.shares) - abs(x.filled) for name, x in self.orders.items()}
@@ -165,10 +166,11 @@ class _Matcher:
     def _charge(self, order: Order, fill: Activity) -> None:
         ratio = self._ratio(order, fill)
         self._left[order.id] -= abs(fill.shares) / ratio
-        if not 1 / _PRICE_GAP < fill.price * ratio / order.reference_price < _PRICE_GAP:
+        local = order.reference_price * self._rate(order.symbol, order.date)
+        if not 1 / _PRICE_GAP < fill.price * ratio / local < _PRICE_GAP:
             self.doubts.append(
                 f"Check {fill.symbol}'s price of {fill.price:g}: the order's reference price was "
-                f"{order.reference_price:g}."
+                f"{local:g}."
             )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from robust_tracker.paper_trading.sources import Action
@@ -69,8 +69,10 @@ class Order:
         return self.reference_price / self.split
 
 
-def load_orders(store: Store, splits: Splits) -> dict[str, Order]:
-    """All real orders by id, the oldest first."""
+def load_orders(
+    store: Store, splits: Splits, rate: Callable[[str, str], float] = lambda *_: 1.0
+) -> dict[str, Order]:
+    """All real orders by id, the oldest first. `rate` converts a symbol's price on a date."""
     orders = {row[0]: Order(*row) for row in store.orders()}
     for order in orders.values():
         order.split = splits.ratio(order.symbol, order.date)
@@ -78,7 +80,7 @@ def load_orders(store: Store, splits: Splits) -> dict[str, Order]:
         if fill.order_id is not None:
             order = orders[fill.order_id]
             order.filled += fill.shares / splits.ratio(fill.symbol, order.date, fill.date)
-            order.paid += fill.shares * fill.price
+            order.paid += fill.shares * fill.price / rate(fill.symbol, fill.date)
             order.fee += fill.fee
     return orders
 

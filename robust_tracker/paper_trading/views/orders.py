@@ -33,19 +33,19 @@ def orders_after(store: Store, history: SeenPrices, after: str | None) -> pd.Dat
     A simulated order is among them once it is filled, with the date of its fill.
     """
     if history.settings.venue == SIMULATED:
-        return _with_ids(store.filled_orders(after), history)
-    orders = list(load_orders(store, Splits(history.actions)).values())
-    return _table(
-        [x for x in orders if (x.step == orders[-1].step if after is None else x.date > after)],
-        _PAST,
-    )
+        return history.with_local_prices(_with_ids(store.filled_orders(after), history))
+    orders = list(load_orders(store, Splits(history.actions), history.rate).values())
+    chosen = [x for x in orders if (x.step == orders[-1].step if after is None else x.date > after)]
+    return history.with_local_prices(_table(chosen, _PAST))
 
 
 def open_orders(store: Store, history: SeenPrices) -> pd.DataFrame:
     """What is still to be traded, in today's shares."""
     orders = waiting_orders(store, history)
-    return _table(
-        [replace(x, shares=x.left, reference_price=x.price, filled=0) for x in orders], _OPEN
+    rests = [replace(x, shares=x.left, reference_price=x.price, filled=0) for x in orders]
+    is_resized = history.settings.venue == SIMULATED  # Delayed orders are sized at the last bar.
+    return history.with_local_prices(
+        _table(rests, _OPEN), history.dates[-1] if is_resized else None
     )
 
 

@@ -126,7 +126,7 @@ def read_status(store: Store, history: SeenPrices) -> Status:
         warnings,
         settings.venue,
         len(waiting_orders(store, history)),
-        *shortfall(load_orders(store, Splits(history.actions)).values()),
+        *shortfall(load_orders(store, Splits(history.actions), history.rate).values()),
         book.is_closed,
     )
 
@@ -179,7 +179,7 @@ def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, Beatin
     """The statistics, BT, and the strategy's active returns."""
     settings = history.settings.at(day_after(history.dates[-1]))
     first = first_fill_bar(store, history)
-    levels, waited = history.adjusted[first:, -1], first - settings.first_bar
+    levels, waited = history.converted(history.adjusted)[first:, -1], first - settings.first_bar
     table: dict[str, dict[str, float]] = {}
     active: list[Floats] = []
     for book in BOOKS:
