@@ -154,7 +154,10 @@ class DataOptions(ReaderOptions, _Source):
     ) -> tuple["Holdings", "DataOptions"]:
         """Read positions. Also return these options, less those that only the positions can use."""
         import robust_tracker as rt
+        from robust_tracker.paper_trading.store.file import is_account
 
+        if is_account(path):
+            return rt.PaperAccount(path).holdings(), self
         chosen: dict[str, Any] = {
             "account": account,
             "currency": self.currency,
