@@ -10,7 +10,7 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.data.fx import STALE_DAYS, Rates, moves_upside_down, rates_on
+from robust_tracker.data.fx import STALE_DAYS, Rates, rates_on, seems_upside_down
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.quality import Finding
 from robust_tracker.errors import DataError, DataWarning, ParameterError
@@ -119,10 +119,11 @@ class Quotation(NamedTuple):
                     "dates."
                 )
             local, index = prices.loc[:, is_own[:-1]], levels / rates[:, -1]
-            if moves_upside_down(local, index, self.rates[code], (unit, main_unit(home))):
+            pair = (unit, main_unit(home))
+            if seems_upside_down(local, index, self.rates[unit] / self.rates[pair[1]], pair):
                 detail = (
-                    f"The exchange rate of {unit} may be upside down: with its inverse, the assets "
-                    f"follow the index better. Give the units of {unit} for one {home}."
+                    f"The exchange rate of {unit} may be upside down, to judge by its level or its "
+                    f"moves. Check that it gives the units of {unit} for one {home}."
                 )
                 warnings.warn(detail, DataWarning, stacklevel=3)
                 yield Finding("inverted rate", None, None, detail)

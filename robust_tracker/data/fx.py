@@ -73,15 +73,20 @@ def _check_level(code: str, home: str, rate: float) -> None:
         )
 
 
-def moves_upside_down(
+def seems_upside_down(
     prices: pd.DataFrame, levels: pd.Series, rates: pd.Series, pair: tuple[str, str]
 ) -> bool:
-    """Whether a rate near 1 moves the wrong way. `prices` are local, and `levels` converted.
+    """Whether a rate near 1 seems upside down. `prices` are local, and `levels` converted.
 
     Beyond the index's move, local prices rise when their currency falls. Steps of five rows keep
     the hour at which rates are fixed from mattering.
     """
-    if len(prices) < 250 or any(_USUAL.get(code) != 1 for code in pair):
+    if any(_USUAL.get(code) != 1 for code in pair) or pair[0] == pair[1] or rates.isna().all():
+        return False
+    # A pound has always been worth more than any of the others.
+    if np.log(rates.median()) * ((pair[0] == "GBP") - (pair[1] == "GBP")) > 0.02:
+        return True
+    if len(prices) < 250:
         return False
     own = np.log(prices.iloc[::5]).diff().mean(axis=1)
     drivers = np.log(pd.concat([rates, levels], axis=1).loc[own.index]).diff()

@@ -80,6 +80,12 @@ def test_refusals(settings, said):
         market_of(**settings)
 
 
+@pytest.mark.parametrize(("home", "code", "rate"), [("EUR", "GBp", 1.2), ("GBP", "USD", 0.8)])
+def test_a_pound_that_is_too_cheap_is_named(home, code, rate):
+    with pytest.warns(rt.DataWarning, match="may be upside down"):
+        market_of(pd.DataFrame({code: rate}, DAYS), currency=home, currencies={"B": code})
+
+
 def test_a_currency_needs_no_rate_before_its_first_price():
     late = LOCAL.assign(C=[None, 3200.0, 3200, 3200])
     market = market_of(FX.assign(JPY=[None, 128, 200, 100]), late)

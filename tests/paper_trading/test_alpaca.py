@@ -350,3 +350,8 @@ def test_only_the_paper_service_and_loopback_are_allowed(monkeypatch, address, i
     refusal = pytest.raises(rt.AccountError, match="no real money")
     with contextlib.nullcontext() if is_allowed else refusal:
         alpaca_client.Client()
+
+
+def test_alpaca_takes_only_dollars(tmp_path, service):
+    with pytest.raises(rt.ParameterError, match="USD only"):
+        Desk(tmp_path, service, simulated(), currencies={"*": "EUR"})

@@ -188,7 +188,9 @@ def open_account(
         Opening(execution.cash) if holdings is None else transfer.take(holdings, reading, as_of)
     )
     if venue == ALPACA and {source.currency, *map(reading.currencies.get, assets)} - {None, "USD"}:
-        raise ParameterError("Alpaca trades in USD only. Give assets in USD, and no other currency.")
+        raise ParameterError(
+            "Alpaca trades in USD only. Give assets in USD, and no other currency."
+        )
     mixed = check_opening(source, reading, [*assets, *opening.shares], holdings)
     # Holdings that are not among the assets are only there to be sold.
     strangers = [name for name in opening.shares if name not in assets]
