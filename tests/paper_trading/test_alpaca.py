@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import traceback
+import warnings
 from decimal import Decimal
 
 import jsonschema
@@ -18,6 +19,8 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.paper_trading.venues import alpaca_client
+from tests.cli.running import run
+from tests.examples.pages import ROOT, examples
 from tests.paper_trading.fake_alpaca import KEY, SECRET, Broker, Killed, serving_alpaca
 from tests.paper_trading.helpers import WINDOW, open_on, simulated
 from tests.paper_trading.test_manual import DAYS, FIRST, assert_portfolio_adds_up, flat
@@ -270,6 +273,14 @@ def test_purchases_wait_for_the_sales_and_are_sized_by_the_cash(tmp_path, servic
     assert (desk.account.status().closed, any(desk.broker.shares.values())) == (True, False)
 
 
+def test_purchases_that_no_step_could_send_earn_a_warning(tmp_path, service):
+    desk = Desk(tmp_path, service, drifting())
+    desk.step(FIRST), desk.step(DAYS[16], is_open=False)
+    with pytest.warns(rt.TrackerWarning, match=r"expired unsent \(1\)"):
+        desk.step(DAYS[20])
+    desk.assert_equal_books()
+
+
 def test_it_opens_with_what_the_broker_holds_and_follows_a_replaced_order(tmp_path, service):
     service.broker.set_day(DAYS[10], {"A": 100}, is_open=False)
     service.broker.fill("A", 100)
@@ -305,6 +316,18 @@ def test_a_difference_stops_the_step_until_accepted(tmp_path, service, change, m
     desk.step(DAYS[20])
     desk.assert_equal_books(ignored=["IDX"])
     assert desk.account.status().paid_in == pytest.approx(100_000 + paid_in)
+
+
+def test_the_manuals_check_makes_one_small_order(tmp_path, service, yahoo, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    yahoo.any_ticker = True
+    service.broker.set_day(str(yahoo.now.date()), {"AAPL": 100}, is_open=True)
+    for line in examples(ROOT / "docs" / "real-orders.md", "console")[-1].commands():
+        with warnings.catch_warnings(action="ignore", category=rt.TrackerWarning):
+            run(capsys, *line[2:])
+    (order,) = rt.PaperAccount("check.db").orders().itertuples()
+    assert (order.status, len(service.broker.orders)) == ("filled", 1)
+    assert order.filled * order.reference_price == pytest.approx(100)
 
 
 def test_the_keys_stay_out_of_errors(tmp_path, service, monkeypatch):

@@ -270,6 +270,8 @@ FILES = {
     "own": f"id,date,shares,price,fee\n{A},2024-01-18,50,100.5,1\n{B},2024-01-18,30,49.75,0.5\n",
     "german": f"Fills\n\nID;Datum;Shares;Price;Fee\n{A};18.01.2024;50;100,50;1\n"
     f"{B};18.01.2024;30;49,75;0,50\n",
+    "total": f"id,date,shares,price,fee\n{A},2024-01-18,50,100.5,1\n{B},2024-01-18,30,49.75,0.5\n"
+    "Total,,80,,1.5\n",
     "flex query": "Symbol,Buy/Sell,TradeDate,Quantity,TradePrice,IBCommission,IBExecID\n"
     "A,BUY,20240118,50,100.5,-1,e1\nB,BUY,20240118,30,49.75,-0.5,e2\n",
     "two fees": "Run Date,Action,Symbol,Quantity,Price ($),Commission ($),Fees ($)\n"
@@ -284,6 +286,17 @@ def test_files_of_fills(tmp_path, name):
     assert account.record_fills(tmp_path / "fills.csv") == "Recorded 2 fills."
     assert held(account) == {"A": 50, "B": 30, "cash": 10_000 - 5025 - 1492.5 - 1.5}
     assert account.open_orders()[["id", "shares"]].to_numpy().tolist() == [[B, 70]]
+
+
+def test_a_day_without_fills_and_dates_of_any_kind(tmp_path):
+    account = manual(tmp_path)
+    (tmp_path / "fills.csv").write_text("id,date,shares,price,fee\n")
+    for nothing in (tmp_path / "fills.csv", fills((A, FIRST, 0, None))):
+        assert account.record_fills(nothing) == "Recorded 0 fills."
+    day = pd.Timestamp("2024-01-18 21:30")
+    for date in (day, day.date(), day.tz_localize("America/New_York")):
+        account.record_fills({"id": A, "date": date, "shares": 1.125, "price": 100})
+    assert held(account) == {"A": 1.125, "cash": 9887.5}
 
 
 def test_only_a_manual_account_takes_fills(tmp_path):

@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ import pandas as pd
 
 from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.data.yahoo import history as yahoo_history
-from robust_tracker.errors import DataError, TrackerError
+from robust_tracker.errors import DataError, TrackerError, TrackerWarning
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.errors import STOPS
 from robust_tracker.paper_trading.feed import guards
@@ -102,7 +103,15 @@ def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) ->
         # The orders are committed before one is sent. The lock lets only one step send.
         with account_file.writing(path) as store:
             broker.send(store)
-            return _result(store, SeenPrices.load(store), last, notes + broker.take_notes())
+            result = _result(store, SeenPrices.load(store), last, notes + broker.take_notes())
+        if broker.starved:
+            warnings.warn(
+                f"Purchases of the last rebalance expired unsent ({broker.starved}), so their "
+                "money stayed in cash. After each rebalance, step again while the market is open.",
+                TrackerWarning,
+                stacklevel=3,
+            )
+        return result
 
 
 def _request(store: Store, history: SeenPrices) -> Request:

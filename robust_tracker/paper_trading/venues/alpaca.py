@@ -88,6 +88,7 @@ class Alpaca:
     def __init__(self, settings: AccountSettings, reported: Iterable[Action], as_of: str) -> None:
         self.desk, self.reported, self.as_of = OrderDesk(Client(), settings), reported, as_of
         self.notes: list[Note] = []
+        self.starved = 0  # purchases that expired while they waited for a step to send them
 
     def around(
         self,
@@ -104,6 +105,8 @@ class Alpaca:
         may_adopt = True
         while True:
             statement, fills = self._read(store)
+            unsent = {x.id for x in still_open(store, Splits([])) if x.shares > 0}
+            unsent -= self.desk.placed.keys()
             with contextlib.suppress(_Redo), store.attempt():
                 result = advance(store, SeenPrices.load(store))
                 history = SeenPrices.load(store)
@@ -112,6 +115,7 @@ class Alpaca:
                 wanted = {order.id for order in still_open(store, self._splits(history))}
                 outdated = [x for x in self.desk.placed if self.desk.is_live(x) and x not in wanted]
                 if not concerns and (dry_run or not outdated):
+                    self.starved = len(unsent - wanted)
                     return result
                 raise _Redo
             if concerns:

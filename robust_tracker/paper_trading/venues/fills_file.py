@@ -57,7 +57,7 @@ def read_fills(source: Any, options: Options) -> list[Line]:
     else:
         grids, options = [_as_grid(source)], Options(options.dayfirst, ".")
     lists = [records for grid in grids for records in _lists(grid)]
-    if not lists and not any(len(x) == 1 and _is_wanted(_ROLES.of(x.row(0))) for x in grids):
+    if not lists and not any(map(_ends_at_header, grids)):
         raise DataError(
             f"{grids[0].source} has no list of fills. It needs the columns date, shares and "
             "price, and either id or symbol."
@@ -73,6 +73,12 @@ def _is_wanted(roles: Collection[str]) -> bool:
 
 def _lists(grid: Grid) -> list[Records]:
     return find_records(grid, _ROLES, _is_wanted)
+
+
+def _ends_at_header(grid: Grid) -> bool:
+    """Whether this is a list without lines, as on a day without fills."""
+    last = next((row for row in reversed(range(len(grid))) if any(grid.row(row))), None)
+    return last is not None and _is_wanted(_ROLES.of(grid.row(last)))
 
 
 def _as_grid(table: Any) -> Grid:
@@ -92,8 +98,8 @@ def _as_grid(table: Any) -> Grid:
 
 
 def _lines(records: Records, options: Options) -> Iterator[Line]:
-    for role in ("order", "asset"):
-        records = records.only(~records.holds(role, lambda text: " " in text and is_total(text)))
+    is_sum = records.holds("order", is_total) | records.holds("asset", is_total)
+    records = records.only(~(is_sum & records.holds("date", is_missing)))
     (dates,) = records.dates(options, "date")
     shares, prices = (records.numbers(role, options) for role in ("shares", "price"))
     fees = np.zeros(len(dates))
