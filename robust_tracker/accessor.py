@@ -39,8 +39,9 @@ class TrackerAccessor(BaseDFAccessor):
         market, options = self._market(index, strategy, settings), _take(_RUN, strategy, settings)
         for_arrays = _take(("param_product", "workers"), strategy, settings)
         base = Cell(_one_strategy(strategy), execution)
-        if arrays_among(settings, base, market):
-            return backtest_with(base.strategy, market, execution, settings, **options | for_arrays)
+        if arrays := arrays_among(settings, base, market):
+            options |= for_arrays
+            return backtest_with(base.strategy, market, execution, settings | arrays, **options)
         cell = base.replace(settings)
         return cell.strategy.backtest(market, cell.execution, **options)
 
@@ -48,13 +49,13 @@ class TrackerAccessor(BaseDFAccessor):
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
     ) -> "Comparison":
         """See `compare`. Beside several named strategies, the settings are the execution's."""
+        from robust_tracker.strategy.settings import RUN_ROUTES
+
         market = self._market(index, strategy, settings)
         options = {"baselines": settings.pop("baselines", False)}
         options |= _take(_RUN, strategy, settings)
-        is_one = isinstance(strategy, rt.Tracker | None)
-        cell = _one_cell(market, strategy if is_one else rt.RobustTracker(), execution, settings)
-        if not is_one and cell.strategy != rt.RobustTracker():
-            _one_strategy(strategy)
+        is_one = isinstance(strategy, rt.Tracker | None) or not settings.keys() <= RUN_ROUTES.keys()
+        cell = _one_cell(market, strategy if is_one else None, execution, settings)
         return rt.compare(market, cell.strategy if is_one else strategy, cell.execution, **options)
 
     def _market(self, index: pd.Series, strategy: Any, settings: dict[str, Any]) -> "rt.Market":

@@ -28,7 +28,7 @@ def with_twin(strategy: Tracker, market: Market) -> dict[str, Tracker]:
     """Name a strategy and a non-robust twin that can decide on this market."""
     if isinstance(strategy, RobustTracker):
         return {"robust": strategy, "non-robust": strategy.non_robust()}
-    twin, panel = strategy.non_robust(), make_panel(strategy, market)
+    panel = make_panel(twin := strategy.non_robust(), market)
     assets, window = panel.eligible.sum(axis=1).max(), panel.window
     if assets > window and twin == Tracker.non_robust(strategy):
         can_fit = window >= SHORTEST_WINDOW

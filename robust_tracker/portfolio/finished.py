@@ -11,7 +11,7 @@ from robust_tracker.book.book import worth
 from robust_tracker.book.costs import costs_of, price_and_fee
 from robust_tracker.book.execution import Execution
 from robust_tracker.book.ledger import Ledger, new_records
-from robust_tracker.data.market import Market
+from robust_tracker.data.market import Market, foreign_assets
 from robust_tracker.data.periods import label_text, row_labels
 from robust_tracker.data.vectorbt_data import on_local_dates
 from robust_tracker.errors import DataError, DataWarning, ParameterError
@@ -84,7 +84,9 @@ class Finished:
         rows, assets, amounts = ledger.trades()
         shares, closes = ledger.records.orders[rows, assets], ledger.prices[rows, assets]
         known = list(dict.fromkeys([*names, *self.market.prices.columns]))
-        prices, fees = price_and_fee(costs_of(execution, known, 1.0), assets, shares, closes)
+        foreign = pd.Index(known).isin(self.market.prices.columns[foreign_assets(self.market)])
+        costs = costs_of(execution, known, 1.0, foreign)
+        prices, fees = price_and_fee(costs, assets, shares, closes)
         totals = np.array([ledger.records.cost.sum(), (shares * (prices - closes) + fees).sum()])
         paid, charged = totals / (amounts.sum() or 1.0)
         if not np.isclose(paid, charged, rtol=0.01, atol=1e-9):

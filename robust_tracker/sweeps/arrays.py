@@ -29,7 +29,7 @@ from robust_tracker.sweeps.grid import Cell, check_count, combine, label_of, lab
 from robust_tracker.sweeps.run import progress_bar, repeat_warnings
 
 # Bytes that a portfolio and its statistics take for each bar and asset, and for each order.
-_PER_PRICE, _PER_ORDER = 60, 300
+_PER_PRICE, _PER_ORDER = 50, 150
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _EVENT = re.compile(rf"{MEMBERS}|\d{{4}}-")  # in a list, it makes the list one schedule
 _SCALARS = re.compile(r"(<class '|typing\.|Optional|Union|int|float|str|bool|None|\W)+")

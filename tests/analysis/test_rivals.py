@@ -54,6 +54,11 @@ def test_a_strategy_s_own_weights_repeat_its_backtest():
     assert "not_saved" in json.loads(result.to_json())["strategies"]["table"]
 
 
+def test_the_twin_of_a_table_has_a_whole_window_however_early_the_table_starts():
+    result = rt.compare(MARKET, rt.FromWeights(random_weights(DATES), window=40))
+    same(result.returns["non-robust"], STRATEGY.non_robust().backtest(MARKET).returns()[1:])
+
+
 def test_rows_without_dates_are_traded_once_unless_a_schedule_restores_them():
     market = hand_market(A=[10, 20, 20, 40], B=[10, 10, 10, 10])
     once = rt.FromWeights(pd.DataFrame({"A": [0.5], "B": [0.5]}))

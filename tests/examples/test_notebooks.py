@@ -40,6 +40,11 @@ assert (changes["quadratic"].diff(axis=1).iloc[:, 1:] > 0).all(axis=None)
 assert (lam, eta) == (1, 0.5) and held_out.active_returns.index[0].year == 2008
 twin, plain = (held_out.evidence(against=name) for name in rivals)
 assert twin.significant and twin.difference < 0 < plain.difference
+errors = libraries.stats().loc["Annual Tracking Error [%]"]
+assert errors.idxmin() == "skfolio" and errors.max() < 1.03 * errors.min()
+behind = [libraries.evidence(name, "skfolio") for name in ("robust", "its twin")]
+assert all(test.significant for test in behind)
+assert behind[0].difference > behind[1].difference > behind[0].difference / 2 > 0
 sizes = found.map(lambda test: test.relative_difference)
 balls = ["ball on empirical", "ball on factor"]
 assert (sizes.loc["downside", "ball on empirical"] < 0).sum() == 4

@@ -1,5 +1,6 @@
 """Backtests whose settings are arrays, and the keys that the accessor, replace and sweep share."""
 
+import json
 import pickle
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ import vectorbt as vbt
 
 import robust_tracker as rt
 from robust_tracker.sweeps import arrays, dispatch
+from tests.cli.running import run
 from tests.markets import fixed, hand_market, paying_market, random_market
 
 MARKET = random_market(bars=100)
@@ -125,7 +127,7 @@ def test_arrays_go_in_step_and_a_single_value_is_repeated():
     )
     assert grid.init_cash.to_dict() == {(0, 1, 1): 1, (0, 2, 1): 2, (0.1, 1, 1): 1}
     assert seen[-1] == (3, 3)
-    assert tracked(eta=[0.1]).total_return().index.tolist() == [0.1]
+    assert tracked(eta=iter([0.1])).total_return().index.tolist() == [0.1]
 
 
 def test_cells_that_are_one_problem_run_once():
@@ -207,7 +209,7 @@ def test_bad_arrays_are_refused(settings, error, message):
 
 
 def test_a_grid_too_large_for_memory_is_refused_before_it_runs(monkeypatch):
-    monkeypatch.setattr(arrays, "_free_memory", lambda: 1_000_000)
+    monkeypatch.setattr(arrays, "_free_memory", lambda: 500_000)
     tracked(eta=[0, 0.1])
     monkeypatch.setattr(arrays._KeptRuns, "backtest", None)
     with pytest.raises(rt.ParameterError, match=r"100 combinations.*rt\.sweep"):
@@ -253,7 +255,9 @@ def test_the_accessor_replace_and_sweep_take_the_same_keys():
     with pytest.raises(rt.ParameterError, match="Only backtest takes arrays"):
         accessor.compare(MARKET.index, eta=[0, 1])
     with pytest.raises(rt.ParameterError, match="one Tracker"):
-        accessor.compare(MARKET.index, {"a": base, "b": STRATEGY}, eta=0.1)
+        accessor.compare(MARKET.index, {"a": base, "b": STRATEGY}, eta=0.005)
+    named = accessor.compare(MARKET.index, {"a": base, "b": STRATEGY}, fees=0.001)
+    assert named.execution == rt.Execution(fees=0.001)
 
 
 def test_a_sweep_over_the_execution_resumes_and_gives_its_portfolios(tmp_path):
@@ -280,3 +284,10 @@ def test_a_sweep_over_the_execution_resumes_and_gives_its_portfolios(tmp_path):
             source.portfolio(row)
     with pytest.raises(rt.ParameterError, match="other execution"):
         rt.sweep(MARKET, grid, STRATEGY, rt.Execution(slippage=0.001), results=path)
+
+
+def test_the_command_sweeps_the_execution(capsys):
+    options = ["--sample", "simulated", "--end", "2017", "--grid", "fees=0,0.002", "--json"]
+    cells = json.loads(run(capsys, "sweep", *options, "--grid", "init-cash=5000").out)["cells"]
+    own = rt.RobustTracker().backtest(rt.load_sample("simulated").select(end="2017"), fees=0.002)
+    same(cells[1]["tracking_difference"], own.tracking_difference())
