@@ -210,10 +210,10 @@ class PaperAccount:
 
         Notes
         -----
-        - A distribution is doubtful if it is in another currency, is over 5 % without half that
-          fall beyond the index's, is 50 to 200 times the last, or may include a small capital gain
-          of the same day. For a gain of over 2 %, the fall of the price tells whether the dividend
-          includes it.
+        - A distribution is doubtful if it is in another currency for which Yahoo has no rate, is
+          over 5 % without half that fall beyond the index's, is 50 to 200 times the last, or may
+          include a small capital gain of the same day. For a gain of over 2 %, the fall of the
+          price tells whether the dividend includes it.
         - The last 100 bars are compared with the source. A change is a re-adjustment if it moves
           most of an asset's prices among them, the last included. An action whose date the source
           moves by up to ten days is not booked again.
