@@ -11,7 +11,7 @@ from typing import Any
 
 import jinja2
 
-from benchmarks import accuracy_fund, accuracy_nominals, forecast
+from benchmarks import accuracy_fund, accuracy_index, accuracy_nominals, forecast
 from benchmarks.timing import machine
 
 HERE = Path(__file__).parent
@@ -19,6 +19,7 @@ PAGE = HERE.parent / "docs" / "accuracy.md"
 
 # In the page's order. Each returns the arguments of the template's macro of its name.
 SECTIONS: dict[str, Callable[[], dict[str, Any]]] = {
+    "index": accuracy_index.index_section,
     "protocol": accuracy_nominals.protocol_section,
     "others": accuracy_nominals.others_section,
     "daily": accuracy_fund.daily_section,

@@ -4,6 +4,7 @@ from __future__ import annotations  # Naming a class of the package would load v
 
 import functools
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,15 @@ def load(name: str) -> rt.Market:
     daily = Path(os.environ.get("ROBUST_TRACKER_DATA", "$ROBUST_TRACKER_DATA")) / "daily"
     prices, index = DAILY_PANELS[name]
     return rt.read_market(daily / prices, daily / index if index.endswith(".csv") else index)
+
+
+@functools.cache
+def real_index() -> rt.Market:
+    """The S&P 500's days of 2012–2023, with its changing members and their month-end weights."""
+    folder = Path(os.environ.get("ROBUST_TRACKER_DATA", "$ROBUST_TRACKER_DATA")) / "sp500"
+    files = [folder / "prices.parquet", folder / "index.csv"]
+    with warnings.catch_warnings(action="ignore", category=rt.DataWarning):
+        return rt.read_market(files, index="SP500TR", constituents=folder / "weights.parquet")
 
 
 def weekly(name: str) -> rt.Market:

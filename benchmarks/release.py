@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, cast
 
-COMMIT = "3c9cf7a"
+COMMIT = "a8ea2e0"  # 0.2.0
 THIS_TREE = Path(__file__).resolve().parents[1]
 
 _SERVER = """

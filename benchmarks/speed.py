@@ -7,6 +7,7 @@ the answers differ.
 """
 
 import functools
+import itertools
 import sys
 import time
 import warnings
@@ -16,14 +17,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import robust_tracker as rt
 from benchmarks import peers, release
-from benchmarks.markets import PAPER_STOCKS, load
+from benchmarks.markets import PAPER_STOCKS, load, real_index
 from benchmarks.timing import best_runs, duration, machine, table, timed
 
 PEER_AGREEMENT = 2e-3  # in any weight; the peers stop at their own tolerances
 RELEASE_AGREEMENT = 1e-6
 KEPT = 0.8  # of the release's speed, where nothing more is required
 SKFOLIO_STRIDE = 12  # it takes about a second for each window of 457 stocks
+INDEX = "the S&P 500 at full size"
+INDEX_REQUIRED = {50: 15, 200: 8, None: 4}  # times as fast as skfolio, by the number of stocks
 
 # Both trees run this, each in a process of its own.
 _SETUP = """
@@ -77,9 +81,9 @@ def _factor_races() -> Iterator[Race]:
         seconds, weights = timed(fit, time.perf_counter)
         return seconds * (len(market) - peers.WINDOW) / len(weights), weights
 
-    yield Race("factor nominal, 10 of 31 stocks", code("hang-seng", 10), 3, rounds=16)
-    yield Race("factor nominal, 25 of 98", code("sp100", 25), 2.5, rounds=16)
-    yield Race("factor nominal, 50 of 2,152", code("russell3000", 50), 2, rounds=2)
+    yield Race("factor nominal, 10 of 31 stocks", code("hang-seng", 10), rounds=16)
+    yield Race("factor nominal, 25 of 98", code("sp100", 25), rounds=16)
+    yield Race("factor nominal, 50 of 2,152", code("russell3000", 50), rounds=2)
     work = "factor nominal, 25 of 457, against skfolio on all 457"
     yield Race(work, code("sp500-orlib", 25), KEPT, skfolio, 150, expected=None, rounds=2)
 
@@ -146,26 +150,89 @@ def _run_sweep(work: str, trees: list[Any]) -> Result:
     return Result(cells, is_fast and difference == 0 and moved <= RELEASE_AGREEMENT)
 
 
+def _index_windows(market: rt.Market, periods: int, count: int) -> list[tuple[Any, Any]]:
+    """Evenly spaced windows: the returns of the members that have all of them, and the index's."""
+    returns, index = market.prices.pct_change(), market.index.pct_change()
+    assert market.membership is not None
+    windows = []
+    for bar in np.linspace(periods, len(market) - 1, count, dtype=int):
+        rows, members = slice(bar - periods + 1, bar + 1), market.membership.iloc[bar]
+        windows.append((returns.iloc[rows].loc[:, members].dropna(axis=1), index.iloc[rows]))
+    return [(x.to_numpy(), y.to_numpy()) for x, y in windows]
+
+
+def _skfolio_on(windows: list[tuple[Any, Any]]) -> list[Any]:
+    return [peers.skfolio_tracker(long_only=True).fit(*window).weights_ for window in windows]
+
+
+def _best_cpu_times(*works: Callable[[], Any]) -> list[tuple[float, Any]]:
+    return best_runs(*(functools.partial(timed, x, time.process_time) for x in works), rounds=2)
+
+
+def _index_decisions() -> Iterator[Result]:
+    """A whole run's time for each decision, against one fit of skfolio's on all the members."""
+    weeks = real_index().resample("weekly")
+    windows = _index_windows(weeks, peers.WINDOW, 8)
+    cases = list(itertools.product(("fund", "broad"), INDEX_REQUIRED))
+    strategies = [rt.load_strategy(x).replace(max_assets=k, rebalance="3m") for x, k in cases]
+    (peer, _), *runs = _best_cpu_times(
+        lambda: _skfolio_on(windows),
+        *(functools.partial(strategy.target_weights, weeks) for strategy in strategies),
+    )
+    for (name, stocks), (seconds, weights) in zip(cases, runs, strict=True):
+        ours, theirs, required = seconds / len(weights), peer / len(windows), INDEX_REQUIRED[stocks]
+        cells = [f"a decision of `{name}`, {stocks or 'all'} stocks", duration(ours)]
+        cells += [duration(theirs), _ratio(theirs / ours, required), ""]
+        yield Result(cells, theirs >= required * ours)
+
+
+def _same_problem() -> Result:
+    """Both minimise the variance of the active return, long only, on the same 504 days."""
+    windows, rules = _index_windows(real_index(), 504, 3), rt.Constraints(long_only=True)
+
+    def solve() -> list[Any]:
+        centred = [(x - x.mean(axis=0), y - y.mean()) for x, y in windows]
+        return [rt.solve(*window, eta=0, constraints=rules).weights for window in centred]
+
+    (ours, answers), (theirs, peer_answers) = _best_cpu_times(solve, lambda: _skfolio_on(windows))
+    difference = np.abs(np.concatenate(answers) - np.concatenate(peer_answers)).max()
+    cells = ["skfolio's own problem, all stocks on 504 days", duration(ours / len(windows))]
+    cells += [duration(theirs / len(windows)), _ratio(theirs / ours, 4), f"{difference:.0e}"]
+    return Result(cells, theirs >= 4 * ours and difference < PEER_AGREEMENT)
+
+
+def _print_races(races: list[Callable[[list[Any]], Result]]) -> list[Result]:
+    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with (
+        release.session(release.THIS_TREE, _SETUP, **one_thread) as ours,
+        release.session(release.folder(), _SETUP, **one_thread) as released,
+    ):
+        results = [race([ours, released]) for race in races]
+    against = ["ratio (required)", "difference"]
+    header = ["work", "ours", "release", *against, "peer", *against]
+    print(table(header, [x.cells for x in results]), end="\n\n")
+    return results
+
+
 def main() -> None:
     warnings.filterwarnings("ignore", module="cvxpy|skfolio|benchmarks.peers")
     runs = {x.work: functools.partial(_run, x) for x in (*_factor_races(), *_paper_races())}
     sweep = "a 200-cell sweep, 31 stocks, two cores against one"
     runs[sweep] = functools.partial(_run_sweep, sweep)
-    chosen = [work for work in runs if any(word in work for word in sys.argv[1:] or [""])]
+    words = sys.argv[1:] or [""]
+    chosen = [work for work in (*runs, INDEX) if any(word in work for word in words)]
     if not chosen:
-        sys.exit(f"No row contains those words. The rows are: {'; '.join(runs)}.")
-    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with (
-        threadpool_limits(1),
-        release.session(release.THIS_TREE, _SETUP, **one_thread) as ours,
-        release.session(release.folder(), _SETUP, **one_thread) as released,
-    ):
-        results = [runs[work]([ours, released]) for work in chosen]
-    against = ["ratio (required)", "difference"]
-    print(
-        table(["work", "ours", "release", *against, "peer", *against], [x.cells for x in results])
-    )
-    print("\n" + machine("numba", "cvxpy", "clarabel", "scipy", "skfolio", "vectorbt"))
+        sys.exit(f"No row contains those words. The rows are: {'; '.join([*runs, INDEX])}.")
+    results: list[Result] = []
+    with threadpool_limits(1):
+        if races := [runs[work] for work in chosen if work != INDEX]:
+            results += _print_races(races)
+        if INDEX in chosen:
+            rows = [*_index_decisions(), _same_problem()]
+            header = ["work", "ours", "skfolio", "ratio (required)", "difference"]
+            print(table(header, [x.cells for x in rows]), end="\n\n")
+            results += rows
+    print(machine("numba", "cvxpy", "clarabel", "scipy", "skfolio", "vectorbt"))
     if failed := [x.cells[0] for x in results if not x.has_passed]:
         sys.exit(f"Too slow, or not the same answer: {'; '.join(failed)}")
 

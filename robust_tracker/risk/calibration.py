@@ -17,12 +17,15 @@ from scipy.special import fdtri
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.decision import State
+from robust_tracker.nominal.factor.index_weights import snapshot_bars
 
 QUARTER = 0.25  # the forecast's horizon, in years
 CONFIDENCE = 0.9
 # Time is counted in misses: one a week or, if bars are longer, one a bar.
 PRIOR, PRIOR_MISSES = 1.1, 13  # where both means start, and what that start counts for
 _HALF_LIVES = {"turbulence": 52 / 12, "bias": 26}
+# With published weights the model drifts less, and a month mostly shows the earnings season.
+_PUBLISHED_HALF_LIVES = {"turbulence": 13.0, "bias": 52.0}
 # One bad price must not set the forecast for a year. In variance: five and three sigmas.
 _LARGEST_ASSET_MISS, _LARGEST_MISS = 25.0, 9.0
 _KNOWN_FROM = 13  # the forecast is as uncertain as a variance from this many observations
@@ -67,14 +70,18 @@ def score(state: State | None, panel: Panel, bar: int) -> State:
     gaps = panel.returns[rows, assets] - panel.index_returns[rows, None]
     each = np.minimum(gaps**2 / np.maximum(forecast["variances"], _TINY), _LARGEST_ASSET_MISS)
     whole = _active_returns(forecast, panel, rows) ** 2 / max(forecast["variance"], _TINY)
+    is_published = (snapshot_bars(panel) <= since).any()
+    half_lives = _PUBLISHED_HALF_LIVES if is_published else _HALF_LIVES
     for week in np.array_split(
         np.arange(bar - since), max(len(whole) // bars_per_review(panel), 1)
     ):
         count = week.size / bars_per_review(panel)
         miss = whole[week].mean() / max(scored["turbulence"]["mean"], _TINY)
-        _blend(scored, "bias", min(miss, _LARGEST_MISS * scored["bias"]["mean"]), count)
+        miss = min(miss, _LARGEST_MISS * scored["bias"]["mean"])
+        scored["bias"] = _blend(scored["bias"], miss, count, half_lives["bias"])
         if assets.size:
-            _blend(scored, "turbulence", each[week].mean(), count)
+            miss, half_life = each[week].mean(), half_lives["turbulence"]
+            scored["turbulence"] = _blend(scored["turbulence"], miss, count, half_life)
         scored["misses"] += count
     return scored
 
@@ -87,10 +94,10 @@ def _active_returns(forecast: State, panel: Panel, rows: slice) -> Floats:
     return np.diff(values) / np.maximum(values[:-1], 1e-6) - panel.index_returns[rows]
 
 
-def _blend(state: State, name: str, miss: float, count: float) -> None:
-    kept = state[name]["weight"] * 0.5 ** (count / _HALF_LIVES[name])
-    mean = (kept * state[name]["mean"] + count * miss) / (kept + count)
-    state[name] = {"mean": float(mean), "weight": kept + count}
+def _blend(running: State, miss: float, count: float, half_life: float) -> State:
+    kept = running["weight"] * 0.5 ** (count / half_life)
+    mean = (kept * running["mean"] + count * miss) / (kept + count)
+    return {"mean": float(mean), "weight": kept + count}
 
 
 def scale_of(state: State, relevance: float = 1.0) -> float:

@@ -11,16 +11,16 @@ from robust_tracker.data.window import Window
 from robust_tracker.nominal.factor import clusters
 from tests.markets import random_market
 
-DAILY = rt.Factor(daily=True)
+DAILY, PEERS = rt.Factor(daily=True), rt.Factor(peers=True)
 
 
 def standardised(rows):
     return rows / np.sqrt((rows**2).mean(axis=1, keepdims=True))
 
 
-def last_model(market, window):
+def last_model(market, window, nominal=DAILY):
     panel = Panel(market, window, rt.Universe())
-    return DAILY.fit_window(Window(panel, len(market) - 1), None)[0]
+    return nominal.fit_window(Window(panel, len(market) - 1), None)[0]
 
 
 def test_a_pair_gets_the_mean_correlation_of_its_clusters():
@@ -47,22 +47,24 @@ def test_only_the_largest_assets_are_clustered(monkeypatch):
 
 
 @pytest.mark.parametrize("assets", [[3], [0, 4, 5, 9], list(range(12))])
-@pytest.mark.parametrize("given", ["daily rows", "published weights"])
+@pytest.mark.parametrize("given", ["daily rows", "published weights", "peers"])
 def test_the_scenarios_have_the_moments_that_selection_sees(given, assets):
     market = random_market(bars=200, assets=12, freq="B").resample("weekly")
     if given == "published weights":
         even = pd.DataFrame(1 / 12, market.prices.index[-1:], market.prices.columns)
         market = rt.Market(market.prices, market.index, index_weights=even)
-    model, assets = last_model(market, 30), np.array(assets)
+    nominal = PEERS if given == "peers" else DAILY
+    model, assets = last_model(market, 30, nominal), np.array(assets)
     assert model.clusters.any()
     (gaps, probabilities), moments = model.gaps(assets), model.moments(assets)
     expected = moments.rows(np.arange(assets.size))
     assert_allclose((gaps * probabilities) @ gaps.T, expected, atol=1e-15)
 
 
-def test_the_order_of_the_columns_changes_no_weight():
+@pytest.mark.parametrize("nominal", [DAILY, PEERS])
+def test_the_order_of_the_columns_changes_no_weight(nominal):
     market = random_market(bars=225, assets=12, freq="B")
-    strategy = rt.RobustTracker(40, nominal=DAILY, eta=0.1, max_assets=5)
+    strategy = rt.RobustTracker(40, nominal=nominal, eta=0.1, max_assets=5)
     weights = strategy.target_weights(market.resample("weekly"))
     turned = rt.Market(market.prices.iloc[:, ::-1], market.index).resample("weekly")
     turned = strategy.target_weights(turned)

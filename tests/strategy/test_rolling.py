@@ -21,6 +21,9 @@ STRATEGIES = {
     "auto": rt.RobustTracker(30, eta="auto", rebalance=2),
     "turnover": rt.RobustTracker(30, constraints={"long_only": True, "max_turnover": 0.05}),
     "normal": rt.RobustTracker(30, nominal=rt.Normal(draws=200), max_assets=4, rebalance=5),
+    "new listings": rt.RobustTracker(30, universe={"min_history": 2}, max_assets=5, reselect=4),
+    "calendar": rt.RobustTracker(30, rebalance=["yearly", "2016-03-01", "2016-09-09"]),
+    "trading cost": rt.RobustTracker(30, max_assets=5, reselect=4, trading_cost=0.001),
 }
 
 

@@ -100,7 +100,8 @@ class ClusteredModel(FactorModel):
         totals = np.diff(np.append(0.0, columns.cumsum())[self.period_edges])
         counts = np.diff(self.period_edges)
         means = np.where(counts > 0, totals / np.maximum(counts, 1), 1.0)
-        return means / means.mean()
+        # A worst case can lie wholly in the columns before the window.
+        return means / means.mean() if means.any() else np.ones(means.size)
 
 
 def clustered_model(

@@ -22,7 +22,7 @@ from robust_tracker.nominal.factor.daily import (
 from robust_tracker.nominal.factor.history import gaps_and_drift, residual_of
 from robust_tracker.nominal.factor.index_weights import estimate, latest_snapshot
 from robust_tracker.nominal.factor.model import FactorModel
-from robust_tracker.nominal.factor.peers import peer_model
+from robust_tracker.nominal.factor.peers import peer_model, without_former_members
 from robust_tracker.nominal.factor.published import KnownIndex, known_index, leaves_little_open
 from robust_tracker.nominal.factor.rows import rows_of
 from robust_tracker.nominal.factor.shrinkage import assemble, moves_of, shrink_components
@@ -129,7 +129,11 @@ class Factor:
                 weights = known.weights
             weights = weights / weights.sum()
             daily = daily_moves(panel, ends, reach, universe, weights, known)
-            return (peer_model if self.peers else daily_model)(daily, weights, self.seed), state
+            if not self.peers:
+                return daily_model(daily, weights, self.seed), state
+            if snapshot is None:
+                daily = without_former_members(daily, window)
+            return peer_model(daily, weights, self.seed), state
         gaps, drift = gaps_and_drift(panel, window.rows, universe)
         index = panel.index_returns[window.rows]
         if snapshot is None:  # Bars alone get no clusters, as they must keep the numbers of 0.1.0.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from robust_tracker.arrays import Floats
+from robust_tracker.data.window import Window, panel_of
 from robust_tracker.nominal.factor.clusters import ClusteredModel, cluster_loadings
 from robust_tracker.nominal.factor.daily import DailyMoves
 
@@ -19,6 +20,7 @@ _POOLED = 0.3  # the clusters' share in each correlation
 _VOLATILITY_POOLING = 0.15  # of each log volatility, towards the median
 # The share of a usual stock's own variance that comes from each of two styles.
 _VOLATILITY_STYLE, _MOMENTUM_STYLE = 0.01, 0.005
+_HEDGED = 0.5  # of the residual, where members have left and their weights are not known
 
 
 def peer_model(daily: DailyMoves, weights: Floats, seed: int) -> ClusteredModel:
@@ -37,6 +39,23 @@ def peer_model(daily: DailyMoves, weights: Floats, seed: int) -> ClusteredModel:
     )
     model = daily.model(peer_blend(correlations) @ standard, loadings, weights, seed)
     return dataclasses.replace(model, has_triangular_root=True)
+
+
+def without_former_members(daily: DailyMoves, window: Window) -> DailyMoves:
+    """Hedge less of the index's residual if the window holds returns of members that have left.
+
+    Without published weights their part of the residual is not known. All of it remains a risk.
+    """
+    panel, residual = panel_of(window), daily.moves.residual
+    if (membership := panel.market.membership) is None:
+        return daily
+    members = membership.iloc[window.bar - panel.window : window.bar + 1].to_numpy(dtype=bool)
+    if not (members & ~members[-1]).any():
+        return daily
+    return daily._replace(
+        moves=daily.moves._replace(residual=_HEDGED * residual),
+        unhedgeable=daily.unhedgeable + (1.0 - _HEDGED**2) * float(np.mean(residual**2)),
+    )
 
 
 def peer_blend(correlations: Floats) -> csr_array:
