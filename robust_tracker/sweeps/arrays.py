@@ -22,7 +22,7 @@ from robust_tracker.engine.schedule import MEMBERS, decision_bars
 from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import DataError, ParameterError, RuinWarning, TrackerError
 from robust_tracker.strategy.base import Tracker, check_market
-from robust_tracker.strategy.settings import Route, part_of
+from robust_tracker.strategy.settings import part_of
 from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
 from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
 from robust_tracker.sweeps.grid import Cell, check_count, combine, label_of, labels_of, listed
@@ -37,25 +37,28 @@ _SCALARS = re.compile(r"(<class '|typing\.|Optional|Union|int|float|str|bool|Non
 
 def arrays_among(settings: Mapping[str, Any], base: Cell, market: Market) -> dict[str, list[Any]]:
     """The values of each setting that is given several."""
-    pairs = zip(settings.items(), base.routes(settings), strict=True)
-    assets = market.prices.columns
-    return {name: listed(name, x) for (name, x), at in pairs if _is_array(x, base, at, assets)}
+    given, arrays = dict(zip(base.routes(settings), settings.values(), strict=True)), {}
+    for name, (route, value) in zip(settings, given.items(), strict=True):
+        owner: Any = base
+        for depth, step in enumerate(route[:-1], 1):  # The same call may give a new owner.
+            owner = given.get(route[:depth], part_of(owner, step))
+        if _is_array(value, owner, route[-1], market.prices.columns):
+            arrays[name] = listed(name, value)
+    return arrays
 
 
 def _is_list(value: Any) -> bool:
     return pd.api.types.is_list_like(value) and not isinstance(value, Mapping | pd.DataFrame)
 
 
-def _is_array(value: Any, owner: Any, route: Route, assets: pd.Index) -> bool:
+def _is_array(value: Any, owner: Any, name: str, assets: pd.Index) -> bool:
     """Whether `value` lists several values of a setting, rather than being one that is a list."""
     is_by_asset = isinstance(value, pd.Series) and value.index.isin([*assets, checks.OTHERS]).any()
     if is_by_asset or not _is_list(value):
         return False
-    for step in route[:-1]:
-        owner = part_of(owner, step)
-    name = route[-1]
     home = next((x for x in type(owner).__mro__ if name in _annotations(x)), type(owner))
-    if not home.__module__.startswith("robust_tracker."):  # A user's own setting may take a list.
+    # A user's own setting may take a list. Names and dicts stand for this package's objects.
+    if not home.__module__.startswith(("robust_tracker.", "builtins")):
         present = getattr(owner, name, None)
         if name in _annotations(home):
             return not _is_list(present) and bool(_SCALARS.fullmatch(str(_annotations(home)[name])))

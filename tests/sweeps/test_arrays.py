@@ -171,6 +171,17 @@ def test_a_single_setting_reaches_every_object_of_an_array():
     same([grid.iloc[x].held_weights.iloc[0].max() for x in (0, 1)], 0.18)
 
 
+def test_an_array_reaches_an_object_that_the_same_call_brings():
+    rules = {"long_only": True, "rebalance": 13}
+    with pytest.warns(rt.DataWarning, match="no cash dividends"):
+        grid, own = (
+            tracked(**rules, tax=rt.Tax(), **{"tax.lots": ["least-tax", "fifo"]}),
+            tracked(**rules, tax=rt.Tax(lots="fifo")),
+        )
+    assert grid["fifo"].realised.equals(own.realised)
+    assert not grid["least-tax"].realised.equals(own.realised)
+
+
 @dataclass
 class Own(rt.Tracker):
     names: list[str] | None = None
