@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robust_tracker.arrays import Floats
+from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.currencies import (
     CONVERT,
     MAIN_UNITS,
@@ -25,12 +25,11 @@ class LocalUnits(NamedTuple):
     """By symbol, the currency of its price and how many of that make one of the account's."""
 
     currency: str | None
-    codes: dict[Hashable, str | None]
+    codes: dict[Hashable, Any]
     rates: dict[Hashable, float]
 
-    def is_foreign(self, symbols: Iterable[Hashable]) -> list[bool]:
-        home = main_unit(self.currency or "")
-        return [main_unit(self.codes[x] or home) != home != "" for x in symbols]
+    def is_foreign(self, symbols: Iterable[Hashable]) -> Flags:
+        return Quotation(self.currency, self.codes).is_foreign(symbols)
 
     def rate(self, symbol: Hashable) -> float:
         """Refuse a symbol without a rate."""
@@ -92,27 +91,31 @@ def check_currencies(
     held: Mapping[Hashable, Hashable],
 ) -> None:
     """Refuse to add up amounts in different currencies. `held` maps positions to assets."""
-    home = currency_code(quoted.currency)
-    if mixed := quoted.mixture(assets):
-        raise DataError(f"Orders cannot be sized. {mixed}")
+    if conflict := quoted.mixture(assets) or currency_conflict(quoted, holdings, held):
+        raise DataError(f"Orders cannot be sized. {conflict}")
+
+
+def currency_conflict(
+    quoted: Quotation, holdings: Holdings, held: Mapping[Hashable, Hashable]
+) -> str:
+    """A sentence if the holdings' currencies contradict the market's, or else each other."""
     stated = {name: holdings.currencies.get(name) for name in held}
     stated["the cash"] = holdings.currency if holdings.cash else None
-    if home is None:
-        if examples := mixture({name: code and main_unit(code) for name, code in stated.items()}):
-            raise DataError(
-                f"The holdings are in several currencies ({examples}), and there are no exchange "
-                f"rates. {CONVERT} Give the assets' currencies as `currencies` / `--currencies`."
-            )
-        return
+    if (home := currency_code(quoted.currency)) is None:
+        examples = mixture({name: code and main_unit(code) for name, code in stated.items()})
+        return examples and (
+            f"The holdings are in several currencies ({examples}), and there are no exchange "
+            f"rates. {CONVERT} Give the assets' currencies as `currencies` / `--currencies`."
+        )
     for name, code in stated.items():
         own = quoted.codes.get(held[name], home) if name in held else home
-        if code not in (None, home, own) and (
-            home in MAIN_UNITS or main_unit(code) != main_unit(own)
-        ):
-            raise DataError(
+        is_other_unit = home not in MAIN_UNITS and main_unit(code or "") == main_unit(own)
+        if code not in (None, home, own) and not is_other_unit:
+            return (
                 f"The holdings have {name} in {code}, and the market in {own}. If the market is "
                 f"wrong, correct `currencies` / `--currencies`. Otherwise convert it. {CONVERT}"
             )
+    return ""
 
 
 def local_units(market: Market, holdings: Holdings, symbols: list[Hashable]) -> LocalUnits:

@@ -11,10 +11,10 @@ from robust_tracker import checks
 from robust_tracker.arrays import Floats
 from robust_tracker.book.book import Book
 from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.local_prices import currency_conflict, held_assets
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.data.quotes import check_holdings, names_text
-from robust_tracker.data.symbols import match_symbols
 from robust_tracker.data.universe import Panel
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.tax.rules import Tax
@@ -69,7 +69,10 @@ def _opening_book(holdings: Holdings, panel: Panel, start: int) -> Book:
     if holdings.shares and panel.market.compounded:
         raise DataError("Shares cannot be valued from returns. Give prices with the holdings.")
     is_listed = panel.has_price[max(start - panel.wait + 1, 0) : start + 1].any(axis=0)
-    found = match_symbols(holdings.shares, assets[is_listed])
+    quoted = panel.market._quotation
+    found = held_assets(holdings, assets[is_listed], quoted.codes)
+    if conflict := currency_conflict(quoted, holdings, found):
+        warnings.warn(conflict, DataWarning, stacklevel=6)
     if lost := [name for name in holdings.shares if name not in found]:
         raise DataError(
             f"The market has no price on {day}, the first decision, for the holdings "

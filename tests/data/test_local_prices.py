@@ -86,6 +86,14 @@ def test_without_rates_a_backtest_warns_and_a_trade_list_is_refused(write):
     holdings = rt.read_holdings(write("Symbol,Quantity,Price\nA,1,€13\nC,1,¥3200"))
     with pytest.raises(rt.DataError, match="A in EUR, C in JPY"):
         plan_of(holdings, market=plain)
+    with pytest.warns(rt.DataWarning, match="A in EUR, C in JPY"):
+        THIRDS.backtest(plain, holdings=holdings)
+
+
+def test_a_dollar_sign_is_the_dollar_of_the_other_lines(write):
+    with pytest.warns(rt.DataWarning, match=r"\$ was read as CAD"):
+        holdings = rt.read_holdings(write("Symbol,Qty,Currency,Value\nA,1,CAD,$5\nCash,,,$70"))
+    assert (holdings.cash, holdings.currency) == (70, "CAD")
 
 
 def test_a_conversion_fee_is_slippage_on_foreign_assets():

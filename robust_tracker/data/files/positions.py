@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from robust_tracker.data.currencies import check_currency, main_unit
+from robust_tracker.data.currencies import check_currency, currency_code, main_unit
 from robust_tracker.data.exchanges import yahoo_suffix
 from robust_tracker.data.files import position_checks, roles
 from robust_tracker.data.files.currencies import settled
@@ -115,7 +115,8 @@ def read_holdings(
         own = _of_account(lines[lines["kind"].isin(position_checks.HELD)], account, str(file))
         with pointing_to_columns("holdings", "shares"):
             own = _held_today(own, has_true_total, options)
-    own = own.assign(unit=own.index.map(settled(own["unit"].to_dict(), home, options).get))
+    usual = home or next(iter(own["currency"].map(currency_code).mode()), None)
+    own = own.assign(unit=own.index.map(settled(own["unit"].to_dict(), usual, options).get))
     (cash, home), own = _cash(own, home), own[~own["spendable"]]
     if cash is None:
         cash = _stated_cash(first, lines["account"].nunique() > 1, options)
