@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.book.events import Delisting, Distribution, Event, Fill, Flow, Split
+from robust_tracker.book.events import CAPITAL_GAIN, DIVIDEND, Delisting, Distribution, Event, Fill, Flow, Split
 from robust_tracker.tax.lots import Lots
 
 
@@ -74,13 +74,11 @@ class Book:
 
 
 def _apply_to_lots(lots: Lots, event: Event, held: Floats) -> None:
-    if isinstance(event, Distribution):
+    if isinstance(event, Distribution) and event.kind in (DIVIDEND, CAPITAL_GAIN):
         lots.receive(float(event.amounts.sum()))
     elif isinstance(event, Fill):
         for asset, shares, price, fee in sorted(zip(*event, strict=True), key=lambda x: x[1] > 0):
-            if shares:
-                trade = lots.buy if shares > 0 else lots.sell
-                trade(lots.symbols[asset], abs(float(shares)), float(price + fee / shares))
+            lots.trade(lots.symbols[asset], shares, price, fee)
     elif isinstance(event, Delisting):
         for asset, shares, price in zip(*event, strict=True):
             lots.sell(lots.symbols[asset], float(shares), float(price))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from robust_tracker.arrays import Flags, Floats, Ints
 
-DIVIDEND = "dividend"
+DIVIDEND, CAPITAL_GAIN = "dividend", "capital gain"
 # vectorbt refuses a price of zero, so a total loss is paid out at this share of the last price.
 _LEAST_RECOVERY = 1e-14
 

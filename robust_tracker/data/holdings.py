@@ -13,6 +13,7 @@ from robust_tracker.data.market import Market
 from robust_tracker.errors import ParameterError
 
 Value = TypeVar("Value")
+TAX_TABLES = "lots", "realised", "other_purchases"
 
 
 class _ReadOnly(Mapping[Hashable, Value]):
@@ -137,7 +138,7 @@ def under_symbols(holdings: Holdings, market: Market) -> Holdings:
     codes = {known.get(str(name), name): code for name, code in holdings.currencies.items()}
     tables = {
         name: table.assign(symbol=[known.get(str(x), x) for x in table["symbol"]])
-        for name in ("lots", "realised", "other_purchases")
+        for name in TAX_TABLES
         if (table := getattr(holdings, name)) is not None
     }
     return replace(holdings, shares=shares, prices=prices, currencies=codes, **tables)

@@ -87,8 +87,7 @@ class Runner(ABC):
     def advance(self, bar: int, *, may_trade: bool = True) -> BarResult:
         """Book a bar's events, decide if it is time, and trade."""
         costs, closes = self.costs_at(bar), self.closes[bar]
-        if self.book.lots is not None:
-            self.book.lots.today = self.panel.market.prices.index[bar].toordinal()
+        self._date_lots(bar)
         events = self._apply(self._events_before_trades(bar, costs))
         flow = sum(event.amount for event in events if isinstance(event, Flow))
         quotes = Quotes(closes, self.panel.tradable[bar])
@@ -171,12 +170,17 @@ class Runner(ABC):
             "with more."
         )
 
+    def _date_lots(self, bar: int) -> None:
+        if self.book.lots is not None:
+            self.book.lots.today = self.panel.market.prices.index[bar].toordinal()
+
     def _events_before_trades(self, bar: int, costs: Costs) -> Iterator[Event]:
         shares, delisted = self.book.shares, self.panel.delisted[bar]
         if costs.borrow_fee.any() and not self.is_opening(bar):
             fees = borrow_fees(shares, self.closes[bar - 1], costs.borrow_fee)
             yield BorrowFee(fees.nonzero()[0], fees[fees != 0])
         yield from self.outside_events(bar)
+        self._date_lots(bar)  # A real fill among those events has a date of its own.
         if delisted.any():
             yield delisting_of(shares, delisted, self.closes[bar], self.panel.haircut)
 

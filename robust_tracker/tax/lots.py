@@ -128,6 +128,12 @@ class Lots:
         self.open[symbol] = kept
         self._wash(symbol)
 
+    def trade(self, symbol: Hashable, shares: float, price: float, fee: float) -> None:
+        """Buy, or with shares below zero sell."""
+        if shares:
+            book = self.buy if shares > 0 else self.sell
+            book(symbol, abs(float(shares)), float(price + fee / shares))
+
     def record(self, sale: Sale) -> None:
         """Keep a sale, and watch for a replacement if it made a loss."""
         lot, place = sale.lot, len(self.sales)

@@ -74,8 +74,7 @@ class TaxRecord:
         for (date, price), paid, flow in zip(prices.items(), yields, flows, strict=True):
             lots.today, dividend = date.toordinal(), shares * price * paid / (1.0 - paid)
             lots.receive(dividend)
-            if bought := max((dividend + flow) / price, -shares):
-                (lots.buy if bought > 0 else lots.sell)("fund", abs(bought), price)
+            lots.trade("fund", bought := max((dividend + flow) / price, -shares), price, 0.0)
             values.append((shares := shares + bought) * price)
         record = record_of(lots, prices.to_numpy()[-1:], opening, np.ones(1))
         return record, pd.Series(values, returns.index)

@@ -132,6 +132,8 @@ def opening_lots(
 
 def for_assets(tax: Tax, assets: Sequence[Hashable]) -> Tax:
     """Spell the groups of `same_stock` as the market does."""
+    if not tax.same_stock:
+        return tax
     names = likely_assets((name for group in tax.same_stock for name in group), assets)
     return replace(tax, same_stock=[[names.get(x, x) for x in group] for group in tax.same_stock])
 
