@@ -1,5 +1,7 @@
 """A backtest, a paper account and a trade list make the same orders from the same settings."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +40,7 @@ def signed(orders):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::robust_tracker.TrackerWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(8))
 def test_all_three_make_the_same_orders(seed, tmp_path):
     rng = np.random.default_rng(seed)
     frictions = {name: x for name, x in FRICTIONS.items() if rng.random() < 0.5}
@@ -52,9 +54,14 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         constraints={"long_only": seed != 2},
         universe={"haircut": 0.2},
     )
-    market = paying_market(seed, BARS)
+    if is_taxed := seed > 5:
+        # With a delay, a trade list would follow its own backtest's last decision, not these lots.
+        tax = rt.Tax(lots="fifo" if seed % 2 else "least-tax")
+        execution = dataclasses.replace(execution, delay=0, tax=tax)
+        strategy = rt.HarvestTracker(WINDOW, rebalance=6, max_assets=6, max_gains=20_000)
+    market = paying_market(seed, 110 if is_taxed else BARS)
     dates = market.prices.index
-    days = dates[np.sort(rng.choice(np.arange(WINDOW + 3, BARS - 1), 14, replace=False))]
+    days = dates[np.sort(rng.choice(np.arange(WINDOW + 3, len(dates) - 1), 14, replace=False))]
     flows = pd.Series(rng.choice([500, 3_000, 20_000, -400, -9_000], days.size), days, float)
 
     backtest = strategy.backtest(market, execution, flows=flows)
@@ -89,11 +96,18 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
     assert account.status().value == pytest.approx(backtest.value().iloc[-2])
 
     planned = days[-6:].union(rng.choice(orders.index[5:-1], 3)).union(orders.index[-4:-1])
+    if is_taxed:
+        planned = days[-2:].union(orders.index[[12, 30, 48]])
+        by_year = (each.taxes() for each in (account.portfolio(), backtest))
+        pd.testing.assert_frame_equal(*by_year, atol=1e-3)
     assert sum(bool(expected[day]) for day in planned) >= 4
     for day in planned:
         shares, flow = backtest.assets().loc[day] - orders.loc[day], flows.get(day, 0.0)
         spent = (orders * market.prices).loc[day].sum() + backtest.costs["trading"][day]
         held = rt.Holdings(traded(shares.index, shares), backtest.cash()[day] + spent - flow)
+        if is_taxed:  # A backtest makes no trades on its last bar.
+            before = strategy.backtest(market.select(end=day), execution, flows=flows[:day])
+            held = dataclasses.replace(held, lots=before.lots, realised=before.realised)
         plan = strategy.plan(
             market.select(end=day), held, execution, deposit=flow, as_of=day, on_schedule=True
         )

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.book.events import CAPITAL_GAIN, DIVIDEND, Delisting, Distribution, Event, Fill, Flow, Split
+from robust_tracker.book.events import (
+    CAPITAL_GAIN,
+    DIVIDEND,
+    Delisting,
+    Distribution,
+    Event,
+    Fill,
+    Flow,
+    Split,
+)
 from robust_tracker.tax.lots import Lots
 
 

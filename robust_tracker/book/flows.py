@@ -42,7 +42,8 @@ def place_flow(planner: Planner, target: Floats | None, recent: RecentReturns) -
     if isinstance(planner, TaxPlanner):
         if planner.flow < 0:
             return planner.plan_orders(planner.held)._replace(only_place_flow=True)
-        planner = replace(planner, no_buy=planner.no_buy | planner.barred)
+        # Such a strategy has no target apart from the lots that it holds.
+        planner, target = replace(planner, no_buy=planner.no_buy | planner.barred), None
     if target is None or not costs.fills_gaps:
         target = planner.held / (planner.held.sum() or 1.0)
     has_order_fee, most_orders = bool(costs.least_fees.any()), math.inf

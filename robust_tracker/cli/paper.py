@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -13,6 +13,7 @@ from robust_tracker.cli.data_options import ReaderOptions
 from robust_tracker.cli.groups import given, with_groups
 from robust_tracker.cli.results import JsonFlag
 from robust_tracker.cli.terminal import notify, print_json, print_table, say
+from robust_tracker.cli.trades import LotOptions
 from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions, listed
 from robust_tracker.errors import ParameterError, TrackerError
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
@@ -63,6 +64,7 @@ class _Limits:
 def init(
     account: Account,
     source: _Source,
+    lots: LotOptions,
     reader: ReaderOptions,
     rule: StrategyOptions,
     costs: ExecutionOptions,
@@ -84,6 +86,10 @@ def init(
     if venue == "alpaca" and costs.cash is not None:
         raise ParameterError("The account opens with the cash that Alpaca holds. Remove --cash.")
     assets = [name.strip() for name in (source.assets or "").split(",") if name.strip()]
+    held: Any = source.holdings
+    if any(vars(lots).values()):
+        held = rt.read_holdings(held) if held else rt.Holdings(cash=costs.cash or 0.0)
+        held, costs.tax = lots.added_to(held, None), True
     opened = rt.PaperAccount.init(
         account,
         rule.build(),
@@ -91,8 +97,9 @@ def init(
         assets=assets or None,
         execution=costs.build(),
         venue=venue,
+        holdings=held,
         **given(source, "tickers", "index", "start", "frequency", "as_of"),
-        **given(source, "constituents", "holdings", "exchange", "dividends"),
+        **given(source, "constituents", "exchange", "dividends"),
         **given(limits, *vars(limits)),
         **reader.reader_settings(),
     )

@@ -445,7 +445,10 @@ class PaperAccount:
             return read_status(store, SeenPrices.load(store))
 
     def holdings(self) -> Holdings:
-        """Return the shares and the cash that `status` shows, as `Tracker.plan` takes them."""
+        """Return the shares and the cash that `status` shows, as `Tracker.plan` takes them.
+
+        In an account with tax, they have its open `lots`, and this year's sales in `realised`.
+        """
         self._settings()
         return cast(Holdings, account_holdings(self.path))
 

@@ -13,6 +13,7 @@ from robust_tracker.book.sizing import DELISTED, TRADED
 from robust_tracker.engine.runner import BarResult
 from robust_tracker.paper_trading.feed.actions import still_to_book
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
+from robust_tracker.paper_trading.lots import stored_lots, tax_at
 from robust_tracker.paper_trading.sources import Action
 from robust_tracker.paper_trading.store.schema import (
     ADJUSTMENT,
@@ -54,6 +55,14 @@ class StoredBook:
     def is_closed(self) -> bool:
         """Whether the user has closed the account, and this book has sold everything."""
         return self.date >= self.settings.closing and not self._stored.any()
+
+    def follow_tax(self, date: str) -> None:
+        """Give the book its lots if tax counts on this date, and otherwise none."""
+        if (tax := tax_at(self.settings, self.name, date)) is None:
+            self.book.lots = None
+        else:
+            self.book.lots = self.book.lots or stored_lots(self.store, self.history, self.name)
+            self.book.lots.tax = tax
 
     def shares_before(self, date: str) -> Floats:
         """The holdings after the last stored bar before a date."""

@@ -25,6 +25,7 @@ from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.errors import TrackerError, TrackerWarning
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.errors import AccountError
+from robust_tracker.paper_trading.lots import stored_lots
 from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
 from robust_tracker.paper_trading.store import states
 from robust_tracker.paper_trading.store.rows import Note
@@ -97,6 +98,10 @@ class StoredRunner(Runner):
 
     def _is_closing(self, bar: int) -> bool:
         return self.dates[bar] >= self.stored.settings.closing
+
+    def advance(self, bar: int, *, may_trade: bool = True) -> BarResult:
+        self.stored.follow_tax(self.dates[bar])
+        return super().advance(bar, may_trade=may_trade)
 
     def costs_at(self, bar: int) -> Costs:
         return self.stored.settings.costs(self.dates[bar])
@@ -199,6 +204,9 @@ class StoredRunner(Runner):
             return
         for bar in earlier:
             self.book = self.stored.book_at(bar)
+            if self.stored.book.lots is not None:
+                past = self.store, self.stored.history, name, self.dates[bar]
+                self.book.lots = stored_lots(*past, with_trades=bool(self.delay))
             decision = self.decide(
                 bar, self.book.weights(self.closes[bar], self.costs_at(bar).reserve)
             )

@@ -30,6 +30,7 @@ from robust_tracker.paper_trading.store.tables import END, Store
 # The settings whose keys or items are symbols.
 _BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
 _BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors", "currencies"}
+_BY_SYMBOL |= {"same_stock"}
 
 
 class Instruction(NamedTuple):
@@ -57,6 +58,7 @@ class Opening:
     cash: float
     shares: dict[str, float] = field(default_factory=dict)
     prices: dict[str, float] = field(default_factory=dict)
+    tax_tables: dict[str, Any] = field(default_factory=dict)  # those of `Holdings`, as records
 
     @property
     def value(self) -> float:
@@ -257,7 +259,7 @@ def with_names(value: Any, names: Mapping[str, str], holds_symbols: bool = False
         return {names.get(key, key): item for key, item in value.items()}
     if isinstance(value, dict):
         return {key: with_names(item, names, key in _BY_SYMBOL) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [with_names(item, names, holds_symbols) for item in value]
     return names.get(value, value) if holds_symbols and isinstance(value, str) else value
 

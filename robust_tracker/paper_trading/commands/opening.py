@@ -16,7 +16,7 @@ from robust_tracker.analysis.compare import loss_of, with_twin
 from robust_tracker.book.execution import Execution
 from robust_tracker.data.constituents import member_assets
 from robust_tracker.data.durations import bars_of
-from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.holdings import TAX_TABLES, Holdings
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import PERIODS_PER_YEAR, RESAMPLED, date_argument, label_text
 from robust_tracker.data.yahoo import download as yahoo
@@ -28,6 +28,7 @@ from robust_tracker.paper_trading.feed.currencies import check_opening, currency
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.feed.reading import LIST_OPTIONS, read
 from robust_tracker.paper_trading.feed.reconcile import reconcile
+from robust_tracker.paper_trading.lots import first_lots, tax_at
 from robust_tracker.paper_trading.runner import without_advice
 from robust_tracker.paper_trading.settings import (
     AccountSettings,
@@ -175,9 +176,11 @@ def open_account(
     broker: dict[str, Any] = {}
     past: list[Activity] = []
     if checks.choice("venue", venue, VENUES) == ALPACA:
-        if holdings is not None:
+        if holdings is not None and holdings.lots is None:
             raise ParameterError("The account opens with what Alpaca holds. Leave out holdings.")
+        tables = {name: getattr(holdings, name, None) for name in TAX_TABLES}
         holdings, broker, past = alpaca.opening()
+        holdings = dataclasses.replace(holdings, **tables)  # type: ignore[arg-type]
     if venue != SIMULATED and source.reader.get("returns"):
         raise ParameterError("Real orders cannot be sized from returns. Give files of prices.")
     held = [] if holdings is None or source.files else transfer.more_tickers(holdings, source)
@@ -228,6 +231,8 @@ def open_account(
     code = fingerprints([described["strategies"]], folder)
     settings = dataclasses.replace(settings, **described, code=code)
     settings.check_costs(opened)
+    if tax_at(settings, MAIN, opened):
+        first_lots(settings)  # It refuses holdings whose lots are not given.
     rehearse(settings.strategies, whole.market, folder, settings.first_bar)
     _warn(whole, reading, settings.window(MAIN), [x.text for x in notes if x.kind == "revision"])
     _write(path, settings, reading, as_of, past)

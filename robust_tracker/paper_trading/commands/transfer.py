@@ -14,11 +14,13 @@ from robust_tracker.data.symbols import likely_assets
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.feed.members import named
+from robust_tracker.paper_trading.lots import plain_tables
 from robust_tracker.paper_trading.settings import Opening
 from robust_tracker.paper_trading.sources import Reading, Source
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.schema import SPLIT
 from robust_tracker.paper_trading.venues.book import main_book
+from robust_tracker.tax.tables import holdings_tables
 
 # A broker's price this far from the close points at a split, another unit or adjusted prices.
 _PRICE_GAP = 1.2
@@ -30,9 +32,12 @@ def account_holdings(path: str | os.PathLike[str]) -> Holdings | None:
         return None
     with account_file.reading(file) as store:
         stored = main_book(store, SeenPrices.load(store))
+        stored.follow_tax(stored.history.dates[-1])
         stored.apply_pending()
-    shares: Any = dict(zip(stored.assets, stored.book.shares, strict=True))
-    return Holdings(shares, stored.book.cash, currency=stored.settings.source.currency)
+    book, currency = stored.book, stored.settings.source.currency
+    shares: Any = dict(zip(stored.assets, book.shares, strict=True))
+    tables: dict[str, Any] = {} if book.lots is None else holdings_tables(book.lots)
+    return Holdings(shares, book.cash, currency=currency, **tables)
 
 
 def check_holdings(holdings: Any, source: Source) -> Holdings | None:
@@ -69,11 +74,11 @@ def take(holdings: Holdings, reading: Reading, as_of: str) -> Opening:
             "prices, or leave them out of the holdings."
         )
     shares: dict[str, float] = {}
-    doubts = []
+    doubts, splits = [], {}
     for name, count in holdings.shares.items():
         symbol = str(found[name])
         # The account will book the splits after its first bar, which the holdings already show.
-        since = math.prod(
+        splits[name] = since = math.prod(
             action.value
             for action in reading.actions
             if (action.symbol, action.kind) == (symbol, SPLIT) and opened < action.ex_date <= as_of
@@ -82,7 +87,8 @@ def take(holdings: Holdings, reading: Reading, as_of: str) -> Opening:
         close = closes[symbol] / since
         if not 1 / _PRICE_GAP < holdings.prices.get(name, close) / close < _PRICE_GAP:
             doubts.append(f"{name} ({holdings.prices[name]:g} against {close:g})")
-    opening = Opening(holdings.cash, shares, {name: float(closes[name]) for name in shares})
+    tables = plain_tables(holdings, {name: str(x) for name, x in found.items()}, splits)
+    opening = Opening(holdings.cash, shares, {x: float(closes[x]) for x in shares}, tables)
     if opening.value <= 0:
         raise ParameterError(
             f"The holdings are worth {opening.value:,.2f} on {opened}. Add shares or cash."

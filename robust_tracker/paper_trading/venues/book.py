@@ -15,6 +15,7 @@ from robust_tracker.book.venue import SimulatedVenue
 from robust_tracker.engine.runner import BarResult
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.feed.history import SeenPrices
+from robust_tracker.paper_trading.lots import day_of
 from robust_tracker.paper_trading.sources import Action
 from robust_tracker.paper_trading.store.rows import Activity
 from robust_tracker.paper_trading.store.schema import (
@@ -102,6 +103,8 @@ class RealBook(StoredBook):
         if not row.shares:  # Cash that concerns no asset is put down to the largest holding.
             asset = self.columns.get(row.symbol, book.shares.argmax())
             return Distribution(np.array([asset]), np.array([-row.fee]), FROM_BROKER)
+        if book.lots is not None:
+            book.lots.today = day_of(row.date)
         held = book.shares[asset := self.columns[row.symbol]]
         shares = -held if held and abs(held + row.shares) < DUST else row.shares
         price = row.price / self.history.rate(row.symbol, row.date)

@@ -16,6 +16,7 @@ from robust_tracker.engine.decisions import Decisions
 from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed.history import SeenPrices
+from robust_tracker.paper_trading.lots import first_lots, stored_lots, tax_at
 from robust_tracker.paper_trading.store.rows import spread
 from robust_tracker.paper_trading.store.schema import (
     CASH_FLOW,
@@ -26,6 +27,7 @@ from robust_tracker.paper_trading.store.schema import (
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.views.status import first_fill_bar, starts_invested, value_ledger
 from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
+from robust_tracker.tax.record import record_of
 
 
 def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfolio:
@@ -63,6 +65,10 @@ def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfol
         opening=opening if starts_invested(settings) else None,
         booked_fills=np.array([prices / units, fees]),
     )
+    if tax_at(settings, book, dates[-1]):
+        opened = first_lots(settings), history.marks[span.start]
+        record = record_of(stored_lots(store, history, book), history.marks[span.stop - 1], *opened)
+        whole = dataclasses.replace(whole, tax=record)
     decisions = _decisions(store, history, book, panel)
     return build_portfolio(history.market, first, from_first_fill(whole, waited), decisions)
 
