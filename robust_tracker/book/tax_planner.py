@@ -86,9 +86,9 @@ class TaxPlanner(Planner):
 
     def plan_orders(self, target: Floats) -> Orders:
         """If `target` adds up to more than one, the rest is raised with the least tax."""
-        orders = self._guarded(self._affordable(target) if self.flow < 0 else target)
+        orders = self._guarded(self.affordable(target) if self.flow < 0 else target)
         if self.flow < 0 and self.cash_after(orders.shares) < 0:
-            least = self._affordable(self.held)
+            least = self.affordable(self.held)
             whole = least / (least.sum() or 1.0)
             for orders in (self._guarded(least), self._towards(least).plan_orders(whole)):
                 if self.cash_after(orders.shares) >= 0:
@@ -180,7 +180,7 @@ class TaxPlanner(Planner):
         least = max(self.costs.min_order, self.costs.least_fees[asset])
         return shares if shares > instead_of or shares * self.prices[asset] > least else 0.0
 
-    def _affordable(self, target: Floats) -> Floats:
+    def affordable(self, target: Floats) -> Floats:
         """Cut purchases, and then sell what costs the least tax, until all can be paid for."""
         held, rates = self.held, self.costs.rates(self.prices)
         if target.sum() <= 1.0 + ROUNDING:

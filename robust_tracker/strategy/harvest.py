@@ -33,6 +33,11 @@ _GIVES_WAY = (
     "At some decisions the constraints or max_assets cannot be met without a wash sale or gains "
     "beyond max_gains. The holdings then stay beyond those limits until they can be met."
 )
+_SATURATED = (
+    "At some decisions eta is so large that only the worst few periods count, and the weights are "
+    "then not exactly optimal. The residual in the diagnostics shows by how much. Lower eta."
+)
+_SETTLED = 1e-4  # a change in a weight
 
 
 class _NoTrade(Exception):
@@ -136,24 +141,27 @@ class HarvestTracker(RobustTracker):
         per_loss = per_variance * variance_per_loss(self.loss, moments.value(held))
         trading, limit = _trading(planner, barred, per_loss, count), count or universe.size
 
-        def start(trading: Trading, members: Ints) -> tuple[PieceSearch, Point] | None:
-            """The best portfolio of these members that counts on no credit for a loss."""
-            rough = PieceSearch(trading.segments(rough=True), moments, per_variance, limit)
-            pieces = np.where(rough.may_leave & (limit < universe.size), OUT, 1)
-            pieces[members] = 1
-            if (point := rough.solve(pieces, held)) is None:
-                return None
+        def start(trading: Trading, members: Ints | None) -> tuple[PieceSearch, Point] | None:
+            """From the best weights of some members, or else from the sales with the least tax."""
+            if members is None:
+                weights = planner.affordable(window.held)[universe]
+            else:
+                rough = PieceSearch(trading.segments(rough=True), moments, per_variance, limit)
+                pieces = np.where(rough.may_leave & (limit < universe.size), OUT, 1)
+                pieces[members] = 1
+                if (point := rough.solve(pieces, held)) is None:
+                    return None
+                weights = point.weights
             search = PieceSearch(trading.segments(), moments, per_variance, limit)
-            point = search.solve(search.pieces_at(point.weights), point.weights)
+            point = search.solve(search.pieces_at(weights), weights)
             return point and (search, point)
 
         by_size = np.lexsort((-held, trading.may_leave))
         found = start(trading, by_size[: min(np.count_nonzero(held), limit)])
         if found is None:  # If the constraints conflict among themselves, this says how.
             picked = np.searchsorted(universe, blind(limits, state)[0])
-            found = start(trading, picked)
             widened = trading._replace(region=_widened(trading.region))
-            found = found or start(widened, np.flatnonzero(held))
+            found = start(trading, picked) or start(trading, None) or start(widened, None)
             found = found or start(widened, np.union1d(np.flatnonzero(held), picked))
         if found is None:
             raise _NoTrade
@@ -169,6 +177,8 @@ class HarvestTracker(RobustTracker):
             weights = np.where(np.abs(weights - held) < 1e-12, held, weights)[members]
             outcomes.append(worst_case(*ball, weights)._replace(weights=weights))
             outcomes[-1].duals[RESIDUAL] = residual
+            if residual > _SETTLED:
+                advice.warn_once(state, "saturated", _SATURATED)
         assets = universe[members]
         return assets, {"assets": assets, "due": window.bar}, outcomes
 

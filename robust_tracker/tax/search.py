@@ -97,12 +97,12 @@ class PieceSearch:
         return solve_pieces(self.segments, pieces, assets, hessian, np.zeros(assets.size), start)
 
     def pieces_at(self, weights: Floats) -> Ints:
-        """The cheapest piece that holds each weight; of equal ones, the highest."""
+        """The piece nearest to each weight; of several the cheapest, and then the highest."""
         segments, pieces = self.segments, np.zeros(weights.size, np.int64)
         beyond = weights[segments.asset] - segments.low
         costs = (segments.at_low[COST] + segments.slopes[COST] * beyond).round(13)
-        inside = np.flatnonzero((beyond > -1e-11) & (beyond < segments.length + 1e-11))
-        order = inside[np.lexsort((segments.piece[inside], -costs[inside]))]
+        distances = np.maximum(np.maximum(-beyond, beyond - segments.length), 1e-11)
+        order = np.lexsort((segments.piece, -costs, -distances))  # The last of an asset counts.
         pieces[segments.asset[order]] = segments.piece[order]
         return self._without_zeros(pieces, weights)
 
