@@ -87,12 +87,18 @@ class StrategyOptions:
     daily: Annotated[
         bool | None, Option("--daily/--no-daily", help="The factor nominal learns from daily rows.")
     ] = None
+    peers: Annotated[
+        bool | None,
+        Option("--peers/--no-peers", help="Use the factor nominal's model for hundreds of stocks."),
+    ] = None
     max_assets: Annotated[Count, Option(help="Hold at most this many assets.")] = None
     target_te: Annotated[Number, Option(help="The fewest assets for this error: 0.03.")] = None
     reselect: Annotated[Text, Option(help="Bars between selections, or 6m. Default 26.")] = None
     selection: Annotated[Text, Option(help="swaps (default) or stepwise.")] = None
     swap_threshold: Annotated[Number, Option(help="The least gain of a swap: 0.02.")] = None
-    trading_cost: Annotated[Number, Option(help="Weigh trades at this cost: 0.001.")] = None
+    trading_cost: Annotated[
+        Number, Option(help="Trade only where the lower error is worth this cost, such as 0.001.")
+    ] = None
     risk_aversion: Annotated[
         Number, Option(help="For harvest: higher tracks more closely, and harvests less.")
     ] = None
@@ -145,7 +151,7 @@ class StrategyOptions:
             if self.exclude:
                 rules["exclude"] = [*(current.exclude or ()), *listed(self.exclude)]
             changes["constraints"] = dataclasses.replace(current, **rules)
-        for name, kind in (("half_life", rt.Empirical), ("daily", rt.Factor)):
+        for name, kind in (("half_life", rt.Empirical), ("daily", rt.Factor), ("peers", rt.Factor)):
             if setting := given(self, name):
                 from robust_tracker.nominal.named import resolve_nominal
 
@@ -158,8 +164,6 @@ class StrategyOptions:
                         f"--{flag} applies to the {wanted} nominal. Remove it, or give "
                         f"--nominal {wanted}."
                     )
-                if setting == {"daily": True} and getattr(nominal, "daily", False):
-                    continue  # daily="always" includes it.
                 changes["nominal"] = dataclasses.replace(nominal, **setting)
         return base.replace(**changes)
 
