@@ -65,7 +65,14 @@ def basket_text(orders: pd.DataFrame) -> str:
 
 
 def positions_text(holdings: Holdings) -> str:
-    """Shares and cash as CSV that `read_holdings` reads. The type keeps a stock named CASH one."""
-    rows = [(str(symbol), "stock", shares, None) for symbol, shares in holdings.shares.items()]
-    rows.append(("Cash", "cash", None, holdings.cash))  # type: ignore[arg-type]
-    return csv_text(pd.DataFrame(rows, columns=["Symbol", "Type", "Shares", "Value"]), index=False)
+    """Shares and cash as CSV that `read_holdings` reads, with a row for each tax lot if known.
+
+    `read_lots` reads those from the same file. The type keeps a stock named CASH a stock.
+    """
+    rows = [{"symbol": str(symbol), "shares": count} for symbol, count in holdings.shares.items()]
+    if holdings.lots is not None:
+        rows = holdings.lots.rename(columns={"date": "acquired"}).to_dict("records")
+    rows = [row | {"type": "stock"} for row in rows]
+    table = pd.DataFrame([*rows, {"symbol": "Cash", "type": "cash", "value": holdings.cash}])
+    columns = dict.fromkeys(["symbol", "type", "shares", "value", *table.columns])
+    return csv_text(table.reindex(columns=list(columns)), index=False)

@@ -101,7 +101,8 @@ def stored_lots(
         for fill in rows["real", date]:
             since = (x for x in splits if x.symbol == fill.symbol and fill.date < x.ex_date <= date)
             lots.today, ratio = day_of(fill.date), math.prod(split.factor for split in since)
-            lots.trade(fill.symbol, fill.shares * ratio, fill.price / ratio, fill.fee)
+            price = fill.price / history.rate(fill.symbol, fill.date)
+            lots.trade(fill.symbol, fill.shares * ratio, price / ratio, fill.fee)
             booked[fill.symbol] += fill.shares * ratio
         lots.today = day_of(date)
         for row in sorted(rows["fills", date], key=lambda x: (x.shares > 0, places[x.symbol])):

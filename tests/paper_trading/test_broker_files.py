@@ -50,3 +50,18 @@ def test_a_basket_never_rounds_up():
 def test_positions_are_read_back_as_they_were(tmp_path, holdings):
     (tmp_path / "after.csv").write_text(positions_text(holdings))
     assert rt.read_holdings(tmp_path / "after.csv") == holdings
+
+
+def test_positions_keep_their_tax_lots(tmp_path):
+    washed = {"held_since": "2023-10-02", "deferred": 1.5}
+    lots = [
+        {"symbol": "A", "date": "2021-05-03", "shares": 10, "cost": 20.125},
+        {"symbol": "A", "date": "2023-11-01", "shares": 10, "cost": 31.5, **washed},
+        {"symbol": "B", "date": "2023-11-01", "shares": 2.5, "cost": 150.0},
+    ]
+    holdings = rt.Holdings({"A": 20, "B": 2.5}, 75.5, lots=pd.DataFrame(lots))
+    (file := tmp_path / "after.csv").write_text(positions_text(holdings))
+    found = rt.read_holdings(file)
+    assert (found.shares, found.cash) == (holdings.shares, 75.5)
+    again = rt.Holdings(found.shares, lots=rt.read_lots(file))
+    pd.testing.assert_frame_equal(again.lots, holdings.lots)

@@ -115,3 +115,14 @@ def test_tax_needs_the_opening_lots_and_can_be_turned_on_later(tmp_path):
     for account in (early, late):
         account.step(TABLE.index[30])
     assert_same_lots(late.holdings(), early.holdings())
+
+
+def test_a_foreign_fill_costs_what_was_paid_in_the_accounts_currency(tmp_path):
+    pd.DataFrame({"GBP": 0.8}, TABLE.index).to_csv(tmp_path / "fx.csv")
+    money = {"currency": "USD", "currencies": {"A": "GBP", "*": "USD"}, "fx": tmp_path / "fx.csv"}
+    account = open_on(
+        tmp_path, TABLE, rt.EqualWeight(WINDOW), execution=COSTS, venue="manual", **money
+    )
+    day = account.step(TABLE.index[WINDOW]).bars[0]
+    account.record_fills({"symbol": "A", "date": day, "shares": 10, "price": 100, "fee": 5})
+    assert list(account.holdings().lots["cost"]) == pytest.approx([125.5])
