@@ -41,6 +41,7 @@ notebooks: .venv/has-dev demo
 benchmarks: .venv/has-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.grid
 	$(BIN)/python -m benchmarks.trades
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.accuracy

@@ -38,10 +38,10 @@ plugins:
 nav:
   - index.md
   - Start: [concepts.md]
-  - Backtest: [data.md, constituents.md, yahoo.md, quality.md, strategies.md, backtesting.md]
+  - Backtest: [data.md, constituents.md, yahoo.md, quality.md, currencies.md, limits.md, strategies.md, backtesting.md]
   - Compare: [comparing.md, sweeps.md]
   - Trade: [risk.md, trading.md]
-  - Paper trade: [paper-trading.md]
+  - Paper trade: [paper-trading.md, real-orders.md]
   - Evidence: [method.md, accuracy.md, speed.md, paper.md, research.md]
   - Reference:
       - api/data.md

@@ -27,7 +27,8 @@ class TrackerAccessor(BaseDFAccessor):
     def target_weights(self, index: pd.Series, strategy: Any = None, **settings: Any) -> Any:
         """See `Tracker.target_weights`. Target weights are those without costs."""
         market = self._market(index, strategy, settings)
-        return _one_cell(market, strategy, None, settings).strategy.target_weights(market)
+        cell = _one_cell(market, strategy, None, settings)
+        return cell.strategy.target_weights(cell.on(market))
 
     def backtest(
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
@@ -41,9 +42,10 @@ class TrackerAccessor(BaseDFAccessor):
         base = Cell(_one_strategy(strategy), execution)
         if arrays := arrays_among(settings, base, market):
             options |= for_arrays
-            return backtest_with(base.strategy, market, execution, settings | arrays, **options)
+            given = base.strategy, base.on(market), base.execution
+            return backtest_with(*given, settings | arrays, **options)
         cell = base.replace(settings)
-        return cell.strategy.backtest(market, cell.execution, **options)
+        return cell.strategy.backtest(cell.on(market), cell.execution, **options)
 
     def compare(
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
@@ -56,12 +58,15 @@ class TrackerAccessor(BaseDFAccessor):
         options |= _take(_RUN, strategy, settings)
         is_one = isinstance(strategy, rt.Tracker | None) or not settings.keys() <= RUN_ROUTES.keys()
         cell = _one_cell(market, strategy if is_one else None, execution, settings)
-        return rt.compare(market, cell.strategy if is_one else strategy, cell.execution, **options)
+        rivals = cell.strategy if is_one else strategy
+        return rt.compare(cell.on(market), rivals, cell.execution, **options)
 
     def _market(self, index: pd.Series, strategy: Any, settings: dict[str, Any]) -> "rt.Market":
         if pd.api.types.is_list_like(settings.get("periods_per_year")):
             raise rt.ParameterError("Give one periods_per_year here. To vary it, use rt.sweep.")
-        return rt.Market(self.obj, index, **_take(("periods_per_year",), strategy, settings))
+        is_own = "periods_per_year" in getattr(strategy, "__dict__", ())
+        yearly = None if is_own else settings.get("periods_per_year")
+        return rt.Market(self.obj, index, periods_per_year=yearly)
 
 
 def _take(names: tuple[str, ...], strategy: Any, settings: dict[str, Any]) -> dict[str, Any]:

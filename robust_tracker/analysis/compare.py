@@ -8,7 +8,7 @@ from typing import Any
 
 from robust_tracker import checks
 from robust_tracker.analysis.comparison import Comparison
-from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.book.execution import Execution
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market
@@ -22,6 +22,7 @@ from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
 from robust_tracker.strategy.base import Tracker, check_market, independent_copy, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker
+from robust_tracker.strategy.settings import RunSettings, refuse_run_settings, without_run_settings
 
 
 def with_twin(strategy: Tracker, market: Market) -> dict[str, Tracker]:
@@ -91,10 +92,13 @@ def compare(
     from robust_tracker.portfolio.finished import Finished  # vectorbt takes seconds to import.
     from robust_tracker.portfolio.tracker import portfolio_of
 
-    check_market(market)
-    execution, funding = check_execution(execution), Funding(flows, holdings)
+    shared_by_all, funding = RunSettings(execution).under(strategy), Funding(flows, holdings)
+    market, execution = shared_by_all.on(check_market(market)), shared_by_all.execution
+    strategy = without_run_settings(strategy)
     rivals = _name_rivals(RobustTracker() if strategy is None else strategy, market, baselines)
     strategies = {name: each for name, each in rivals.items() if isinstance(each, Tracker)}
+    for each in strategies.values():
+        refuse_run_settings(each, "one of several strategies in a comparison")
     loss = checks.keyword("loss", loss or loss_of(next(iter(rivals.values()))), LOSSES)
     copies = {name: independent_copy(strategies[name]) for name in list(strategies)[1:]}
     with contextlib.suppress(ParameterError):  # One run may have the original to itself.

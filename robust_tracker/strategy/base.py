@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats, Ints
-from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.durations import check_length
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market, with_latest_weights
@@ -28,7 +28,15 @@ from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.risk.holdings import assess
 from robust_tracker.risk.snapshot import Risk
 from robust_tracker.strategy.rule import follow_rule
-from robust_tracker.strategy.settings import changed, route_to, settings_of, strategy_routes
+from robust_tracker.strategy.settings import (
+    RUN_ROUTES,
+    Route,
+    RunSettings,
+    changed,
+    route_to,
+    settings_of,
+    strategy_routes,
+)
 from robust_tracker.trades.plan import Plan
 from robust_tracker.trades.planning import Request, make_plan
 
@@ -67,6 +75,8 @@ class Tracker:
     _: KW_ONLY
     rebalance: int | str | Sequence[Any] = 1
     universe: Universe = Universe()  # noqa: RUF009
+    # What `replace` was given for the execution and the market. It is never changed in place.
+    _run_settings = dict[Route, Any]()  # noqa: RUF012
 
     def __post_init__(self) -> None:
         self.window = check_length("window", self.window)
@@ -168,7 +178,7 @@ class Tracker:
 
             options = progress, flows, holdings, param_product, workers
             return backtest_with(self, market, execution, settings, *options)
-        execution, funding = check_execution(execution), Funding(flows, holdings)
+        execution, funding = RunSettings(execution).under(self).execution, Funding(flows, holdings)
         report = progress if callable(progress) else None
         return portfolio_of(run(self, make_panel(self, market), execution, 0, report, funding))
 
@@ -265,13 +275,17 @@ class Tracker:
         """
         request = Request(deposit, no_buy, no_sell, buy_only, sell, prices, as_of, on_schedule)
         panel = _panel_for_today(self, market)
-        return make_plan(self, panel, holdings, check_execution(execution), request)
+        return make_plan(
+            self, panel, holdings, RunSettings(execution).under(self).execution, request
+        )
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some settings changed.
 
         A setting is the strategy's own, a field of its constraints, universe or nominal, or a path
-        such as "nominal.dof". Costs are no part of a strategy: `backtest` takes those.
+        such as "nominal.dof". It may also be a field of `Execution`, `init_cash` or
+        `periods_per_year`. The copy's backtests, comparisons, sweeps and trade lists then use that
+        value in place of the execution's or the market's. A strategy file cannot hold such values.
 
         Examples
         --------
@@ -280,7 +294,15 @@ class Tracker:
         """
         if not changes.keys() <= set(settings_of(self)):
             routes = strategy_routes(self, changes.get("nominal"))
-            return changed(self, {route_to(name, routes): x for name, x in changes.items()})
+            of_run = {k: x for k, x in changes.items() if k in RUN_ROUTES and k not in routes}
+            own = {route_to(k, routes): x for k, x in changes.items() if k not in of_run}
+            copied = changed(self, own)
+            if of_run:
+                copied._run_settings = self._run_settings | {
+                    RUN_ROUTES[name]: x for name, x in of_run.items()
+                }
+                RunSettings(Execution()).under(copied)  # A bad value is refused here, not later.
+            return copied
         copied = copy.copy(self)
         for name, value in changes.items():
             setattr(copied, name, value)
@@ -351,7 +373,7 @@ def make_panel(strategy: Tracker, market: Market) -> Panel:
     if not isinstance(strategy, Tracker):
         raise ParameterError(f"A strategy must be a Tracker, as RobustTracker(); got {strategy!r}.")
     strategy.__post_init__()
-    return strategy._panel(check_market(market))
+    return strategy._panel(RunSettings(None).under(strategy).on(check_market(market)))
 
 
 def check_market(market: Any) -> Market:

@@ -22,6 +22,7 @@ from robust_tracker.export import write_text
 from robust_tracker.nominal.named import NOMINALS, is_nominal
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.robust import RobustTracker
+from robust_tracker.strategy.settings import refuse_run_settings
 
 FORMAT = 1
 _MAX_DEPTH = 50
@@ -169,6 +170,7 @@ def plain(value: Any, folder: Path | None = None) -> Any:
 
 def _fields(value: Any) -> dict[str, Any]:
     """The arguments that make `value` again."""
+    refuse_run_settings(value, "a strategy file or a paper account")
     name, state = type(value).__name__, getattr(value, "__dict__", None)
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     known = {field.name for field in fields}

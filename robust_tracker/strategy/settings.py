@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from robust_tracker import checks
-from robust_tracker.book.execution import Execution
+from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.data.market import Market
 from robust_tracker.errors import ParameterError
 from robust_tracker.nominal.named import NOMINALS, resolve_nominal
 
@@ -24,6 +25,47 @@ RUN_ROUTES: dict[str, Route] = {
     "execution": ("execution",),
     "periods_per_year": ("periods_per_year",),
 }
+
+
+@dataclasses.dataclass
+class RunSettings:
+    """What a run takes besides its strategy and its prices."""
+
+    execution: Any
+    periods_per_year: float | None = None  # by default the market's
+
+    def __post_init__(self) -> None:
+        self.execution = check_execution(self.execution)
+        if (given := self.periods_per_year) is not None:
+            self.periods_per_year = checks.number("periods_per_year", given, above=0)
+
+    def under(self, strategy: Any) -> "RunSettings":
+        """The same, but for what the strategy's `replace` was given."""
+        changes = getattr(strategy, "_run_settings", None)
+        return changed(self, changes) if changes else self
+
+    def on(self, market: Market) -> Market:
+        """The market with this length of a year."""
+        yearly = self.periods_per_year
+        return market if yearly is None else market._replace(periods_per_year=yearly)
+
+
+def without_run_settings(strategy: Any) -> Any:
+    """The strategy alone, once `RunSettings.under` has taken the rest."""
+    if getattr(strategy, "_run_settings", None):
+        strategy = copy.copy(strategy)
+        del strategy._run_settings
+    return strategy
+
+
+def refuse_run_settings(strategy: Any, place: str) -> None:
+    """Stop where the run's settings would otherwise be lost."""
+    if changes := getattr(strategy, "_run_settings", None):
+        names = ", ".join(route[-1] for route in changes)
+        raise ParameterError(
+            f"This strategy carries {names} from `replace`, which {place} cannot hold. Leave that "
+            "out of the strategy, and give it to the Execution or the Market instead."
+        )
 
 
 def settings_of(owner: Any) -> list[str]:
@@ -54,11 +96,6 @@ def strategy_routes(strategy: Any, nominals: Any = None) -> dict[str, Route]:
 def route_to(name: Any, routes: Mapping[str, Route]) -> Route:
     """The route to a name, or to a path such as "nominal.dof"."""
     first, *rest = name.split(".") if isinstance(name, str) else [name]
-    if first in RUN_ROUTES and first not in routes:
-        raise ParameterError(
-            f"{first} belongs to a run, not to its strategy. Give it to the backtest, as in "
-            f"strategy.backtest(market, {first}=…), or put it in the grid of a sweep."
-        )
     return (*routes[checks.choice("A setting", first, routes)], *rest)
 
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robust_tracker import checks
-from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
 from robust_tracker.errors import ParameterError, TrackerError
 from robust_tracker.strategy.base import Tracker
@@ -18,9 +17,11 @@ from robust_tracker.strategy.robust import RobustTracker
 from robust_tracker.strategy.settings import (
     RUN_ROUTES,
     Route,
+    RunSettings,
     changed,
     route_to,
     strategy_routes,
+    without_run_settings,
 )
 
 Label = bool | int | float | str | None
@@ -37,9 +38,9 @@ class Cell:
     periods_per_year: float | None = None  # by default the market's
 
     def __post_init__(self) -> None:
-        self.execution = check_execution(self.execution)
-        if (given := self.periods_per_year) is not None:
-            self.periods_per_year = checks.number("periods_per_year", given, above=0)
+        run = RunSettings(self.execution, self.periods_per_year).under(self.strategy)
+        self.execution, self.periods_per_year = run.execution, run.periods_per_year
+        self.strategy = without_run_settings(self.strategy)
 
     def routes(self, settings: Mapping[str, Any]) -> list[Route]:
         """Where each setting is. A strategy's own goes before the execution's of the same name."""
@@ -56,8 +57,7 @@ class Cell:
 
     def on(self, market: Market) -> Market:
         """The market with this cell's length of a year."""
-        yearly = self.periods_per_year
-        return market if yearly is None else market._replace(periods_per_year=yearly)
+        return RunSettings(self.execution, self.periods_per_year).on(market)
 
 
 class Combinations(NamedTuple):

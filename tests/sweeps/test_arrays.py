@@ -261,8 +261,6 @@ def test_the_accessor_replace_and_sweep_take_the_same_keys():
         same(found.value(), expected.value())
         same(found.tracking_error(), expected.tracking_error())
     same(table["tracking_error"], expected.tracking_error())
-    with pytest.raises(rt.ParameterError, match=r"backtest\(market, fees="):
-        base.replace(fees=0.001)
     with pytest.raises(rt.ParameterError, match="Only backtest takes arrays"):
         accessor.compare(MARKET.index, eta=[0, 1])
     with pytest.raises(rt.ParameterError, match="one Tracker"):
@@ -302,3 +300,31 @@ def test_the_command_sweeps_the_execution(capsys):
     cells = json.loads(run(capsys, "sweep", *options, "--grid", "init-cash=5000").out)["cells"]
     own = rt.RobustTracker().backtest(rt.load_sample("simulated").select(end="2017"), fees=0.002)
     same(cells[1]["tracking_difference"], own.tracking_difference())
+
+
+def test_replace_takes_the_keys_of_a_run(tmp_path):
+    market, keys = random_market(bars=60), {"fees": 0.01, "init_cash": 5e4, "periods_per_year": 50}
+    plain = rt.RobustTracker(30)
+    carrying = plain.replace(**keys).replace(eta=0.02)
+    expected = plain.backtest(market, eta=0.02, **keys)
+    portfolios = [
+        carrying.backtest(market),
+        carrying.backtest(market, lam=[0.2, 0.5])[0.2],
+        market.prices.vbt.tracker.backtest(market.index, carrying),
+        rt.compare(market, carrying).portfolios["robust"],
+        rt.sweep(market, {"lam": [0.2]}, strategy=carrying, workers=1).portfolio(0),
+        carrying.replace(fees=0.1, cash=7).backtest(market, **keys),
+    ]
+    for portfolio in portfolios:
+        assert portfolio.final_value() == pytest.approx(expected.final_value(), rel=1e-12)
+        assert portfolio.tracking_error() == pytest.approx(expected.tracking_error(), rel=1e-12)
+    assert carrying.plan(market, as_of=market.prices.index[-1]).value == 5e4
+    assert plain.backtest(market).init_cash == 1e6
+    for lose_them in (
+        lambda: carrying.save(tmp_path / "strategy.toml"),
+        lambda: rt.compare(market, {"a": carrying, "b": plain}),
+    ):
+        with pytest.raises(rt.ParameterError, match="carries fees, cash, periods_per_year"):
+            lose_them()
+    with pytest.raises(rt.ParameterError, match="fees"):
+        plain.replace(fees=-1)
