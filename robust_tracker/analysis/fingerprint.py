@@ -17,10 +17,13 @@ def fingerprint(market: Market, *, with_rows: bool = False) -> str:
     texts = [*market.prices.axes]
     texts += [] if weights is None else weights.axes
     texts += [] if sectors is None else [sectors.items()]
+    # Which assets are foreign decides who pays for conversion.
+    texts += [] if market.fx is None or market.currencies is None else [market.currencies]
     digest = hashlib.sha256()
     for labels in texts:
         digest.update("\n".join(map(str, labels)).encode(errors="backslashreplace"))
-    for table in (market.prices, market.index, market.membership, weights, *rows):
+    tables = market.prices, market.index, market.membership, weights, *rows
+    for table in (*tables, market.dividends, market.fx):
         if table is not None:
             # NaN has many bit patterns.
             digest.update(np.nan_to_num(table.to_numpy("<f8"), nan=-1.0).tobytes())

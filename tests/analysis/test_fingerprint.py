@@ -26,3 +26,10 @@ def test_index_weights_and_sectors_count():
         *(with_tables(sectors=pd.Series({"A": "Energy", "B": x})) for x in ("Energy", "Banks")),
     ]
     assert len(set(digests)) == 5
+
+
+def test_dividends_and_currencies_count():
+    rates = pd.DataFrame({"CHF": 1.0}, DATES)
+    extras = [{"dividends": PRICES * share} for share in (0.01, 0.02)]
+    extras += [{"currency": "EUR", "currencies": {name: "CHF"}, "fx": rates} for name in "AB"]
+    assert len({fingerprint(rt.Market(PRICES, MARKET.index, **x)) for x in ({}, *extras)}) == 5
