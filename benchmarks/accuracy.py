@@ -19,9 +19,9 @@ PAGE = HERE.parent / "docs" / "accuracy.md"
 
 # In the page's order. Each returns the arguments of the template's macro of its name.
 SECTIONS: dict[str, Callable[[], dict[str, Any]]] = {
-    "index": accuracy_index.index_section,
     "protocol": accuracy_nominals.protocol_section,
     "others": accuracy_nominals.others_section,
+    "index": accuracy_index.index_section,
     "daily": accuracy_fund.daily_section,
     "published": accuracy_fund.published_section,
     "fund": accuracy_fund.fund_section,

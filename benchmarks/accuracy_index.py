@@ -80,7 +80,7 @@ def cases() -> list[Case]:
         *product((TEXTBOOK_ON_CHANGES, BROAD), (100, EVERY_STOCK), [0], [0.005]),
         *product([BROAD], FORECAST_COUNTS, [0], [0.005]),
         *product(CHANGES, [100], [0], [0.005]),
-        *((name, stocks, 0, eta) for (name, stocks), eta in product(BALLS, ETAS)),
+        *((*ball, start, eta) for ball, start, eta in product(BALLS, START_WEEKS, ETAS)),
     ]
     return list(dict.fromkeys(found))
 
@@ -127,9 +127,9 @@ def describe(rows: pd.DataFrame) -> dict[str, Any]:
         *by_years, turnover = first.loc[(name, 100), [TUNING, HELD_OUT, ALL, "turnover"]]
         net = by_years[-1] + FEES * turnover
         changes.append([name, *(f"{x:.2f}" for x in by_years), f"{turnover:.0f}", f"{net:.2f}"])
+    by_ball = rows[[ALL, "2020", "2022"]].groupby(level=[0, 1, 3]).agg(gmean)
     balls = [
-        [f"{name}, {stocks} stocks", f"{eta:g}"]
-        + [f"{rows.at[(name, stocks, 0, eta), years]:.2f}" for years in (ALL, "2020", "2022")]
+        [name, stocks, f"{eta:g}", *by_ball.loc[(name, stocks, eta)].map("{:.2f}".format)]
         for (name, stocks), eta in product(BALLS, ETAS)
     ]
     bounds = [
@@ -144,7 +144,7 @@ def describe(rows: pd.DataFrame) -> dict[str, Any]:
         "errors": table(["stocks", *map(str, COUNTS), "all"], errors),
         "ratios": table(["error over the textbook's", *periods, *starts], ratios),
         "changes": table(["set-up", *periods[1:], ALL, "turnover", "net"], changes),
-        "balls": table(["strategy", "η", ALL, "2020", "2022"], balls),
+        "balls": table(["strategy", "stocks", "η", ALL, "2020", "2022"], balls),
         "bounds": table(["strategy", "stocks", "within the bound", "four starts"], bounds),
     }
 

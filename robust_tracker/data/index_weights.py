@@ -71,6 +71,8 @@ def place(snapshots: pd.DataFrame, bars: pd.Index, prices: pd.DataFrame) -> pd.D
     weights, values = snapshots.to_numpy(), prices.to_numpy()
     for bar, row in latest.items():
         placed[bar] = weights[row]
+        if snapshots.index[row] == bars[bar]:
+            continue
         since = _row_of(prices.index, snapshots.index[row])
         until = _row_of(prices.index, bars[bar])
         if since is not None and until is not None and since < until:

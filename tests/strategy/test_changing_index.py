@@ -208,3 +208,11 @@ def test_published_weights_give_the_forecast_a_longer_memory(with_weights, half_
 def test_later_days_change_no_forecast_of_broad():
     whole, part = (BROAD.backtest(changing_index(days)).forecast for days in (400, 270))
     pd.testing.assert_frame_equal(part, whole[: len(part)], check_exact=True)
+
+
+def test_the_worst_periods_are_those_that_the_weights_missed_most():
+    market = changing_index(380)
+    risk = BROAD.risk(market)
+    active = market.prices.pct_change()[risk.weights.index] @ risk.weights
+    misses = (active - market.index.pct_change()).tail(126).abs()
+    assert list(risk.worst_periods.index) == list(misses.nlargest(10).index)

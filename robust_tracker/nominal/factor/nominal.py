@@ -70,14 +70,13 @@ class Factor:
 
     carry: bool = True
     seed: int = 0
-    daily: bool | str = False
+    daily: bool = False
     peers: bool = False
 
     def __post_init__(self) -> None:
         checks.flag("carry", self.carry)
         checks.integer("seed", self.seed, minimum=0)
-        if self.daily != "always":
-            checks.flag("daily", self.daily)
+        checks.flag("daily", self.daily)
         checks.flag("peers", self.peers)
 
     @property
@@ -115,8 +114,7 @@ class Factor:
         panel, bar, universe = panel_of(window), window.bar, window.columns
         _check_window(panel.window)
         state = self._next_state(window, state)
-        on_days = self.peers or self.daily == "always"
-        ends = row_ends(panel, bar, on_days) if self.daily or self.peers else None
+        ends = row_ends(panel, bar, self.peers) if self.daily or self.peers else None
         snapshot, estimated = latest_snapshot(panel, bar), None
         if not leaves_little_open(snapshot, panel, bar):
             weights = estimated = state["weights"][universe]
