@@ -54,6 +54,7 @@ def test_the_papers_file_is_the_default():
 @pytest.mark.parametrize("file", [*SHIPPED.glob("*.toml"), *SHIPPED.glob("*.py")], ids=str)
 def test_shipped_strategies_beat_one_stock(file):
     market = random_market(assets=30)
+    market = rt.Market(market.prices, market.index, dividends=market.prices.iloc[:0])  # none paid
     alone = (market.prices.pct_change().sub(market.index.pct_change(), axis=0)).std().min()
     assert rt.load_strategy(file).backtest(market).active_returns.std() < alone
 
