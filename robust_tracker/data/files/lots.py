@@ -37,7 +37,9 @@ _WORDS["acquired"] = (*_WORDS["acquired"], "open")
 _ROLES = roles.Roles(_WORDS, "symbol=asset date=acquired shares total_cost account")
 _ROLES._public |= {"cost": "unit cost", "total_cost": "total cost"}
 _COSTS = {"unit cost", "total cost", "cost"}
-_TITLE = re.compile(r"(\S+) (?i:lot details)|(?i:lot details)(?: for|:)? ([A-Z][A-Z./-]*)\b")
+_TITLE = re.compile(
+    r"\b([A-Z][A-Z./-]*) (?i:lot details)|(?i:lot details)(?: for|:)? ([A-Z][A-Z./-]*)\b"
+)
 _TIME = re.compile(r"[;,] ?\d\d:?\d\d:?\d\d.*")
 
 
@@ -192,7 +194,7 @@ def _lots(records: Records, options: Options) -> pd.DataFrame:
 def _titled(records: Records) -> list[str]:
     for title in reversed(records.titles):
         if found := _TITLE.search(title):
-            return [(found[1] or found[2]).strip('"')] * len(records.rows)
+            return [found[1] or found[2]] * len(records.rows)
     raise DataError(
         f"{records.grid.source} names no symbol, in a column or in a title such as 'AAPL Lot "
         "Details'. Add a column Symbol."
