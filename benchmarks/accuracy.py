@@ -11,7 +11,7 @@ from typing import Any
 
 import jinja2
 
-from benchmarks import accuracy_fund, accuracy_index, accuracy_nominals, forecast
+from benchmarks import accuracy_fund, accuracy_index, accuracy_nominals, accuracy_tax, forecast
 from benchmarks.timing import machine
 
 HERE = Path(__file__).parent
@@ -25,6 +25,7 @@ SECTIONS: dict[str, Callable[[], dict[str, Any]]] = {
     "daily": accuracy_fund.daily_section,
     "published": accuracy_fund.published_section,
     "fund": accuracy_fund.fund_section,
+    "harvest": accuracy_tax.section,
     "forecast": lambda: {"results": forecast.section()},
     "ball": accuracy_nominals.ball_section,
     "nominals": accuracy_nominals.nominals_section,

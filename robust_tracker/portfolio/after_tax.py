@@ -22,10 +22,10 @@ def record_in(ledger: Ledger) -> TaxRecord:
     return ledger.tax
 
 
-def after_tax(market: Market, dates: pd.Index, ledger: Ledger) -> pd.DataFrame:
+def after_tax(market: Market, dates: pd.Index, ledger: Ledger, with_twin: bool) -> pd.DataFrame:
     """See `TrackerPortfolio.after_tax`. `dates` are the ledger's."""
     record, ledgers = record_in(ledger), {"strategy": ledger}
-    if record.twin:
+    if record.twin and with_twin:
         strategy, execution, earliest, funding = pickle.loads(record.twin)
         with warnings.catch_warnings(action="ignore", category=TrackerWarning):
             panel = Panel(market, strategy.window, strategy.universe)

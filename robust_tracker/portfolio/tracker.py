@@ -158,11 +158,12 @@ class TrackerPortfolio(TrackingPortfolio):
         """
         return record_in(self._ledger).by_year(liquidated=liquidated)
 
-    def after_tax(self) -> pd.DataFrame:
+    def after_tax(self, *, blind: bool = True) -> pd.DataFrame:
         """Return the annual returns after tax, beside the alternatives. All are fractions.
 
         The rows are the "strategy", an "index fund" without costs and, for the backtest of a
-        `HarvestTracker`, the same strategy "blind to tax", which is run for this table.
+        `HarvestTracker`, the same strategy "blind to tax". That takes a second backtest, which
+        `blind=False` leaves out.
 
         The columns are `net_losses` (realised, as a share of the money paid in), `tracking_error`,
         and the return `before_tax`, after tax if the holdings are `kept`, and after tax if they are
@@ -170,9 +171,7 @@ class TrackerPortfolio(TrackingPortfolio):
         whose losses all offset other gains. Each year's tax is paid from the portfolio at the
         year's end, and a saving is invested.
         """
-        if "_after_tax" not in vars(self):
-            self._after_tax = after_tax(self.market, self.wrapper.index, self._ledger)
-        return self._after_tax.copy()
+        return after_tax(self.market, self.wrapper.index, self._ledger, blind)
 
     def attribution(self, by: str = "asset", frequency: str | None = None) -> pd.DataFrame:
         """Split the active return into assets, cash drag, costs and what is unexplained.

@@ -62,8 +62,8 @@ class HarvestTracker(RobustTracker):
     reselect, selection, swap_threshold
         For the first purchase, and for `blind_to_tax`. Later decisions all choose their stocks.
     risk_aversion
-        The trade-off: a higher value tracks more closely, and harvests less. At 50, raising the
-        tracking error from 1 % to 1.4 % must save 0.5 % of the value in tax.
+        The trade-off: a higher value tracks more closely, and harvests less. At 60, raising the
+        tracking error from 1 % to 1.4 % must save 0.6 % of the value in tax.
     max_gains
         The most net gain to realise in a calendar year, in cash. The cap goes before `max_assets`
         and the constraints, so a concentrated holding moves into the index over the years. Only a
@@ -80,7 +80,7 @@ class HarvestTracker(RobustTracker):
 
     _: KW_ONLY
     constraints: Constraints = Constraints(long_only=True)  # noqa: RUF009
-    risk_aversion: float = 50.0
+    risk_aversion: float = 60.0
     max_gains: float | None = None
 
     def __post_init__(self) -> None:
