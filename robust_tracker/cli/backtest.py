@@ -6,10 +6,11 @@ from typing import Annotated
 from typer import Option
 
 import robust_tracker as rt
+from robust_tracker.cli.data_notes import note_data, note_data_behind
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.groups import with_groups
 from robust_tracker.cli.results import JsonFlag, OutputOptions, check_destination, show_comparison
-from robust_tracker.cli.terminal import notify, print_json, print_table, progress_bar, say
+from robust_tracker.cli.terminal import print_json, print_table, progress_bar, say
 from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions
 
 
@@ -51,8 +52,6 @@ def weights(
     if output is not None:
         write_text(output, csv_text(table))
     latest = table.iloc[-1]
-    for sentence in market.quality_summary(() if latest.all() else latest.index[latest != 0]):
-        notify(f"Data: {sentence}")
     if as_json:
         more = {"history": table.T} if history else {}
         print_json({"market": market.name, "date": latest.name, "weights": latest, **more})
@@ -62,3 +61,7 @@ def weights(
         say(f"{market.name}: target weights decided at {label_text(latest.name)}\n")
         held = latest[latest != 0].sort_values(ascending=False)
         print_table(held.map("{:.4f}".format).to_frame("weight"))
+    if history:
+        note_data(market)
+    else:
+        note_data_behind(market, strategy, latest.name, latest.index[latest != 0])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from robust_tracker.cli.data_notes import backtest_notes
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.terminal import notify, print_json, print_table, say
 from robust_tracker.errors import ParameterError
@@ -75,16 +76,19 @@ def show_comparison(result: "Comparison", *, as_json: bool) -> None:
         say(f"\nEvidence for {pairs[0].name}; a difference below zero is in its favour")
         print_table(summary.evidence_table(pairs))
     review = Review(result, pairs[0].name)
-    notes = {"Data": summary.data_notes(review), "Execution": summary.event_notes(result)}
-    for heading, sentences in notes.items():
-        if sentences:
-            say(f"\n{heading}")
-        for sentence in sentences:
-            _paragraph(sentence, "- ")
-    # Last, because the end of the output is what stays on the screen.
+    _bullets("Execution", summary.event_notes(result))
     say("\nVerdict")
     for verdict in summary.verdicts(review, pairs):
         _paragraph(verdict, "- " if len(pairs) > 1 else "")
+    held = {asset for name in result.portfolios for asset in Review(result, name).held}
+    _bullets("About the data", backtest_notes(result.market, held))
+
+
+def _bullets(heading: str, sentences: list[str]) -> None:
+    if sentences:
+        say(f"\n{heading}")
+    for sentence in sentences:
+        _paragraph(sentence, "- ")
 
 
 def _paragraph(text: str, bullet: str = "") -> None:

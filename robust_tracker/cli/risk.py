@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import robust_tracker as rt
+from robust_tracker.cli.data_notes import note_data_behind
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.groups import with_groups
 from robust_tracker.cli.results import JsonFlag
-from robust_tracker.cli.terminal import notify, print_json, print_table, say
+from robust_tracker.cli.terminal import print_json, print_table, say
 from robust_tracker.cli.trading_options import StrategyOptions, Text
 from robust_tracker.errors import ParameterError
 
@@ -38,12 +39,11 @@ def risk(
     held = None if holdings is None else rt.read_holdings(holdings, account=account)
     market = data.with_history_for(strategy).market()
     found = strategy.risk(market, held)
-    for sentence in market.quality_summary(held=found.weights.index):
-        notify(f"Data: {sentence}")
     if as_json:
         print_json({"market": market.name, **_record(found)})
     else:
         _show(found, f"{market.name}: risk of {holdings or 'the target weights'}")
+    note_data_behind(market, strategy, found.date, found.weights.index[found.weights != 0])
 
 
 def _record(found: "Risk") -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typer import Option
 
 import robust_tracker as rt
 from robust_tracker import checks
+from robust_tracker.cli.data_notes import note_data
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.groups import with_groups
 from robust_tracker.cli.results import JsonFlag, check_destination
@@ -98,9 +99,6 @@ def sweep(
     options.check(data, rule.strategy)
     grid = _read_grid(options.grid, rule, costs)
     execution, strategy, markets = costs.build(), rule.build(), _markets(data, options.each)
-    for name, market in markets.items() if isinstance(markets, dict) else [("", markets)]:
-        for sentence in market.quality_summary():
-            notify(f"Data of {name or market.name}: {sentence}")
     try:
         with progress_bar("Sweeping") as progress:
             table = rt.sweep(
@@ -123,6 +121,8 @@ def sweep(
     else:
         for name, rows in table.groupby("market", sort=False):
             _show_market(name, rows, table.attrs["settings"], table.attrs["loss"])
+    for name, market in markets.items() if isinstance(markets, dict) else [("", markets)]:
+        note_data(market, f"About the data of {name or market.name}")
     _write(table, options)
     failed = table["error"].dropna()
     if len(failed) == len(table):

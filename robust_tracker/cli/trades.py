@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import robust_tracker as rt
+from robust_tracker.cli.data_notes import note_data_behind
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.groups import given, with_groups
 from robust_tracker.cli.results import JsonFlag, check_destination
@@ -151,9 +152,9 @@ def trades(
         as_of=options.as_of or last_day or "today",
         on_schedule=options.on_schedule,
     )
-    for sentence in market.quality_summary(held=plan.target.index):
-        notify(f"Data: {sentence}")
     for path in options.output or ():
         getattr(plan, _WRITERS[path.suffix.lower()])(path)
         notify(f"Wrote {path}")
     say(str(plan.to_json()).rstrip() if options.as_json else str(plan))
+    held = plan.risk_before.weights
+    note_data_behind(market, strategy, plan.date, [*held.index[held != 0], *plan.orders["symbol"]])

@@ -15,7 +15,7 @@ from robust_tracker.data.periods import (
     period_numbers,
     row_labels,
 )
-from robust_tracker.data.quality import Finding
+from robust_tracker.data.quality import CARRIED_FORWARD, Finding
 from robust_tracker.errors import DataError
 
 
@@ -164,7 +164,7 @@ def _membership_findings(known: pd.DataFrame, prices: pd.DataFrame) -> list[Find
         detail = f"No asset is a member before {label_text(first)}, the first membership row."
         findings.append(Finding("membership", None, first, detail))
     if last < prices.index[-1]:
-        detail = f"The last membership row, {label_text(last)}, is carried forward to the end."
+        detail = f"The last membership row, {label_text(last)}, {CARRIED_FORWARD}."
         findings.append(Finding("membership", None, last, detail))
     return findings
 

@@ -23,30 +23,42 @@ class Finding(NamedTuple):
 
 STALE_BARS = 5
 YEAR_LENGTH = "year length"
+CARRIED_FORWARD = "is carried forward to the end"
 
 # Kinds that can occur many times, most serious first. Any other kind's detail is a sentence.
 _HEADINGS = {
-    "100x jump": "Jumps of about 100×, as between pence and pounds",
-    "bad day": "Bars on which many prices look wrong",
-    "likely split": "Moves that look like unadjusted splits, though prices alone cannot prove it",
-    "possible split": "Moves that may be unadjusted 3-for-2 splits, or real",
-    "large move": "Other very large moves, which may be real",
-    "wrong adjustment": "Adjusted closes that disagree with the dividends",
-    "not repaired": "Histories that could not be checked for Yahoo's faults",
-    "repaired": "Faults in Yahoo's histories that were repaired",
-    "no prices": "Assets left out because they have no prices",
-    "member without prices": "Members without prices",
-    "never a member": "Assets left out because they are not in the membership table",
-    "missing bars": "Long stretches without any bar",
-    "stale price": f"Prices unchanged for {STALE_BARS} bars or more",
-    "early end": "Assets whose prices end early",
-    "late start": "Assets whose prices start late",
-    "gap": "Gaps in prices",
-    "dropped row": "Rows dropped because the index has no value",
-    "index trimmed": "Stretches of the index dropped because they lie outside the prices",
-    "respelled": "Constituents that Yahoo spells differently",
-    "unit": "Prices converted from pence or cents to the main unit",
+    "100x jump": "a price jumps about 100-fold, as if it changed between pence and pounds",
+    "bad day": "many prices jump and then jump back, so they are probably wrong",
+    "likely split": "a price moves as in a split that was not adjusted for, or in a real jump",
+    "possible split": "a price moves as in a 3-for-2 split, though the move may be real",
+    "large move": "a price makes a very large move, which may be real",
+    "wrong adjustment": "Yahoo's adjusted close disagrees with the dividends",
+    "not repaired": "Yahoo's prices could not be checked for faults",
+    "repaired": "a fault in Yahoo's prices was repaired",
+    "no prices": "assets without any price are left out",
+    "member without prices": "members of the index that have no prices are left out",
+    "never a member": "assets that are not in the membership table are left out",
+    "missing bars": "the dates resume after an unusually long break",
+    "stale price": f"a price stays unchanged for {STALE_BARS} bars or more",
+    "early end": "prices end before the index's do",
+    "late start": "prices start later than the index's",
+    "gap": "prices are missing for one bar or more",
+    "dropped row": "rows of prices were dropped because the index has no value on them",
+    "index trimmed": "index levels from before or after the assets' prices were dropped",
+    "respelled": "members of the index go by Yahoo's spelling of their symbols",
+    "unit": "prices in pence or cents were converted to the currency's main unit",
 }
+# Caveats that change how a backtest reads, or record routine tidying, but not today's decision.
+_NOT_ABOUT_TODAY = (
+    "survivors",
+    "steady lead",
+    "price index",
+    "not stocks",
+    "repeated row",
+    "index column",
+)
+# These assets could not be chosen at all, which touches every backtest.
+_LEFT_OUT = ("no prices", "member without prices", "never a member")
 _EXAMPLES = 3
 
 
@@ -99,11 +111,41 @@ def tabulate(findings: Iterable[Finding], *, dated: bool) -> pd.DataFrame:
 def summarise(table: pd.DataFrame, held: Iterable[Hashable] = ()) -> list[str]:
     """Say a table of findings in about one sentence per kind, those on `held` assets first."""
     touches = table["asset"].isin(list(held))
-    first = [f"Held: {sentence}" for sentence in _sentences(table[touches])]
-    return first + _sentences(table[~touches])
+    return _sentences(table[touches], "among the assets held, ") + _sentences(table[~touches])
 
 
-def _sentences(table: pd.DataFrame) -> list[str]:
+def about_other_prices(table: pd.DataFrame, assets: Iterable[Hashable]) -> pd.Series:
+    """Flag the findings about the prices of one asset that is not among `assets`."""
+    of_prices = table["kind"].isin(list(_HEADINGS)) & ~table["kind"].isin(_LEFT_OUT)
+    return of_prices & table["asset"].notna() & ~table["asset"].isin(list(assets))
+
+
+def bearing_on(
+    table: pd.DataFrame, prices: pd.DataFrame, start: Any, *, lacks_weights: bool
+) -> NDArray[np.bool_]:
+    """Flag the findings that touch a decision whose window begins at `start`.
+
+    `prices` has a column for each asset concerned, and one for the index.
+    """
+
+    def bears(kind: str, asset: Hashable, date: Any, detail: str) -> bool:
+        if kind == "index weights":
+            return lacks_weights
+        if kind in _NOT_ABOUT_TODAY:
+            return False
+        if kind in _HEADINGS and asset is not None and asset not in prices:
+            return False
+        if pd.isna(date) or date >= start or kind == "early end" or CARRIED_FORWARD in detail:
+            return True
+        # These are dated by their first bar, and may last into the window.
+        if kind in ("gap", "stale price"):
+            return prices[asset].loc[date:start].nunique(dropna=False) == 1
+        return False
+
+    return np.array([bears(*row) for row in table.itertuples(index=False)], dtype=bool)
+
+
+def _sentences(table: pd.DataFrame, opening: str = "") -> list[str]:
     sentences: list[str] = []
     for kind, rows in table.groupby("kind", sort=False):
         if kind not in _HEADINGS:
@@ -111,8 +153,9 @@ def _sentences(table: pd.DataFrame) -> list[str]:
             continue
         shown = rows.head(_EXAMPLES)
         examples = [_place(*pair) for pair in zip(shown["asset"], shown["date"], strict=True)]
-        more = ", …" if len(rows) > _EXAMPLES else ""
-        sentences.append(f"{_HEADINGS[kind]}: {len(rows)} ({', '.join(examples)}{more}).")
+        more = f" and {len(rows) - _EXAMPLES} more" if len(rows) > _EXAMPLES else ""
+        sentence = f"{opening}{_HEADINGS[kind]}: {', '.join(examples)}{more}."
+        sentences.append(sentence[0].upper() + sentence[1:])
     return sentences
 
 

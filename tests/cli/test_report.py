@@ -21,14 +21,15 @@ def prices(tmp_path):
 
 def test_hang_seng_in_the_terminal(capsys, data_dir):
     text = run(capsys, "backtest", *PAPER).out
-    assert "there is no significant difference" in text.splitlines()[-1]
+    answer, _ = text.split("\nAbout the data\n")
+    assert "there is no significant difference" in answer.splitlines()[-1]
     for words in ("Difference, 95% interval", "BT, 95% interval", "28, 0, 24", "all are survivors"):
         assert words in text
 
 
 def test_notes_and_events_are_shown(capsys, prices):
     text = run(capsys, "backtest", *prices).out
-    assert "- Assets whose prices end early: 1 (=1+1 on" in text
+    assert "- Prices end before the index's do: =1+1 on" in text
     assert "- robust: closed as delisted, at 1994-" in text
 
 

@@ -161,7 +161,7 @@ def test_bad_input_is_named(message):
 def test_an_empty_column_stays_and_is_reported():
     market = Market(PRICES.assign(C=NAN), INDEX)
     assert list(market.prices) == ["B", "A", "C"]
-    assert market.quality_summary() == ["Assets left out because they have no prices: 1 (C)."]
+    assert market.quality_summary() == ["Assets without any price are left out: C."]
 
 
 @pytest.mark.parametrize(

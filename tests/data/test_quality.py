@@ -90,10 +90,12 @@ def test_findings_on_held_assets_come_first_and_none_is_lost():
     table = rt.Market(prices, index).quality
     assert "A4" not in summarise(table)[0]
     first, second, rest = summarise(table, held=["A4", "A9"])
-    assert first.startswith("Held: Jumps")
-    assert "1 (A4 on 2015-04-27)" in first
-    assert second == "Held: Gaps in prices: 1 (A9 on 2015-02-02)."
-    assert ": 4 (A0 on" in rest
+    assert first.startswith("Among the assets held, a price jumps about 100-fold")
+    assert first.endswith(": A4 on 2015-04-27.")
+    assert (
+        second == "Among the assets held, prices are missing for one bar or more: A9 on 2015-02-02."
+    )
+    assert rest.endswith(": A0 on 2015-04-27, A1 on 2015-04-27, A2 on 2015-04-27 and 1 more.")
 
 
 def test_the_faults_of_the_ftse_100_panel(load_real):

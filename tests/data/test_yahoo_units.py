@@ -91,6 +91,6 @@ def test_an_account_keeps_its_unit(yahoo, tmp_path, monkeypatch, dividend, main_
     if dividend == 8:
         found = run_account(tmp_path / "a.db", main_units=main_units)
     else:
-        with pytest.warns(rt.DataWarning, match="repaired: 1 .PENCE.L on 2025-03-31"):
+        with pytest.warns(rt.DataWarning, match="repaired: PENCE.L on 2025-03-31"):
             found = run_account(tmp_path / "a.db", main_units=main_units)
     assert found == pytest.approx((shares, 80))

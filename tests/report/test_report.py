@@ -141,8 +141,11 @@ def test_findings_on_held_assets_come_first(capsys):
     prices.iloc[30:, 3] *= 100
     result = rt.compare(rt.Market(prices, market.index), {"a": Only(10), "b": Only(10, 1)})
     show_comparison(result, as_json=False)
-    for text in (capsys.readouterr().out, section(result.to_html(), "data"), result._repr_html_()):
-        assert text.index("Held: Prices unchanged") < text.index("Jumps of about 100")
+    stale, rest = capsys.readouterr().out.split("\nAbout the data\n")[1].splitlines()
+    assert stale.startswith("- A price stays unchanged for 5 bars or more: A on")
+    assert rest.startswith("- Not shown: 1 finding about assets that no strategy held.")
+    for text in (section(result.to_html(), "data"), result._repr_html_()):
+        assert text.index("assets held, a price stays") < text.index("A price jumps about 100")
 
 
 def test_ruin_is_the_first_thing_said():
