@@ -39,32 +39,40 @@ _REPEATS = 1.5  # how often in a year a trade's cost is counted; see docs/method
 
 @dataclass
 class RobustTracker(Tracker):
-    """Solve Theorem 3.1 on the sliding window at each rebalance. The defaults are the paper's.
+    """Track the index with the weights whose worst expected loss is least.
+
+    Each rebalance solves the paper's Theorem 3.1 on the latest window. The defaults are the
+    paper's, and allow short sales. To hold real money, start from `load_strategy("fund")`.
 
     Parameters
     ----------
     window, rebalance, universe
         See `Tracker`.
     lam
-        The divergence's λ; 0 gives Kullback-Leibler.
+        The paper's λ, which sets how the distance between two sets of odds is measured. With 0
+        the distance is Kullback-Leibler's.
     eta
-        The ball's radius η; 0 gives the non-robust tracker. "95%" calibrates it to that
-        confidence level, and "auto" picks it by past out-of-sample loss.
+        The ball's radius η: how far the worst odds may be from the nominal's. With 0 the tracker
+        is not robust. "95%" derives the radius from that confidence level, and "auto" takes the
+        radius that has had the lowest out-of-sample loss so far.
     loss
-        "quadratic", "downside" (the paper's smoothed ℓ₁) or "shortfall" (smoothed ℓ₂).
+        "quadratic" squares each lead or lag against the index. "downside" squares only a lag, and
+        "shortfall" takes a lag as it is. These two are the paper's smoothed ℓ₁ and ℓ₂.
     eps
-        The smoothing width ε of the last two, in units of return.
+        The width ε over which "downside" and "shortfall" are smoothed, in units of return.
     nominal
-        The ball's centre: "empirical", "factor", "normal", "student-t", or a `Nominal`.
+        The guess at the next bar, which is the ball's centre: "empirical", "factor", "normal",
+        "student-t", or a `Nominal`.
     constraints
-        Rules on the weights.
+        Rules on the weights, such as long only.
     max_assets
         Hold at most this many assets.
     reselect
-        Choose those assets again at the first rebalance after this many bars, or this duration. One
-        that leaves the universe is replaced at the next rebalance.
+        Choose the assets again at the first rebalance after this many bars, or this duration. An
+        asset that can no longer be held is replaced at the next rebalance.
     selection
-        "swaps" (greedy entry, then swaps) or "stepwise" (the paper's forward regression).
+        "swaps" adds the best asset one at a time, and then swaps assets while that helps.
+        "stepwise" is the paper's forward regression.
     swap_threshold
         Keep a chosen asset unless swapping it lowers the modelled squared error by this share.
     target_te

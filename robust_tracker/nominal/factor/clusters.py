@@ -14,8 +14,7 @@ from robust_tracker.nominal.factor.model import FactorModel
 from robust_tracker.nominal.factor.shrinkage import MomentForecast
 from robust_tracker.threads import one_blas_thread
 
-# Bounds the time. On weekly bars of 450 stocks, the largest 256 gave most of the gain.
-_MOST_CLUSTERED = 512
+_MOST_CLUSTERED = 512  # bounds the time
 
 
 def cluster_loadings(

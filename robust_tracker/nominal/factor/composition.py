@@ -16,7 +16,7 @@ from robust_tracker.core.jit.linalg import add_scaled, copy, dot, fill
 from robust_tracker.core.jit.statistics import mean, mean_size, median
 from robust_tracker.errors import SolverError
 
-# Chosen as one setting while looking at the markets of docs/accuracy.md's first two tables.
+# docs/method.md says how these were chosen.
 # The last estimate's share, on a log scale, in the centre of the prior.
 _CARRIED = 0.9
 # The equations' noise variance, relative to the variance that the prior gives them.

@@ -28,19 +28,17 @@ from robust_tracker.nominal.factor.shrinkage import (
     split_off_market,
 )
 
-# "Tuned" is on the Dow Jones and FTSE 100 panels and on indexes built from their prices.
-# A pair's correlation is these shares of its own and of its clusters'. Tuned from 0.2 to 0.6 each.
-_SHARED, _POOLED = 0.4, 0.45
-_RESIDUAL_SHARED = 0.8  # likewise, for what the assets miss of the index. Tuned from 0.4 to 2.5.
-# Half-lives, as shares of the rows read. Tuned among 1/16 to 1/4, and among 1/5 and 1/2.
-_VOLATILITY_HALF_LIFE, _CORRELATION_HALF_LIFE = 1 / 8, 1 / 2
+# docs/method.md says how these were chosen.
+_SHARED, _POOLED = 0.4, 0.45  # the shares of a pair's own correlation and of its clusters'
+_RESIDUAL_SHARED = 0.8  # likewise, for what the assets miss of the index
+_VOLATILITY_HALF_LIFE, _CORRELATION_HALF_LIFE = 1 / 8, 1 / 2  # as shares of the rows read
 # A stock that fell behind over the last quarter of the window becomes more volatile: its volatility
-# is multiplied by its relative growth to the power of minus this. Tuned: 0.25 and 0.5 did alike.
-_LEVERAGE, _MOST_GROWTH = 0.4, 0.7  # the limit is on the logarithm, and was not tuned
-_OWN_CLIP = 5.0  # in an asset's mean absolute moves. Tuned among 3, 5 and 7.5.
-_JUMPS_KEPT = 0.5  # of the clipped variance, as own noise: jumps recur. Tuned among 0, 0.5 and 1.
-_COMMON_CLIP = 30.0  # in the usual median move. Not tuned: as for bars.
-_WILDEST_DAY = 3.0  # in usual days; a wilder one is scaled down. Not tuned.
+# is multiplied by its relative growth to the power of minus this.
+_LEVERAGE, _MOST_GROWTH = 0.4, 0.7  # the limit is on the logarithm
+_OWN_CLIP = 5.0  # in an asset's mean absolute moves
+_JUMPS_KEPT = 0.5  # of the clipped variance, as own noise: jumps recur
+_COMMON_CLIP = 30.0  # in the usual median move
+_WILDEST_DAY = 3.0  # in usual days; a wilder one is scaled down
 _FEWEST_DAYS = 200  # in a year of daily bars
 
 

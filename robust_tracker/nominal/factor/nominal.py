@@ -30,9 +30,7 @@ from robust_tracker.nominal.models import Model, overrides, scenario_model
 from robust_tracker.threads import one_blas_thread
 
 SHORTEST_WINDOW = 10
-# The clusters' share in each correlation of bars. From 0.2 to 0.45 did alike on indexes built from
-# DAX, FTSE 100 (2004–2015) and Russell 2000 prices.
-_POOLED = 0.4
+_POOLED = 0.4  # the clusters' share in each correlation of bars
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,10 @@ from robust_tracker.nominal.factor.history import gaps_and_drift, residual_of
 from robust_tracker.nominal.factor.index_weights import Snapshot, snapshot_bars
 from robust_tracker.nominal.factor.rows import FAULT, rows_of
 
-# The age, in years, at which the estimate can replace half of a snapshot. It beat one year on
-# indexes built from the Hang Seng and DAX sets, with changing members and with equal weights.
-_HALF_TRUSTED = 0.25
-# The share of an index that is taken to change in a year. Not tuned.
-_YEARLY_CHANGE = 0.1
-# With less than this share unknown, the estimate gained nothing on the S&P 500 of 2014–2018.
+# docs/method.md says how these were chosen.
+_HALF_TRUSTED = 0.25  # the age, in years, at which the estimate can replace half of a snapshot
+_YEARLY_CHANGE = 0.1  # the share of an index that is taken to change in a year
+# With less than this share of the index unknown, nothing is estimated.
 _LITTLE = 0.1
 
 

@@ -14,7 +14,7 @@ from robust_tracker.core.jit.statistics import mean, mean_size, median, ranked
 from robust_tracker.nominal.empirical import decay_weights
 from robust_tracker.nominal.factor.matrix_function import sine_and_cosine
 
-# Chosen as one setting while looking at the markets of docs/accuracy.md's first two tables.
+# docs/method.md says how these were chosen.
 _EDGE = 3.0  # a component keeps half its variance at this multiple of a pure-noise eigenvalue
 _MARKET_KEPT = 0.9  # of the differences between betas
 _POOLING = 0.2  # of each log volatility, towards the mean
