@@ -37,7 +37,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Start: [concepts.md]
+  - Start: [concepts.md, walkthrough.md]
   - Backtest: [data.md, constituents.md, yahoo.md, quality.md, currencies.md, limits.md, strategies.md, backtesting.md]
   - Compare: [comparing.md, sweeps.md]
   - Trade: [risk.md, trading.md, tax.md]
