@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from robust_tracker.data.broker_files import basket_text, positions_text
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import FilePath, csv_text, deliver, json_text
@@ -82,6 +83,21 @@ class Plan:
     def to_csv(self, path: FilePath | None = None) -> str | None:
         """Write the orders as CSV in which no name can run as a formula, or return the text."""
         return deliver(csv_text(self.orders, index=False), path)
+
+    def to_basket(self, path: FilePath | None = None) -> str | None:
+        """Write the orders as a basket file for Interactive Brokers. Without a path, return it.
+
+        The file holds market orders for the day. Fractions of a share are left out, with a warning.
+        """
+        return deliver(basket_text(self.orders), path)
+
+    def to_positions(self, path: FilePath | None = None) -> str | None:
+        """Write the shares and the cash after the orders as CSV. Without a path, return the text.
+
+        `read_holdings` reads the file. With tax, `read_lots` reads the lots from the same file.
+        Positions that are not shares, such as options, are left out.
+        """
+        return deliver(positions_text(self.after), path)
 
     def to_json(self, path: FilePath | None = None) -> str | None:
         """Write everything as JSON. Without a path, return it."""

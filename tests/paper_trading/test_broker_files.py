@@ -65,3 +65,18 @@ def test_positions_keep_their_tax_lots(tmp_path):
     assert (found.shares, found.cash) == (holdings.shares, 75.5)
     again = rt.Holdings(found.shares, lots=rt.read_lots(file))
     pd.testing.assert_frame_equal(again.lots, holdings.lots)
+
+
+def test_a_trade_list_writes_its_basket_and_the_positions_after_it(tmp_path):
+    prices = pd.DataFrame({"BRK-B": 400.0, "C": 50.0}, pd.bdate_range("2024-01-01", periods=30))
+    prices.iloc[::2] *= [1.01, 0.99]
+    market, held = rt.Market(prices, prices.sum(axis=1)), rt.Holdings({"C": 160, "XOM": 3}, 0)
+    execution = rt.Execution(whole_shares=True)
+    plan = rt.EqualWeight(12).plan(market, held, execution, as_of=prices.index[-1])
+    assert plan.to_basket().splitlines()[1:] == [
+        "SELL,80,C,STK,SMART,USD,DAY,MKT",
+        "BUY,10,BRK B,STK,SMART,USD,DAY,MKT",
+    ]
+    plan.to_positions(tmp_path / "after.csv")
+    after = rt.read_holdings(tmp_path / "after.csv")
+    assert (after.shares, after.cash) == ({"BRK-B": 10, "C": 80, "XOM": 3}, pytest.approx(0))
