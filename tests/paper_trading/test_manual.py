@@ -288,6 +288,24 @@ def test_files_of_fills(tmp_path, name):
     assert account.open_orders()[["id", "shares"]].to_numpy().tolist() == [[B, 70]]
 
 
+@pytest.mark.parametrize(
+    "headers", ["Trans Code,Fee (USD)", "Transaction Type,Commissions & Fees", "B/S,Reg Fee"]
+)
+def test_a_sale_stays_a_sale_under_any_header(tmp_path, headers):
+    account, rows = manual(tmp_path), f"{FIRST},A,10,100,Buy,1\n{FIRST},A,4,101,Sell,0.5\n"
+    (tmp_path / "fills.csv").write_text(f"Date,Symbol,Quantity,Price,{headers}\n{rows}")
+    account.record_fills(tmp_path / "fills.csv")
+    assert held(account) == {"A": 6, "cash": 10_000 - 1000 + 404 - 1.5}
+
+
+def test_a_side_or_a_fee_that_is_not_understood_is_named(tmp_path):
+    account, fill = manual(tmp_path), {"date": FIRST, "symbol": "A", "shares": 4, "price": 100}
+    with pytest.raises(rt.DataError, match="'Verkauf', which is neither buy nor sell"):
+        account.record_fills(fill | {"Art": "Verkauf"})
+    with pytest.warns(rt.DataWarning, match="'Other charges' was not read"):
+        account.record_fills(fill | {"Other charges": 2})
+
+
 def test_a_day_without_fills_and_dates_of_any_kind(tmp_path):
     account = manual(tmp_path)
     (tmp_path / "fills.csv").write_text("id,date,shares,price,fee\n")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,22 +14,24 @@ from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import Options
 from robust_tracker.data.files.records import Records, find_records
-from robust_tracker.data.files.roles import Roles, is_total
+from robust_tracker.data.files.roles import Roles, is_total, is_trade
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.periods import label_text
-from robust_tracker.errors import DataError, ParameterError
+from robust_tracker.errors import DataError, DataWarning, ParameterError
 
 _HEADERS = {
     "order": "id orderref orderreference clientorderid orderid",
     "key": "fillid execid executionid ibexecid tradeid",
     "date": "date tradedate filldate datetime filledat transactiontime rundate datum",
     "asset": "symbol ticker",
-    "side": "side buysell action",
+    "side": "side buysell bs action",
     "shares": "shares quantity qty filledqty",
     "price": "price fillprice tradeprice tprice filledavgprice avgprice averageprice",
-    "fee": "fee fees commission commissions ibcommission comm commfee feescomm feesandcomm",
+    "fee": "fee fees commission commissions ibcommission comm commfee feescomm feesandcomm "
+    "commissionfees commissionsfees commissionsandfees feescommissions regfee regfees secfee",
 }
 _ROLES = Roles({role: tuple(words.split()) for role, words in _HEADERS.items()})
+_LIKE_FEE = re.compile(r"(?i)fee|commis|charge|costs|brokerage|gebühr|provision")
 _SIDES = {
     1: re.compile(r"(?i)(you )?(buy|bought|bot|b|cover)\b.*"),
     -1: re.compile(r"(?i)(you )?(sell|sold|sld|s|short)(\b|_).*"),
@@ -88,7 +91,7 @@ def _as_grid(table: Any) -> Grid:
         is_one = isinstance(table, Mapping) and not any(map(np.ndim, table.values()))
         table = pd.DataFrame([table] if is_one else table)
     except ValueError as error:
-        raise ParameterError(f"The fills make no table: {error}.") from None
+        raise ParameterError(f"The fills cannot be read as a table: {error}.") from None
     if table.index.name is not None and table.index.name not in table.columns:
         table = table.reset_index()
     cells = table.astype(object).where(table.notna(), "").to_numpy().tolist()
@@ -97,9 +100,26 @@ def _as_grid(table: Any) -> Grid:
     return grid
 
 
+def _find_side(records: Records) -> None:
+    """Brokers head this column in many ways. Unread, it would make every sale a purchase."""
+    for column in range(len(records.header)) if "side" not in records else ():
+        is_free = column not in records.columns.values()
+        if is_free and any(map(is_trade, records.grid.distinct(records.rows, column)[1])):
+            records.columns["side"] = column
+            return
+
+
 def _lines(records: Records, options: Options) -> Iterator[Line]:
     is_sum = records.holds("order", is_total) | records.holds("asset", is_total)
     records = records.only(~(is_sum & records.holds("date", is_missing)))
+    _find_side(records)
+    if "fee" not in records and (unread := list(filter(_LIKE_FEE.search, records.header))):
+        warnings.warn(
+            f"{records.grid.source}: the column {unread[0]!r} was not read, so these fills have no "
+            "fees. If the column holds the fees, undo the recording and rename the column to fee.",
+            DataWarning,
+            stacklevel=5,
+        )
     (dates,) = records.dates(options, "date")
     shares, prices = (records.numbers(role, options) for role in ("shares", "price"))
     fees = np.zeros(len(dates))
@@ -122,7 +142,7 @@ def _lines(records: Records, options: Options) -> Iterator[Line]:
             "buys a negative number of shares": side > 0 > shares[n],
         }
         for fault in filter(faults.get, faults):
-            raise DataError(f"{place} {fault}. Correct it, or remove the row.")
+            raise DataError(f"{place} {fault}. Correct the row, or remove it.")
         order, key = ("" if is_missing(text) else text for text in (order, key))
         yield Line(
             place,
