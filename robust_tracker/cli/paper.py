@@ -88,7 +88,10 @@ def init(
     assets = [name.strip() for name in (source.assets or "").split(",") if name.strip()]
     held: Any = source.holdings
     if any(vars(lots).values()):
-        held = rt.read_holdings(held) if held else rt.Holdings(cash=costs.cash or 0.0)
+        from robust_tracker.paper_trading.commands.transfer import account_holdings
+
+        held = held and (account_holdings(held) or rt.read_holdings(held, currency=reader.currency))
+        held = held or rt.Holdings(cash=costs.cash or 0.0)
         held, costs.tax = lots.added_to(held, None), True
     opened = rt.PaperAccount.init(
         account,

@@ -205,3 +205,12 @@ def test_a_stopped_step_still_prints_json(paper, capsys, file, code, reason, wor
     assert (stop["stopped"], stop["reason"], stop["orders"]) == (True, reason, [])
     assert words in stop["message"]
     assert stop["message"] in printed.err
+
+
+def test_lots_can_be_added_to_the_holdings_of_another_account(paper, tmp_path):
+    (tmp_path / "held.csv").write_text("symbol,shares\nB,10\ncash,500\n")
+    (tmp_path / "lots.csv").write_text("symbol,date,shares,cost\nB,2023-03-01,10,80\n")
+    paper(f"{INIT} --long-only --holdings held.csv")
+    paper(f"{INIT.replace('a.db', 'b.db')} --long-only --holdings a.db --lots lots.csv")
+    held = rt.PaperAccount("b.db").holdings()
+    assert (held.shares, held.cash, held.lots["cost"].tolist()) == ({"B": 10}, 500, [80])
