@@ -92,7 +92,7 @@ def init(
 
         held = held and (account_holdings(held) or rt.read_holdings(held, currency=reader.currency))
         held = held or rt.Holdings(cash=costs.cash or 0.0)
-        held, costs.tax = lots.added_to(held, None), True
+        held, costs.tax = lots.added_to(held, None, dayfirst=reader.dayfirst), True
     opened = rt.PaperAccount.init(
         account,
         rule.build(),

@@ -1,6 +1,7 @@
 """The command `trades`."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -21,7 +22,7 @@ from robust_tracker.cli.trading_options import (
     listed,
     per_asset,
 )
-from robust_tracker.errors import ParameterError
+from robust_tracker.errors import DataError, ParameterError
 
 if TYPE_CHECKING:
     from robust_tracker.data.holdings import Holdings
@@ -45,15 +46,21 @@ class LotOptions:
         Path | None, Option(help="Purchases in your other accounts: symbol, date and shares.")
     ] = None
 
-    def added_to(self, holdings: "Holdings", account: str | None) -> "Holdings":
-        """Return the holdings with these files' tables."""
+    def added_to(self, holdings: "Holdings", account: str | None, **reading: Any) -> "Holdings":
+        """Return the holdings with these files' tables. `reading` may be meant for the prices."""
         from robust_tracker.data.files.lots import read_trades
 
-        tables = {"lots": rt.read_lots(self.lots, account=account)} if self.lots else {}
-        if self.realised:
-            tables["realised"] = read_trades(self.realised, "shares", "gain")
-        if self.other_purchases:
-            tables["other_purchases"] = read_trades(self.other_purchases, "shares")
+        readers: dict[str, Any] = {
+            "lots": functools.partial(rt.read_lots, account=account),
+            "realised": functools.partial(read_trades, numbers=("shares", "gain")),
+            "other_purchases": functools.partial(read_trades, numbers=("shares",)),
+        }
+        tables = {}
+        for name, source in given(self, *readers).items():
+            try:
+                tables[name] = readers[name](source)
+            except DataError:
+                tables[name] = readers[name](source, **reading)
         return dataclasses.replace(holdings, **tables)
 
 
@@ -127,12 +134,15 @@ def trades(
     from robust_tracker.data.holdings import under_symbols
 
     strategy, execution = rule.build(), costs.build()
+    reading = given(data, "dayfirst", "decimal", "encoding")
     if options.holdings is None:
         holdings = rt.Holdings(cash=costs.cash or 0.0)
     else:
         holdings, data = data.holdings(options.holdings, options.account, options.holdings_column)
     if any(vars(lots).values()):
-        holdings = lots.added_to(holdings, options.account)
+        holdings = lots.added_to(holdings, options.account, **reading)
+        if not (data.files or data.constituents):
+            data = dataclasses.replace(data, dayfirst=None, decimal=None, encoding=None)
         execution = dataclasses.replace(execution, tax=execution.tax or rt.Tax())
     if options.as_of is not None and data.end is None:
         data = dataclasses.replace(data, end=options.as_of)

@@ -93,7 +93,10 @@ def test_columns_and_an_account_can_be_named(write):
         (LAYOUTS["E*Trade"].replace("07/09/2023", "--"), "no date of purchase"),
         (LAYOUTS["Flex"].replace("AAA,30", "AAA,31"), "no date of purchase"),
         (LAYOUTS["plain"] + "AAA,,30,9\n", "no date of purchase"),
+        (LAYOUTS["plain"] + ",2023-08-01,30,9\n", "has no symbol"),
         (LAYOUTS["plain"].replace(",16", ","), "needs a cost"),
+        (LAYOUTS["plain"].replace(",16", ",inf"), "needs a cost"),
+        (LAYOUTS["plain"].replace(",20,", ",inf,"), "needs a number of shares"),
         (LAYOUTS["plain"].replace(",20,", ",-20,"), "long positions only"),
         (LAYOUTS["plain"].replace("2022-03-04", "Various"), "not a date"),
         ("symbol,date,shares,cost\nAAA,03/04/2022,10,13\n", "dayfirst"),
@@ -128,3 +131,12 @@ def test_the_command_reads_lots_sales_and_other_purchases(write, capsys):
     losses = pd.DataFrame(plan["realised"]).query("gain < 0")
     assert (losses["symbol"].item(), losses["tax"].item()) == ("A0", pytest.approx(-3_000))
     assert sorted(plan["no_buy_until"]) == ["A0", "A7"]
+
+
+def test_the_command_asks_how_to_read_an_ambiguous_date(write, capsys):
+    file = write("symbol,date,shares,cost\nSIM01,03/04/2024,10,900\n")
+    command = "trades", "--sample", "simulated", "--lots", file, "--long-only", "--json"
+    assert "dayfirst" in run(capsys, *command, code=2).err
+    for flag, day in (("--dayfirst", "2024-04-03"), ("--no-dayfirst", "2024-03-04")):
+        (sale,) = json.loads(run(capsys, *command, flag).out)["realised"]
+        assert sale["acquired"].startswith(day)

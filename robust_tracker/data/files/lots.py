@@ -100,9 +100,9 @@ def read_lots(
     return lots.drop(columns=unused).reset_index(drop=True)
 
 
-def read_trades(source: FilePath, *numbers: str) -> pd.DataFrame:
+def read_trades(source: FilePath, numbers: tuple[str, ...], **reading: Any) -> pd.DataFrame:
     """Read a plain table of symbol, date and the `numbers`: past sales, or other purchases."""
-    options, tables = Options(), []
+    options, tables = Options(**reading), []
     wanted = " and ".join(numbers)
     for records in _lists(source, options, wanted, lambda x: {"asset", *numbers} <= {*x}):
         records = records.only(records.kinds() != roles.TOTAL)
@@ -152,9 +152,9 @@ def _lots(records: Records, options: Options) -> pd.DataFrame:
         options = replace(options, dayfirst=False)  # These layouts are US brokers'.
     places = np.array([records.grid.place(row) for row in records.rows], object)
     since = _dates(pd.Series(records.texts("held_since"))[is_lot], places, options)
-    lines = pd.DataFrame(
-        {"symbol": cells.where(is_named).ffill(), "date": pd.NaT, "shares": shares}
-    )
+    # A lot without a symbol belongs to the position above it, but not to another lot.
+    symbols = cells.where(is_named, cells.mask(is_lot, "").where(is_named).ffill())
+    lines = pd.DataFrame({"symbol": symbols.mask(symbols == ""), "date": pd.NaT, "shares": shares})
     lines["date"] = _dates(dates[is_lot], places, options)
     lines["cost"] = _costs(records, shares, is_lot, options)
     lines["held_since"] = since.where(since < lines["date"][since.index])
@@ -162,8 +162,9 @@ def _lots(records: Records, options: Options) -> pd.DataFrame:
     lines["account"] = _accounts(records, False)
     for fault, is_faulty in (
         ("has no symbol", lines["symbol"].isna()),
+        ("needs a number of shares", ~np.isfinite(shares)),
         ("needs shares above zero, as tax is modelled for long positions only", ~(shares > 0)),
-        ("needs a cost of at least zero", ~(lines["cost"] >= 0)),
+        ("needs a cost of at least zero", ~lines["cost"].between(0, np.inf, "left")),
         (
             "needs its cost in US dollars, at the exchange rate of its purchase",
             records.holds(
@@ -185,8 +186,8 @@ def _lots(records: Records, options: Options) -> pd.DataFrame:
     )
     for line in np.flatnonzero(is_stock & ~is_lot & (np.abs(shares) > 0) & ~is_whole)[::-1]:
         raise DataError(
-            f"{places[line]}: these shares of {lines['symbol'][line]} have no date of purchase, "
-            "and no lots with dates add up to them. Add the date, or export each position's lots."
+            f"{places[line]}: these shares have no date of purchase, and no lots of the same "
+            "symbol add up to them. Add the date, or export each position's lots."
         )
     return lines[is_lot]
 
