@@ -226,6 +226,8 @@ class Comparison:
         - `data_quality`: sentences. `events`: a list of `strategy`, `event`, `count` and `first`,
           for orders not placed, delistings, ruin, and saturated or held decisions.
         - `notes`: sentences, only if a finished portfolio's dates or costs differ.
+        - `tax`: only if the first strategy kept lots. `years` holds its `taxes()` by year, and
+          `after_tax` its `after_tax()` by row.
         - `data`: `first`, `last`, `bars`, `periods_per_year`, `assets` and `fingerprint`.
         - `strategies`, `execution`: settings, as in a strategy file, or else `repr` and
           `not_saved`.

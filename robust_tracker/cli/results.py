@@ -57,6 +57,7 @@ def show_comparison(result: "Comparison", *, as_json: bool) -> None:
     from robust_tracker.analysis.comparison import against_each
     from robust_tracker.analysis.review import Review
     from robust_tracker.report import summary
+    from robust_tracker.report.tax import tax_section
 
     if as_json:
         print_json(summary.as_record(result))
@@ -75,6 +76,11 @@ def show_comparison(result: "Comparison", *, as_json: bool) -> None:
         print_table(by_direction.set_axis([": ".join(labels) for labels in by_direction.index]))
         say(f"\nEvidence for {pairs[0].name}; a difference below zero is in its favour")
         print_table(summary.evidence_table(pairs))
+        if tax := tax_section(result.portfolios[pairs[0].name]):
+            for title, table in (("Tax by year", tax["years"].T), ("After tax", tax["returns"])):
+                say(f"\n{title}")
+                print_table(table)
+            _bullets("About the tax", tax["notes"])
     review = Review(result, pairs[0].name)
     _bullets("Execution", summary.event_notes(result))
     say("\nVerdict")

@@ -19,6 +19,7 @@ from robust_tracker.analysis.review import Review
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.errors import ParameterError
+from robust_tracker.report.tax import tax_record
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.baselines import BuyAndHold
 from robust_tracker.strategy.files import plain, to_settings
@@ -51,6 +52,7 @@ def as_record(result: Comparison) -> dict[str, Any]:
         "data_quality": market.quality_summary(),
         "events": _events(result),
         **({"notes": result.notes} if result.notes else {}),
+        **tax_record(result.portfolios[pairs[0].name]),
         "data": {
             **_extent(market.prices.index, "bars"),
             "periods_per_year": market.periods_per_year,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from robust_tracker.portfolio.after_tax import record_in
 from robust_tracker.portfolio.tracker import TrackerPortfolio
 from robust_tracker.tax.record import ADJUSTED_CLOSES
 
@@ -25,11 +26,22 @@ _YEARS = {
 }
 
 
+def _has_lots(portfolio: TrackerPortfolio) -> bool:
+    return portfolio._ledger.tax is not None and len(portfolio.wrapper.index) > 1
+
+
+def tax_record(portfolio: TrackerPortfolio) -> dict[str, Any]:
+    """The key `tax` of a comparison's JSON, if the portfolio kept lots."""
+    if not _has_lots(portfolio):
+        return {}
+    return {"tax": {"years": portfolio.taxes().T, "after_tax": portfolio.after_tax().T}}
+
+
 def tax_section(portfolio: TrackerPortfolio) -> dict[str, Any] | None:
     """None if the portfolio kept no lots."""
-    if portfolio._ledger.tax is None:
+    if not _has_lots(portfolio):
         return None
-    tax, years = portfolio._ledger.tax.tax, portfolio.taxes()
+    tax, years = record_in(portfolio._ledger).tax, portfolio.taxes()
     years["carried"] = years["carried_short"] + years["carried_long"]
     returns = portfolio.after_tax()[[*_RETURNS]].rename(columns=_RETURNS, index=str.capitalize)
     notes = [

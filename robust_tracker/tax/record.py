@@ -16,8 +16,8 @@ from robust_tracker.tax.tables import dates_of, lots_table, sales_table
 ADJUSTED_CLOSES = (
     "The market has no cash dividends. If its closes are adjusted for dividends, the tax counts "
     "those as gains, and finds too few losses. Give closes that leave them out, with "
-    'Market(..., dividends=table) or download_market(..., dividends="cash"). For stocks that pay '
-    "none, give an empty table."
+    'Market(..., dividends=table), download_market(..., dividends="cash") or --dividends. For '
+    "stocks that pay none, give an empty table."
 )
 
 

@@ -1,10 +1,13 @@
 """Backtests with tax: no wash sale on any schedule, the cap on gains, and the results."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import robust_tracker as rt
+from tests.cli.running import run
 from tests.markets import fixed, paying_market, random_market
 from tests.tax.accounts import account, taxable_market
 
@@ -139,6 +142,17 @@ def test_the_report_shows_the_result_beside_the_blind_strategy():
     for words in ("Blind to tax", "Index fund", "deferral", "$3,000", "not tax advice"):
         assert words in page
     assert f"{table.loc['strategy', 'sold']:.2%}" in page
+
+
+@pytest.mark.filterwarnings("ignore:.*adjusted for dividends")
+def test_the_command_prints_a_backtests_tax(capsys):
+    command = "backtest", "--sample", "simulated", "--end", "2017-06-30", "--long-only"
+    assert "tax" not in json.loads(run(capsys, *command, "--json").out)
+    tax = json.loads(run(capsys, *command, "--tax", "--json").out)["tax"]
+    text = run(capsys, *command, "--tax").out
+    assert f"{tax['years']['2017']['short_term']:,.0f}" in text
+    assert f"{tax['after_tax']['index fund']['sold']:.2%}" in text
+    assert "not tax advice" in text
 
 
 def test_what_tax_cannot_model_is_refused_or_warned_of():
