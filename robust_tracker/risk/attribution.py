@@ -63,7 +63,9 @@ def _index_weights(panel: Panel, first: int, stop: int) -> Floats:
     weights, state = np.zeros((stop - first, len(panel.assets))), None
     for row, bar in enumerate(range(first, stop)):
         is_due = row % bars_per_review(panel) == 0
-        if (is_due and panel.eligible[bar].any()) or latest_snapshot(panel, bar):
+        if snapshot := latest_snapshot(panel, bar):
+            weights[row] = snapshot.weights
+        elif is_due and panel.eligible[bar].any():
             weights[row], _, state = index_composition(Window(panel, bar), state)
         elif weights[row - 1].any():
             grown = weights[row - 1] * (1.0 + panel.returns[bar])

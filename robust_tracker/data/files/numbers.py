@@ -168,7 +168,10 @@ def _decimal_mark(
     sample = spread(rows, max(5, 2000 // len(columns)))
     doubt = None
     for chunk in (sample, *chunks(rows, len(columns))):
-        cells = _tidy(grid.block(chunk, columns))
+        cells = grid.block(chunk, columns)
+        if pc.all(pc.match_substring_regex(cells, rf"^-?(\d*|{_STORED}|nan)$")).as_py():
+            continue  # Whole numbers, and those that a file stored as numbers, show no mark.
+        cells = _tidy(cells)
         if mark := _proven_mark(cells):
             return mark
         doubt = doubt or _doubtful_cell(cells, len(columns), grid.separator)
