@@ -11,7 +11,7 @@ from robust_tracker.errors import ParameterError
 # What each column of numbers must hold.
 _POSITIVE, _NOT_NEGATIVE, _ANY = "a number above 0", "a number of at least 0", "a number"
 _NUMBERS = {"shares": _POSITIVE, "gain": _ANY, "split": _POSITIVE}
-_NUMBERS |= dict.fromkeys(("cost", "price", "fee", "deferred", "disallowed"), _NOT_NEGATIVE)
+_NUMBERS |= dict.fromkeys(("cost", "price", "fee", "fees", "deferred", "disallowed"), _NOT_NEGATIVE)
 _DATES = ("date", "acquired", "held_since")
 
 

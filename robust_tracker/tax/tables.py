@@ -30,7 +30,7 @@ def realised_gains(trades: Any, tax: Tax | None = None) -> pd.DataFrame:
         The columns date, symbol, shares (below zero for a sale) and price. Trades of one day count
         in the order given. These further columns may be given, and may have empty cells:
 
-        - fee: the trade's costs in cash, which add to the cost or lower the proceeds.
+        - fee or fees: the trade's costs in cash, which add to the cost or lower the proceeds.
         - acquired: for a sale, the purchase date of the lots that it takes.
         - split: the new shares for each old one. Give 0 shares and a price of 0 on that row.
         - other_account: True for a purchase in another account of the owner's, which can only
@@ -60,9 +60,15 @@ def realised_gains(trades: Any, tax: Tax | None = None) -> pd.DataFrame:
     0  short -150.0       100.0
     """
     lots = Lots(Tax(lots=FIFO) if tax is None else checks.record("tax", tax, Tax))
-    columns = "date symbol shares price", "fee acquired split other_account"
-    table = check_table("trades", trades, *columns, signed=True).fillna({"fee": 0.0})
+    columns = "date symbol shares price", "fee fees side acquired split other_account"
+    table = check_table("trades", trades, *columns, signed=True)
+    table["fee"] = table["fee"].fillna(table["fees"]).fillna(0.0)
     for row in _by_date(table):
+        if row.shares > 0 and str(row.side).lower().startswith("s"):
+            raise ParameterError(
+                f"Row {row.Index + 1} of trades is a sale with shares above zero. Give each sale's "
+                "shares a minus sign."
+            )
         lots.today = row.date.toordinal()
         elsewhere = pd.notna(row.other_account) and checks.flag("other_account", row.other_account)
         if row.split > 0:

@@ -105,6 +105,13 @@ def test_the_years_netting(gains, expected):
     )
 
 
+def test_washes_chain_and_their_holding_times_add_up():
+    rows = [("2023-01-10", 100, 10), ("2023-06-01", -100, 8), ("2023-06-15", 100, 8)]
+    rows += [("2023-11-01", -100, 7), ("2023-11-20", 100, 7), ("2024-02-20", -100, 6)]
+    realised = rt.realised_gains(trades_of(*rows))[["term", "gain", "disallowed"]]
+    assert realised.to_numpy().tolist() == [["short", 0, 200], ["short", 0, 300], ["long", -400, 0]]
+
+
 def test_the_rest_of_the_same_purchase_is_no_replacement():
     assert outcome(("2024-01-08", 100, 10), ("2024-01-18", -40, 8))[:2] == (-80, 0)
 
@@ -123,7 +130,9 @@ def test_fees_named_lots_and_other_accounts():
     assert rt.realised_gains(trades)[["gain", "disallowed"]].iloc[0].tolist() == pytest.approx(
         [-33, 22]
     )
-    assert rt.realised_gains(trades.iloc[:3, :5])["gain"].item() == pytest.approx(46)
+    for name in ("fee", "fees"):
+        own = trades.iloc[:3, :5].rename(columns={"fee": name})
+        assert rt.realised_gains(own)["gain"].item() == pytest.approx(46)
 
 
 def random_trades(seed):
@@ -186,6 +195,7 @@ def test_a_sales_curve_foretells_its_gain_and_any_wash_sale(seed, method):
         (lambda: rt.realised_gains(trades_of(("2024-01-08", -1, 10))), "long positions only"),
         (lambda: rt.realised_gains(trades_of(("2024-01-08", 1, np.nan))), "row 1 .* price"),
         (lambda: rt.realised_gains(trades_of(("2024-01-08", 1, 1)).iloc[:, 1:]), "column 'date'"),
+        (lambda: rt.realised_gains(trades_of(("2024-01-08", 1, 1), side="Sell")), "minus sign"),
         (lambda: rt.realised_gains("trades.csv"), "must be a table"),
         (lambda: rt.Tax(short_term=40.8), "a fraction"),
         (lambda: rt.Tax(lots="lifo"), "least-tax"),
