@@ -87,17 +87,24 @@ class TaxPlanner(Planner):
     def plan_orders(self, target: Floats) -> Orders:
         """If `target` adds up to more than one, the rest is raised with the least tax."""
         orders = self._guarded(self.affordable(target) if self.flow < 0 else target)
-        if self.flow < 0 and self.cash_after(orders.shares) < 0:
-            least = self.affordable(self.held)
-            whole = least / (least.sum() or 1.0)
-            for orders in (self._guarded(least), self._towards(least).plan_orders(whole)):
-                if self.cash_after(orders.shares) >= 0:
-                    return orders
-            plain = Planner(
-                self.book, self.quotes, self.costs, self.flow, self.no_buy, self.no_sell
-            )
-            return plain.plan_orders(whole)
+        if self.flow >= 0 or self.cash_after(orders.shares) >= 0:
+            return orders
+        orders = self._raised(self.affordable(self.held))
+        if (washes := self._without_washes(orders.shares) != orders.shares).any():
+            # A fixed fee or a whole share can make a wash sale of what looked like none.
+            other = self._raised(replace(self, no_sell=self.no_sell | washes).affordable(self.held))
+            is_clean = (self._without_washes(other.shares) == other.shares).all()
+            return other if is_clean and self.cash_after(other.shares) >= 0 else orders
         return orders
+
+    def _raised(self, least: Floats) -> Orders:
+        """The sales that leave these weights, with each guard dropped if the cash needs that."""
+        whole = least / (least.sum() or 1.0)
+        for orders in (self._guarded(least), self._towards(least).plan_orders(whole)):
+            if self.cash_after(orders.shares) >= 0:
+                return orders
+        plain = Planner(self.book, self.quotes, self.costs, self.flow, self.no_buy, self.no_sell)
+        return plain.plan_orders(whole)
 
     def _towards(self, target: Floats) -> Planner:
         """A plain planner in which each holding may only move towards its target."""

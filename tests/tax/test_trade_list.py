@@ -95,6 +95,14 @@ def test_this_years_gains_count_towards_the_cap_which_only_a_withdrawal_passes(f
     assert plan.after.cash >= 0
 
 
+def test_a_withdrawal_avoids_a_gain_that_its_fee_would_turn_into_a_wash_sale():
+    lots = ("A0", 10, 50_000, 0.9999), ("A0", 5, 10_000, 0.9), ("A1", 900, 40_000, 0.5)
+    strategy, costs = rt.HarvestTracker(40, max_gains=0), rt.Execution(min_fee=3)
+    plan = plan_of(strategy, MARKET, account(MARKET, *lots), costs, deposit=-1_000)
+    assert plan.realised[["symbol", "disallowed"]].to_numpy().tolist() == [["A1", 0]]
+    assert plan.after.cash == pytest.approx(0, abs=0.01)
+
+
 def test_lots_about_to_turn_long_term_are_named():
     held = account(MARKET, ("A0", 350, 90_000, 0.5), ("A1", 200, 10_000, 0.5))
     plan = plan_of(rt.EqualWeight(40), MARKET, held, rt.Execution(tax=rt.Tax()))
