@@ -86,8 +86,21 @@ assert parts["before"]["Technology"] > plan.risk_before.expected / 2
 assert not fund.plan(market, plan.after, execution, as_of=today).worthwhile
 assert pd.read_csv("made_up_orders.csv")["symbol"].tolist() == plan.orders["symbol"].tolist()
 """,
+    "5_is_harvesting_worth_it": """
+losses = results["net_losses"].xs("strategy", level=1)
+assert losses["falling"] > losses["usual"] > losses["booming"] > 0
+kept, sold = saved["other gains, kept"], saved["other gains, sold"]
+assert round(kept["usual"]) == 2 and 0.4 < sold["usual"] / kept["usual"] < 0.6
+assert (kept > sold).all() and (sold > 0).all()
+assert saved.filter(like="no other").max(axis=None) < 0.6
+paid = price["fees, % of the deposit a year"]
+assert paid.max() < 0.15 and (kept / paid).min() > 3
+assert -lead["usual"] > kept["usual"] / 2
+assert abs(by_size[2_000_000] / 100 * 2_000_000 - 1_224) < 0.01
+assert by_size[25_000] > 2 > paid["usual"] > by_size[2_000_000] > paid["usual"] / 2
+""",
 }
-OFFLINE = {"4_from_holdings_to_trades"}
+OFFLINE = {"4_from_holdings_to_trades", "5_is_harvesting_worth_it"}
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
