@@ -90,12 +90,27 @@ class TaxPlanner(Planner):
         if self.flow >= 0 or self.cash_after(orders.shares) >= 0:
             return orders
         orders = self._raised(self.affordable(self.held))
-        if (washes := self._without_washes(orders.shares) != orders.shares).any():
-            # A fixed fee or a whole share can make a wash sale of what looked like none.
-            other = self._raised(replace(self, no_sell=self.no_sell | washes).affordable(self.held))
-            is_clean = (self._without_washes(other.shares) == other.shares).all()
-            return other if is_clean and self.cash_after(other.shares) >= 0 else orders
+        if not (washes := self._without_washes(orders.shares) != orders.shares).any():
+            return orders
+        # A fixed fee or a whole share can make a wash sale of what looked like none.
+        other = self._raised(replace(self, no_sell=self.no_sell | washes).affordable(self.held))
+        for each in (other, orders._replace(shares=self._past_washes(orders.shares))):
+            is_clean = (self._without_washes(each.shares) == each.shares).all()
+            if is_clean and self.cash_after(each.shares) >= 0:
+                return each
         return orders
+
+    def _past_washes(self, shares: Floats) -> Floats:
+        """Raise too much, by selling losses with all their replacements, the smallest first."""
+        shares, ends = self._without_washes(shares), np.full(shares.size, math.inf)
+        may_sell = (self.book.shares > 0) & self.quotes.tradable & ~self.no_sell
+        for asset in np.flatnonzero(may_sell).tolist():
+            if (last := self.curve(asset).washes[1]) < math.inf:
+                ends[asset] = self._rounded(asset, last, 0.0)
+        for asset in np.argsort(ends * self.prices, kind="stable"):
+            if ends[asset] < math.inf and self.cash_after(shares) < 0:
+                shares[asset] = min(shares[asset], -ends[asset])
+        return shares
 
     def _raised(self, least: Floats) -> Orders:
         """The sales that leave these weights, with each guard dropped if the cash needs that."""

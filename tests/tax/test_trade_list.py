@@ -103,6 +103,15 @@ def test_a_withdrawal_avoids_a_gain_that_its_fee_would_turn_into_a_wash_sale():
     assert plan.after.cash == pytest.approx(0, abs=0.01)
 
 
+def test_a_withdrawal_sells_a_whole_loser_rather_than_wash_a_part():
+    lots = [(name, 100, worth, 1.4) for name, worth in (("A0", 30_000), ("A1", 9_000))]
+    held = account(MARKET, *lots, ("A0", 5, 100, 1.1), ("A1", 5, 100, 1.1))
+    strategy = HARVEST.replace(window=38, rebalance=9)
+    plan = plan_of(strategy, MARKET, held, deposit=-2_000, on_schedule=True)
+    assert sides(plan) == {"A1": "sell"}
+    assert (plan.realised["gain"].sum(), plan.after.cash) == pytest.approx((-3_610, 7_100))
+
+
 def test_lots_about_to_turn_long_term_are_named():
     held = account(MARKET, ("A0", 350, 90_000, 0.5), ("A1", 200, 10_000, 0.5))
     plan = plan_of(rt.EqualWeight(40), MARKET, held, rt.Execution(tax=rt.Tax()))
