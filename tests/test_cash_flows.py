@@ -91,7 +91,7 @@ def test_a_deposit_starts_no_rebalance_that_does_not_pay(held):
     assert not FUND.plan(MARKET, held, dear, deposit=1).worthwhile
     plan = FUND.plan(MARKET, held, dear, deposit=2_000)
     assert plan.orders["side"].tolist() in (["buy"], ["buy"] * 2)
-    assert any("only place the deposit" in note for note in plan.notes)
+    assert any("only invest the deposit" in note for note in plan.notes)
 
 
 def test_a_withdrawal_below_the_minimum_order_is_one_sale(held):
@@ -117,7 +117,7 @@ def test_the_notes_on_lots_are_true():
     notes = " ".join(FUND.plan(MARKET, None, rt.Execution(lot_size=100, cash=30_000)).notes)
     assert "less than one lot" in notes
     assert "less than one share" not in notes
-    assert 0 < int(re.search(r"misplaces (\d+)%", notes)[1]) <= 100
+    assert 0 < int(re.search(r"rounding moves (\d+)%", notes)[1]) <= 100
 
 
 def test_a_short_sale_is_named():

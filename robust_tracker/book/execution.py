@@ -40,9 +40,9 @@ class Execution:
     cash
         The starting cash.
     whole_shares
-        Hold whole numbers of shares; the remainder stays in cash.
+        Hold whole numbers of shares. What rounding leaves over stays in cash.
     band
-        Leave a position alone if its weight is this close to its target.
+        Leave a position alone if its weight is this close to its target: 0.005 is half a point.
     delay
         The number of bars from a decision to its fill, at that later bar's close.
     cash_reserve
@@ -60,12 +60,13 @@ class Execution:
         - "pro-rata": between rebalances, all holdings grow or shrink alike. A withdrawal is raised
           in spite of the band and the minimum order.
         - "gaps": a deposit buys what is furthest below its target, down to the last whole share,
-          and a withdrawal sells what is furthest above. The band gives way only as far as it must,
-          every order respects the minimum, and cash stays above zero. Without a flow, nothing is
-          traded if every holding is within a share or a lot of its target.
+          and a withdrawal sells what is furthest above. A position within its `band` is traded
+          only if the money cannot be moved otherwise. Every order respects `min_order`, and cash
+          stays above zero. Without a deposit or withdrawal, nothing is traded if every holding is
+          within a share or a lot of its target.
 
-        Under both, if each order has a fee, a flow is placed in as few orders as pay for
-        themselves.
+        With either value, if each order has a fee, a deposit or withdrawal is spread over only as
+        many orders as are worth their fees.
     per_share_fee
         A commission in cash for each share traded. Prices that are adjusted for later splits give
         more shares than were really traded, and so overstate it.
@@ -73,8 +74,8 @@ class Execution:
         The least that an order pays. An order's fee is the sum of `fees`, `fixed_fees` and
         `per_share_fee`, raised to this minimum.
     max_fee, max_fee_rate
-        The most that an order pays, in cash or as a share of the order's value. A cap goes before
-        the minimum. Zero means that there is no cap.
+        The most that an order pays, in cash or as a share of the order's value. If this cap is
+        below `min_fee`, the cap wins. Zero means that there is no cap.
     conversion_fee
         A share of the value of each order in an asset that is quoted in another currency than the
         account's. Like a bank's spread it worsens the fill, so it is counted as slippage.

@@ -73,8 +73,8 @@ def idle_cash_note(planner: Planner, orders: Orders | None) -> Iterator[str]:
     if _is_idle(planner, orders or planner.no_orders()):
         yield (
             f"Most of the deposit of {planner.flow:,.2f} stays in cash until a later deposit or "
-            "rebalance: it is too little for a whole share, for the band or the minimum order, or "
-            "to be worth an order's fee."
+            "rebalance. The amount is too small to buy a whole share, to pass the band or the "
+            "minimum order, or to be worth an order's fee."
         )
 
 

@@ -94,8 +94,9 @@ class Ledger:
             before = after - self.flows[moved]
             if moved[0] or (np.minimum(before, after) <= 0).any():
                 raise ParameterError(
-                    "A deposit or withdrawal needs a positive value before and after it, or the "
-                    "return around it has no meaning. Count one at the first bar as opening cash."
+                    "Returns cannot be measured around a deposit or withdrawal unless the "
+                    "portfolio has a positive value before and after it. Withdraw less, and give "
+                    "money that arrives at the first bar as the opening cash."
                 )
             units[moved] = after / before
         return np.append(self.cash, (value / units.cumprod())[1:])

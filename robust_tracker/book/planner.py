@@ -98,8 +98,9 @@ class Planner:
             return target
         if not lower.sum() - ROUNDING <= target.sum() <= upper.sum() + ROUNDING:
             raise InfeasibleError(
-                "What may be bought and sold cannot bring the holdings to the account's value. "
-                "Allow more in no_buy, no_sell or buy_only, or change the deposit."
+                "The assets that may be traded cannot take up the account's cash, or cannot raise "
+                "the withdrawal. Name fewer assets in no_buy and no_sell, drop buy_only, or change "
+                "the deposit."
             )
         return nearest_within(target, lower, upper)
 

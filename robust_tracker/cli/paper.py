@@ -26,8 +26,8 @@ app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Keep a pape
 Account = Annotated[Path, Argument(help="The account's file.", show_default=False)]
 Symbol = Annotated[str, Argument(help="The asset.", show_default=False)]
 ExDate = Annotated[str | None, Argument(help="The first day at the new price.", show_default=False)]
-ExDateOption = Annotated[str | None, Option("--date", help="The same, as an option.")]
-FromDate = Annotated[str | None, Option(help="From this date. Default the next bar.")]
+ExDateOption = Annotated[str | None, Option("--date", help="Another way to give EX_DATE.")]
+FromDate = Annotated[str | None, Option(help="Act on or after this date. Default the next bar.")]
 NoteOption = Annotated[str, Option(help="Your own words, for the account's notes.")]
 
 
@@ -39,13 +39,15 @@ class _Source:
     tickers: Annotated[str | None, Option(help="Yahoo symbols, such as AAPL,MSFT.")] = None
     index: Annotated[str | None, Option(help="The index's column, file or Yahoo symbol.")] = None
     assets: Annotated[str | None, Option(help="Use only these columns: A,B,C.")] = None
-    start: Annotated[str | None, Option(help="The first date of the warm-up history.")] = None
+    start: Annotated[str | None, Option(help="Read past prices from this date on.")] = None
     frequency: Annotated[str | None, Option(help="Make weekly, monthly or quarterly bars.")] = None
     as_of: Annotated[str | None, Option(help="Open at this date. Default today.")] = None
     constituents: Annotated[
         list[Path] | None, Option(help="A file or folder of the index's members. Repeatable.")
     ] = None
-    holdings: Annotated[Path | None, Option(help="Open with the positions in this file.")] = None
+    holdings: Annotated[
+        Path | None, Option(help="Open with the positions in this file or paper account.")
+    ] = None
     exchange: Annotated[str | None, Option(help="The trading calendar, such as XNYS.")] = None
     dividends: Annotated[
         str | None, Option(help='A file of dividends, or "cash" for those in the files of prices.')
@@ -54,9 +56,18 @@ class _Source:
 
 @dataclass
 class _Limits:
-    stale_days: Annotated[int | None, Option(help="Stop at older prices. Default 5.")] = None
-    jump_limit: Annotated[float | None, Option(help="Stop at a larger move. Default 0.4.")] = None
-    turnover_limit: Annotated[float | None, Option(help="Stop at a larger rebalance.")] = None
+    stale_days: Annotated[
+        int | None,
+        Option(help="Stop a step if the prices are more than this many days old. Default 5."),
+    ] = None
+    jump_limit: Annotated[
+        float | None,
+        Option(help="Stop a step at a larger move of a price in one bar. Default 0.4, or 40 %."),
+    ] = None
+    turnover_limit: Annotated[
+        float | None,
+        Option(help="Stop a step if a rebalance trades more than this share of the value."),
+    ] = None
 
 
 @app.command()
@@ -82,7 +93,10 @@ def init(
             "For example: paper init account.db prices.csv --index SP500"
         )
     if source.holdings is not None and costs.cash is not None:
-        raise ParameterError("--holdings has its own cash. Remove --cash, and use `paper deposit`.")
+        raise ParameterError(
+            "The account takes its cash from --holdings. Remove --cash, and add money later with "
+            "`paper deposit`."
+        )
     if venue == "alpaca" and costs.cash is not None:
         raise ParameterError("The account opens with the cash that Alpaca holds. Remove --cash.")
     assets = [name.strip() for name in (source.assets or "").split(",") if name.strip()]
@@ -112,17 +126,22 @@ def init(
 @app.command()
 def step(
     account: Account,
-    as_of: Annotated[str | None, Option(help="Read no later bar. Default today.")] = None,
+    as_of: Annotated[
+        str | None, Option(help="Ignore prices after this date. Default today.")
+    ] = None,
     accept: Annotated[
-        list[str] | None, Option(help=f"Pass a safeguard: {', '.join(STOPS)}. Repeatable.")
+        list[str] | None,
+        Option(help=f"Override a safeguard for this step: {', '.join(STOPS)}. Repeatable."),
     ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Show the orders; write nothing.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Trade the finished bars that the account has not seen.
 
-    A safeguard exits with 3 (stale), 4 (missing), 5 (jump), 6 (turnover), 7 (strategy),
-    8 (dividend) or 9 (broker). With --json, a step that stops prints its reason as JSON.
+    If something looks wrong, a safeguard stops the step and leaves the account unchanged. The exit
+    code is then 3 (stale prices), 4 (missing prices), 5 (a jump in a price), 6 (too much turnover),
+    7 (the strategy's code has changed), 8 (a doubtful dividend) or 9 (the broker's figures differ).
+    With --json, a step that stops prints its reason as JSON.
     """
     for reason in accept or []:
         if reason not in STOPS:
@@ -169,7 +188,7 @@ def deposit(
     note: NoteOption = "",
     as_json: JsonFlag = False,
 ) -> None:
-    """Pay money in, or take it out. The next step invests or raises it."""
+    """Pay money in, or take it out. The next step buys or sells shares to match."""
     opened = rt.PaperAccount(account)
     _confirm(opened, opened.deposit(amount, date, note=note), as_json)
 
@@ -184,7 +203,7 @@ def split(
     note: NoteOption = "",
     as_json: JsonFlag = False,
 ) -> None:
-    """Declare a split that the source neither reports nor adjusts for."""
+    """Tell the account of a split that the source of prices neither reports nor adjusts for."""
     try:
         new, old, *_ = (*map(float, re.split(r"[:/]|-?for-?", ratio, maxsplit=1)), 1.0)
         shares = new / old
@@ -204,7 +223,7 @@ def dividend(
     note: NoteOption = "",
     as_json: JsonFlag = False,
 ) -> None:
-    """Declare the cash of an ex-date, in place of what the source reports."""
+    """Tell the account of a dividend. It replaces what the source reports for that ex-date."""
     day, opened = _one_date(ex_date, date), rt.PaperAccount(account)
     _confirm(opened, opened.declare_dividend(symbol, amount, day, note=note), as_json)
 
@@ -215,8 +234,12 @@ def change(
     account: Account,
     rule: StrategyOptions,
     costs: ExecutionOptions,
-    add: Annotated[list[str] | None, Option(help="Bring in assets: A,B. Repeatable.")] = None,
-    rename: Annotated[list[str] | None, Option(help="OLD=NEW. Repeatable.")] = None,
+    add: Annotated[
+        list[str] | None, Option(help="Let the strategy also hold these assets: A,B. Repeatable.")
+    ] = None,
+    rename: Annotated[
+        list[str] | None, Option(help="A change of symbol, as in FB=META. Repeatable.")
+    ] = None,
     date: FromDate = None,
     note: NoteOption = "",
     as_json: JsonFlag = False,
@@ -224,9 +247,11 @@ def change(
     """Change the strategy, the costs or the assets. What is not given stays as it is."""
     pairs = [text.partition("=")[::2] for text in listed(rename)]
     if not all(old and new for old, new in pairs) or len(dict(pairs)) < len(pairs):
-        raise ParameterError(f"--rename must look like FB=META, once for each; got {rename}.")
+        raise ParameterError(
+            f"--rename must look like FB=META, and name each symbol once; got {rename}."
+        )
     if costs.cash is not None:
-        raise ParameterError("--cash opens an account. Use `paper deposit` instead.")
+        raise ParameterError("--cash applies only to `paper init`. Use `paper deposit` instead.")
     opened, excluded, rule = rt.PaperAccount(account), rule.exclude, replace(rule, exclude=None)
     (load_strategy, execution), strategy = opened._terms(), None
     if given(rule, *vars(rule)):
@@ -288,7 +313,7 @@ def fills(
 
 @app.command()
 def undo(account: Account, as_json: JsonFlag = False) -> None:
-    """Take back the last step, recording of fills or other entry. Repeat it to go further back."""
+    """Take back the last step, recording of fills, deposit or change. Repeat to go further back."""
     opened = rt.PaperAccount(account)
     _confirm(opened, opened.undo(), as_json)
 
@@ -314,16 +339,18 @@ def _worth(state: "Status") -> str:
 
 @app.command()
 def status(account: Account, as_json: JsonFlag = False) -> None:
-    """Show positions, drift, the gain, the next rebalance, and expected and live TE and BT."""
+    """Show the positions against their targets, the gain, and how well the account tracks."""
     _show_status(rt.PaperAccount(account).status(), as_json)
 
 
 @app.command()
 def orders(
     account: Account,
-    history: Annotated[bool, Option("--all", help="Those of every step.")] = False,
-    only_open: Annotated[bool, Option("--open", help="Only what is still to be filled.")] = False,
-    since: Annotated[str | None, Option(help="Those of this date and later.")] = None,
+    history: Annotated[bool, Option("--all", help="List the orders of every step.")] = False,
+    only_open: Annotated[
+        bool, Option("--open", help="List only what is still to be filled.")
+    ] = False,
+    since: Annotated[str | None, Option(help="List the orders of this date and later.")] = None,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV instead of a table.")] = False,
     as_json: JsonFlag = False,
     output: Annotated[Path | None, Option(help="Also write a .csv or .json file.")] = None,
@@ -331,7 +358,7 @@ def orders(
         Path | None, Option(help="Also write Interactive Brokers' basket file. Implies --open.")
     ] = None,
 ) -> None:
-    """List the orders of the last step that made any. To send orders on, use --open."""
+    """List the orders of the last step that made any. For those still to be sent, use --open."""
     if as_csv and as_json:
         raise ParameterError("--csv and --json exclude each other. Remove one.")
     opened = rt.PaperAccount(account)
@@ -396,10 +423,14 @@ def _show_status(state: "Status", as_json: bool) -> None:
     say(_worth(state))
     say(f"Paid in {state.paid_in:,.2f}, gain {round(state.gain, 2) + 0.0:,.2f}.")
     if state.expected_te is not None:
-        realised = "" if state.realised_te is None else f"; last quarter {state.realised_te:.2%}"
+        realised = (
+            ""
+            if state.realised_te is None
+            else f"; realised in the last quarter {state.realised_te:.2%}"
+        )
         say(
             f"Annual tracking error: expected {state.expected_te:.2%}, "
-            f"bound {state.te_bound:.2%}{realised}."
+            f"upper bound {state.te_bound:.2%}{realised}."
         )
     if state.shortfall is not None:
         say(
@@ -417,7 +448,8 @@ def _show_status(state: "Status", as_json: bool) -> None:
     if state.stats.loc["Periods"].any():
         say()
         print_table(state.stats)
-        say(f"\nBT against the non-robust twin: {state.beating_time}")
+        say("\nThe non-robust twin is the same strategy with η = 0.")
+        say(f"Bars in which the account tracked at least as well (BT): {state.beating_time}")
         if state.venue != "simulated":
             say("The twin's fills are simulated, so this compares execution as well as strategy.")
     for note in state.notes:

@@ -10,13 +10,13 @@ from robust_tracker.engine.decision import State
 from robust_tracker.errors import TrackerWarning
 
 PAUSE = (
-    "Some rebalances are skipped, because halts or unfilled orders leave no portfolio that meets "
-    'the constraints. The diagnostics mark them as "held".'
+    "Some rebalances are skipped, because halted stocks or unfilled orders leave no portfolio "
+    'that meets the constraints. The diagnostics mark those rebalances as "held".'
 )
 ESTIMATE = (
     "The market has no published index weights for some decisions, so max_sector_gap and "
-    "max_active_weight are then relative to the estimated composition. Give it constituents with "
-    "weights to use those."
+    "max_active_weight are then measured against weights that are estimated from returns. To use "
+    "the real weights, give the market constituents that list them."
 )
 _REMEDY = (
     'Set max_assets, nominal="factor" or long_only, or use a longer window or weekly bars; the '
@@ -39,7 +39,8 @@ def check_crowding(state: State, assets: int, periods: int, region: Region) -> N
     """Warn if free weights are fitted to hardly more periods than there are assets."""
     if assets > _CROWDED * periods and not is_bounded(region):
         text = (
-            f"The weights of {assets} assets are fitted to {periods} periods, so mostly to noise."
+            f"The weights of {assets} assets are fitted to {periods} periods. That is too few "
+            "periods, so the weights mostly follow noise."
         )
         warn_once(state, "crowding", f"{text} {_REMEDY}")
 

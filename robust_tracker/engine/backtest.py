@@ -182,8 +182,8 @@ class Backtest(Runner):
             warnings.warn(
                 "The portfolio is ruined at "
                 f"{label_text(panel.market.prices.index[self.next_bar - 1])}: its value is "
-                f"{self.value_before(self.next_bar):,.2f}, so the run stops there. long_only or "
-                "max_gross limits the risk.",
+                f"{self.value_before(self.next_bar):,.2f}, so the run stops there. To limit the "
+                "risk, set the constraint long_only or max_gross.",
                 RuinWarning,
                 stacklevel=5,
             )

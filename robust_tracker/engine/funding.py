@@ -67,7 +67,9 @@ def _flows_by_bar(given: Any, market: Market, start: int) -> Floats:
 def _opening_book(holdings: Holdings, panel: Panel, start: int) -> Book:
     assets, day = panel.market.prices.columns, label_text(panel.market.prices.index[start])
     if holdings.shares and panel.market.compounded:
-        raise DataError("Shares cannot be valued from returns. Give prices with the holdings.")
+        raise DataError(
+            "Shares cannot be valued from returns. To start with holdings, give a market of prices."
+        )
     is_listed = panel.has_price[max(start - panel.wait + 1, 0) : start + 1].any(axis=0)
     quoted = panel.market._quotation
     found = held_assets(holdings, assets[is_listed], quoted.codes)
@@ -83,6 +85,9 @@ def _opening_book(holdings: Holdings, panel: Panel, start: int) -> Book:
     if (value := book.value(panel.closes[start])) <= 0:
         raise ParameterError(f"The holdings are worth {value:,.2f} on {day}. Add shares or cash.")
     if holdings.others:
-        text = f"The backtest leaves out what is not shares: {names_text(holdings.others)}."
+        text = (
+            "The backtest leaves out these positions, which are not shares: "
+            f"{names_text(holdings.others)}."
+        )
         warnings.warn(text, DataWarning, stacklevel=6)
     return book

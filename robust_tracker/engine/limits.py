@@ -27,7 +27,9 @@ def limits_at(
     if constraints.exclude:
         allowed = allowed[(halted | ~excluded_of(constraints, panel.assets))[allowed]]
         if not allowed.size:
-            raise InfeasibleError("exclude names every eligible asset. Leave some to hold.")
+            raise InfeasibleError(
+                "exclude names every eligible asset, so nothing can be held. Exclude fewer assets."
+            )
     # One minimum for all assets is a smallest position; an asset's own minimum is a mandate.
     mandated = ((region.lower > 0) & ~_by_default(constraints, window)) | (region.upper < 0)
     limits = ActiveConstraints(constraints, region, allowed, mandated | halted)
@@ -78,7 +80,7 @@ def _around_index(
             raise InfeasibleError(
                 f"max_active_weight={reach:g} conflicts with {other} for "
                 f"{market.prices.columns[i]!r}, whose {reference} weight in the index is "
-                f"{weights[i]:.4f}. Loosen one of them."
+                f"{weights[i]:.4f}. Loosen one of the two limits."
             )
     if (gap := rules.max_sector_gap) is None:
         return limits

@@ -82,8 +82,8 @@ def decision_bars(panel: Panel, rebalance: Rule | Iterable[Rule], earliest: int 
     bars = calendar_bars(rules, market.prices.index[first:], market.periods_per_year)
     if rules == [MEMBERS] and market.membership is None:
         raise DataError(
-            f'rebalance="members" decides when the index\'s members change, and {market!r} has no '
-            'list of members. Give the market constituents, or add a rule such as "quarterly".'
+            f'rebalance="members" trades whenever the index\'s members change, but {market!r} has '
+            'no list of members. Give the market constituents, or add a rule such as "quarterly".'
         )
     if MEMBERS in rules and market.membership is not None:
         members = market.membership.to_numpy(dtype=bool)[first:]

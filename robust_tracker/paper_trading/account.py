@@ -59,7 +59,7 @@ class PaperAccount:
     Raises
     ------
     AccountError
-        If the file is no account, or is from a newer release.
+        If the file is not a paper account, or is from a newer release.
 
     Examples
     --------
@@ -116,14 +116,15 @@ class PaperAccount:
         strategy
             A strategy, its file, or the name of a preset.
         files, tickers
-            One of the two: files or folders that you keep updating, or Yahoo symbols. With
-            neither, the symbols are those of `constituents`.
+            The source of prices: either files or folders that you keep updating, or Yahoo symbols.
+            With neither, the account downloads the symbols in `constituents` from Yahoo.
         index
             The index's column, file or Yahoo symbol.
         assets
             Use only these columns of the files.
         start
-            The first date of the warm-up history. For Yahoo, by default enough for the window.
+            The first date of the past prices to read. From Yahoo, the default is as much as the
+            strategy's window needs.
         frequency : {"daily", "weekly", "monthly", "quarterly"}, optional
             Make longer bars from the source's rows.
         execution
@@ -131,27 +132,29 @@ class PaperAccount:
         as_of
             The first decision is at the last bar finished by this date; by default today.
         stale_days
-            Stop if the newest prices are older. By default 5, plus the rows' spacing if they
-            are not daily.
+            A step stops if the newest prices are more than this many days old. The default is 5,
+            plus the days between two rows if the rows are not daily.
         jump_limit
-            Stop at a rise of more than this share in one bar, or the fall that would undo it. A
-            holding also stops a step if its move beyond the index's is within 4 % of a usual
-            split's, unless it moved as far in the 26 bars before.
+            A step stops if a price rises by more than this share in one bar, or falls by the same
+            factor: 0.4 stops at +40 % and at −28.6 %. A step also stops if a holding's move, net
+            of the index's, is within 4 % of what a usual split would cause, unless the holding
+            had as large a move in the 26 bars before.
         turnover_limit
-            Stop if a rebalance's purchases plus sales exceed this share of the value.
+            A step stops if a rebalance's purchases plus sales exceed this share of the value.
         holdings
             The shares and cash held on `as_of`, or their file, in place of the execution's cash.
-            The file may be another paper account.
-            With `max_assets`, a held stock stays unless a swap is worth its costs. One that is not
-            among the assets is sold at the first rebalance, and one without a price is refused.
+            The file may be another paper account. With `max_assets`, a held stock stays unless a
+            swap is worth its costs. A held stock that is not among the assets is sold at the first
+            rebalance, and a held stock without a price is an error.
         constituents
             Files or folders of the index's members, weights and sectors, which you keep updating.
-            An undated list counts from the next bar, and its weights once a step reaches the
-            source's last row. With `assets` no new member is added; with `tickers`, those left out
-            at the opening stay out.
+            A list without a date counts from the next bar; its weights count only once the account
+            has caught up with the newest prices. If you give `assets`, the account adds no new
+            members. If you give `tickers`, today's members that you leave out are never added.
         exchange
-            A calendar of exchange-calendars, such as "XNYS". Yahoo's tickers tell their own, if all
-            follow one calendar and the last 60 rows fit it.
+            The trading calendar, by its name in the package exchange-calendars, such as "XNYS".
+            The account finds the calendar of Yahoo's tickers itself, if they all share one and the
+            last 60 rows of prices fit it.
         venue : {"simulated", "manual", "alpaca"}
             Where the orders are filled. "simulated" fills them at the close. "manual" leaves them
             open until you call `record_fills`. "alpaca" sends them to Alpaca's paper service, with
@@ -192,8 +195,8 @@ class PaperAccount:
         as_of
             Read no bar after this date; by default today.
         accept
-            Safeguards to pass in this step: "stale", "missing", "jump", "turnover", "strategy",
-            "dividend", "broker".
+            The safeguards to override in this step: "stale", "missing", "jump", "turnover",
+            "strategy", "dividend" or "broker". A stopped step's error says which is needed.
         dry_run
             Return the same result, but write nothing and send nothing.
 
@@ -210,19 +213,23 @@ class PaperAccount:
 
         Notes
         -----
-        - A distribution is doubtful if it is in another currency for which Yahoo has no rate, is
-          over 5 % without half that fall beyond the index's, is 50 to 200 times the last, or may
-          include a small capital gain of the same day. For a gain of over 2 %, the fall of the
-          price tells whether the dividend includes it.
-        - The last 100 bars are compared with the source. A change is a re-adjustment if it moves
-          most of an asset's prices among them, the last included. An action whose date the source
-          moves by up to ten days is not booked again.
-        - Yahoo is asked, without the cache, for 45 days before the last bar, and for a whole
-          history only if those differ. Only London's, Johannesburg's and Tel Aviv's are repaired.
-        - `window.memory` and a nominal's state are stored if they hold only numbers, text, None,
-          lists, tuples, dicts, numeric arrays and Series, and timestamps without a zone. One replay
-          follows a migration, a rename or an accepted change of code; a note says if its last
-          decision differs.
+        - A dividend from Yahoo is doubtful, and stops the step, in four cases. It is in another
+          currency, for which Yahoo has no rate. It is over 5 % of the price, but the price, net of
+          the index's move, fell by less than half the dividend. It is 50 to 200 times the previous
+          dividend. Or it may include a capital gain that a fund paid on the same day; if that gain
+          is over 2 % of the price, the price's fall settles the question instead.
+        - Each step compares the account's last 100 bars with the source. If most of an asset's
+          prices have changed, including the latest, the account takes the change for an adjustment
+          for a dividend or a split, and scales its shares. A split or dividend whose date the
+          source moves by up to ten days is not booked again.
+        - A step downloads Yahoo's prices from 45 days before the account's last bar, without the
+          cache. It downloads an asset's whole history only if those prices have changed. Yahoo's
+          errors are repaired only for stocks listed in London, Johannesburg and Tel Aviv.
+        - The account stores `window.memory` and the nominal's state between steps, if they hold
+          only numbers, text, None, lists, tuples, dicts, numeric arrays and Series, and timestamps
+          without a time zone. After an upgrade of the file, a rename or an accepted change of code,
+          the next rebalance makes all earlier decisions again, to rebuild that state. A note says
+          so if the last of them then comes out differently.
         """
         given = accept if isinstance(accept, Iterable) and not isinstance(accept, str) else [accept]
         accepted = {checks.choice("accept", reason, STOPS) for reason in given}
@@ -232,7 +239,7 @@ class PaperAccount:
         if result.value <= 0:
             warnings.warn(
                 f"The account is ruined: its value is {result.value:,.2f}, and it trades no more. "
-                "In a new one, long_only or max_gross limits the risk.",
+                "To limit the risk in a new account, set the constraint long_only or max_gross.",
                 RuinWarning,
                 stacklevel=2,
             )
@@ -254,7 +261,7 @@ class PaperAccount:
         amount
             In the currency of the prices.
         date
-            Book it at the first new bar on or after this date; by default at the next bar.
+            Book the money at the first new bar on or after this date; by default at the next bar.
         note
             Your own words, for the account's notes.
 
@@ -269,12 +276,14 @@ class PaperAccount:
     def declare_split(self, symbol: str, ratio: float, date: Any, *, note: str = "") -> str:
         """Tell the account of a split that the source neither reports nor adjusts for.
 
-        It counts once, even if the source reports it later. A past split gives the missing shares
-        back and mends what later decisions see; to mend the steps since too, `undo` them first.
+        The split is booked once, even if the source reports it later. If the split is in the past,
+        the next step adds the missing shares, and corrects the returns that later decisions use.
+        To correct the steps since the split as well, `undo` those steps first.
 
         Parameters
         ----------
         symbol
+            The asset that splits.
         ratio
             New shares for each old one: 1.25 for a 5-for-4 split, 0.1 for 1-for-10.
         date
@@ -288,15 +297,18 @@ class PaperAccount:
             The note that the account keeps.
         """
         if (ratio := checks.number("ratio (new shares for each old one)", ratio, above=0)) == 1:
-            raise ParameterError("A ratio of 1 is no split. For a 5-for-4 split, give 1.25.")
+            raise ParameterError("A ratio of 1 is not a split. For a 5-for-4 split, give 1.25.")
         with account_file.writing(self.path) as store:
             return instructions.declare(store, resolve_date(None), SPLIT, symbol, ratio, date, note)
 
     def declare_dividend(self, symbol: str, amount: float, date: Any, *, note: str = "") -> str:
-        """Set the cash per share of an ex-date, in place of whatever the source reports for it.
+        """Tell the account of a dividend. It replaces whatever the source reports for that date.
 
-        `amount` is in the price's currency, and may be 0. Adjusted closes need no dividends. The
-        rest is as for `declare_split`. For a dividend that has been paid, `undo` first.
+        `amount` is the cash per share, in the price's currency, and may be 0. `date` is the
+        ex-date. `note` and the result are as for `declare_split`.
+
+        Do not declare dividends if your prices are adjusted closes, which already include them. To
+        correct a dividend that the account has booked, `undo` that step first.
         """
         amount = checks.number("amount", amount, minimum=0)
         with account_file.writing(self.path) as store:
@@ -320,19 +332,21 @@ class PaperAccount:
         Parameters
         ----------
         strategy
-            It decides at its first bar, from the real holdings. Its state starts empty.
+            The new strategy rebalances at its first bar, starting from the account's holdings. It
+            remembers nothing of the old strategy's decisions.
         execution
-            New costs, in place of all the old ones. Its cash is not used, and its delay must be the
-            account's.
+            New costs, in place of all the old ones. Its `cash` is ignored, and its `delay` must
+            equal the account's.
         add
-            Assets to bring in with their past prices, or to exclude no longer. They need not be in
-            the index.
+            Assets that the strategy may hold from now on: new ones, whose past prices are read from
+            the source, or ones that you excluded earlier. They need not be in the index.
         exclude
-            Assets to sell at the next rebalance, and not to buy again. They count as no members; to
-            keep them in the index's modelled composition, give a strategy with
-            `Constraints(exclude=…)` instead.
+            Assets to sell at the next rebalance, and not to buy again. The strategy then treats
+            them as if they had left the index. To avoid a stock but still model it as part of the
+            index, give a strategy with `Constraints(exclude=…)` instead.
         rename
-            New symbols by old ones. It holds at once, and the source may use either.
+            Changes of symbol, such as {"FB": "META"}. They apply at once, and the source may then
+            use either symbol.
         date, note
             See `deposit`.
 
@@ -391,8 +405,8 @@ class PaperAccount:
         fills
             A table or a file with a row for each fill, and these columns:
 
-            - id: the order's, from `open_orders`. Leave it empty for a trade that the account did
-              not order. Without this column, each fill is matched to an order by symbol and side.
+            - id: the order's id, from `open_orders`. Leave it empty for a trade that the account
+              did not order. Without this column, fills are matched to orders by symbol and side.
             - date, shares, price: of the fill, with the price in the asset's own currency. An order
               may be filled in parts, and after it has expired.
             - fee (optional): in the account's currency. It is a cost whatever its sign.
@@ -431,29 +445,31 @@ class PaperAccount:
             return manual.record_fills(store, resolve_date(None), lines)
 
     def undo(self) -> str:
-        """Take back the last step, recording of fills or other entry, and return the note on that.
+        """Take back the last thing that changed the account, and return a note that names it.
 
-        Each further call goes one further back, as far as the opening. To redo, step again. What
-        was sent to Alpaca or filled there cannot be taken back.
+        That may be a step, a recording of fills, a deposit, a declaration or a change. Each further
+        call goes one further back, as far as the opening. To redo a step, step again. What was
+        sent to Alpaca or filled there cannot be taken back.
         """
         with account_file.writing(self.path) as store:
             return instructions.undo(store, resolve_date(None))
 
     def status(self) -> Status:
-        """Return the positions, the gain, the next rebalance, and expected and live TE."""
+        """Return the positions, the gain, the next rebalance, and the tracking error."""
         with account_file.reading(self.path) as store:
             return read_status(store, SeenPrices.load(store))
 
     def holdings(self) -> Holdings:
         """Return the shares and the cash that `status` shows, as `Tracker.plan` takes them.
 
-        In an account with tax, they have its open `lots`, and this year's sales in `realised`.
+        In an account with tax, the result also has the open `lots`, and this year's sales in
+        `realised`.
         """
         self._settings()
         return cast(Holdings, account_holdings(self.path))
 
     def orders(self, *, history: bool = False, since: Any = None) -> pd.DataFrame:
-        """Return the orders of the last step that made any. They may be long filled.
+        """Return the orders of the last step that made any. They may have been filled long ago.
 
         To find what is still to be sent, use `open_orders`. A simulated account lists an order
         here once it is filled, under the date of its fill.
@@ -470,7 +486,9 @@ class PaperAccount:
         DataFrame
             Columns date, symbol, side, shares, reference_price, reason, catch_up, id and status
             ("open", "filled", "expired", "cancelled" or "rejected"). Real orders also have the
-            shares `filled`, their mean `fill_price` and their `fee`.
+            shares `filled`, their mean `fill_price` and their `fee`. `reference_price` is the close
+            that an order was sized with. `catch_up` is True if the order was made for a missed
+            bar, at a price that could no longer be had.
         """
         after = "" if checks.flag("history", history) else None
         if since is not None:
@@ -496,7 +514,7 @@ class PaperAccount:
     def portfolio(self, *, twin: bool = False) -> "TrackerPortfolio":
         """Return the account's history, or its non-robust twin's, as a vectorbt portfolio.
 
-        Shares and prices are in today's units, so a split is no event in it.
+        Shares and prices are in today's units, so a split causes no jump in either.
         """
         book = TWIN if checks.flag("twin", twin) else MAIN
         # On a copy, so that vectorbt's compilation does not hold up a step.
@@ -531,7 +549,7 @@ class PaperAccount:
         inputs = [(folder / name).resolve() for name in (*settings.source.paths(), *settings.code)]
         if file in (self.path, *inputs) or (file.parent in inputs and file.suffix != ".html"):
             raise ParameterError(
-                f"{path} is the account or among its inputs. Write to another place."
+                f"{path} is the account's file, or among its inputs. Write to another place."
             )
 
 

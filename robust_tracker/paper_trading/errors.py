@@ -8,7 +8,7 @@ STOPS["broker"] = 9
 
 
 class AccountError(TrackerError):
-    """An account's file cannot be created, read or written, or holds too little to show."""
+    """A paper account's file or broker cannot be used, or the account cannot do what was asked."""
 
 
 class StepStopped(TrackerError):
@@ -17,7 +17,7 @@ class StepStopped(TrackerError):
     Attributes
     ----------
     reasons : tuple of str
-        What to pass as `accept` in order to go on.
+        The safeguards that stopped the step. To go on anyway, pass them to `step` as `accept`.
     """
 
     def __init__(self, message: str, reasons: tuple[str, ...] = ()) -> None:

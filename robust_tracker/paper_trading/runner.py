@@ -160,13 +160,17 @@ class StoredRunner(Runner):
             self.notes += [Note("cash", f"{date}: {x}") for x in idle_cash_note(planner, orders)]
         cash = planner.cash_after(shares) if planner.flow < 0 else 0.0
         if cash < -0.005 and bar >= self.bars[0] + self.delay:
-            text = f"{date}: Not enough could be sold, and the cash is {cash:,.2f}."
-            self.notes.append(Note("cash", f"{text} Deposit that, or wait for the next rebalance."))
+            text = (
+                f"{date}: Not enough could be sold to pay the withdrawal, and the cash is "
+                f"{cash:,.2f}. Deposit the missing amount, or wait for the next rebalance."
+            )
+            self.notes.append(Note("cash", text))
 
     def flow_refusal(self, bar: int, flow: float, value: float) -> Exception:
         return AccountError(
             f"On {self.dates[bar]} the account is worth {value:,.2f}, and cannot take a cash flow "
-            f"of {flow:,.2f}. Undo that entry, or offset it with another."
+            f"of {flow:,.2f}. Take the deposit or withdrawal back with `undo`, or enter the "
+            "opposite amount for the same date."
         )
 
     def snapshot(self) -> None:
@@ -177,14 +181,14 @@ class StoredRunner(Runner):
         is_plain = self._fresh is not None and states.snapshot(self.strategy) == self._fresh
         try:
             if not is_plain:
-                raise states.NotPlain("what it keeps on its own objects")
+                raise states.NotPlain("it keeps state in attributes of its own")
             text = states.encode(self.state)
         except states.NotPlain as what:
             sentence = (
-                f"The {'strategy' if name == MAIN else 'twin'}'s memory cannot be stored as plain "
-                f"data ({what}), so each rebalance will replay all earlier decisions. Numbers, "
-                "text, lists, dicts, arrays and Series in window.memory or a nominal's state are "
-                "stored."
+                f"The {'strategy' if name == MAIN else 'twin'}'s memory cannot be stored in the "
+                f"account ({what}), so each rebalance will replay all earlier decisions, which is "
+                "slower. To avoid that, keep only numbers, text, lists, dicts, arrays and Series, "
+                "and keep them in window.memory or in the nominal's state."
             )
             self.notes.append(Note("replay", sentence))
         self.store.add("states", [(name, self.dates[last], self._code, text)])
@@ -215,7 +219,8 @@ class StoredRunner(Runner):
         if name == MAIN and gap > 1e-6:
             sentence = (
                 f"The strategy no longer repeats its decision of {date}: a weight differs by "
-                f"{gap:.2g}. Its code or its data has changed, or it is random. Past fills stand."
+                f"{gap:.2g}. The strategy's code or data has changed, or the strategy is random. "
+                "The account's past trades stay as they are."
             )
             self.notes.append(Note("replay", sentence))
 

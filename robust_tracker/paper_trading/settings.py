@@ -221,7 +221,7 @@ class AccountSettings:
             return cls._of({**store.settings(), "instructions": instructions})
         except (ValueError, KeyError, TypeError) as error:
             raise AccountError(
-                f"The account's settings are damaged ({error!r}). Restore it from a backup."
+                f"The account's settings are damaged ({error!r}). Restore the file from a backup."
             ) from error
 
     def _plain(self) -> dict[str, Any]:
@@ -272,7 +272,8 @@ def fingerprints(strategies: Iterable[dict[str, Any]], folder: Path) -> dict[str
             hashes[file] = hashlib.sha256((folder / file).read_bytes()).hexdigest()
         except OSError as error:
             raise AccountError(
-                f"Cannot read the strategy's file {folder / file}: {error.strerror}. Put it back."
+                f"Cannot read the strategy's file {folder / file}: {error.strerror}. "
+                "Put the file back in that place."
             ) from error
     return hashes
 

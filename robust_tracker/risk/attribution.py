@@ -23,7 +23,7 @@ def attribute(run: Run, by: str, frequency: str | None) -> pd.DataFrame:
         checks.choice("frequency", frequency, (*_SPANS, "total"))
     market = run.decisions.panel.market
     if by == "sector" and market.sectors is None:
-        raise DataError(f"{market!r} has no sectors. Give it sectors= or constituents=.")
+        raise DataError(f"{market!r} has no sectors. Give the market sectors= or constituents=.")
     parts, index = _parts(run)
     labels = market.prices.index[run.first + 1 :][: len(parts)]
     table = pd.DataFrame(parts, labels, [*market.prices.columns, CASH, COSTS, UNEXPLAINED])

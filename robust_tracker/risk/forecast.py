@@ -23,8 +23,9 @@ from robust_tracker.risk.worst_case import ball_reaching
 
 FORMAT = 1  # of a forecaster's state
 _NOMINAL_LOST = (
-    "This backtest was saved without its nominal, so the forecast uses the default models, and "
-    "its eta is for a ball around the window. Run the backtest again to use the strategy's own."
+    "This backtest was saved without its nominal, the strategy's model of returns. The forecast "
+    "therefore uses the default models, and its eta refers to the empirical nominal. To forecast "
+    "with the strategy's own model, run the backtest again."
 )
 
 

@@ -42,7 +42,7 @@ def assess(strategy: Strategy, panel: Panel, holdings: Any) -> Risk:
         )
     if (stale := (weights != 0) & ~panel.has_price[-1]).any():
         names = names_text(market.prices.columns[stale])
-        notes.append(f"Without a price on the last bar, so taken at an earlier one: {names}.")
+        notes.append(f"These holdings have no current price, so an earlier price is used: {names}.")
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
     return warm_up(strategy, panel, Execution()).risk(weights, tuple(notes))
@@ -58,9 +58,14 @@ def _valued(holdings: Holdings, market: Market) -> tuple[Floats, list[str]]:
         )
     book = Book(held.shares, holdings.cash)
     if (total := book.value(held.prices)) <= 0:
-        raise ParameterError(f"The holdings are worth {total:,.2f}. Give some of positive value.")
+        raise ParameterError(
+            f"The holdings are worth {total:,.2f}, so they have no weights. Add shares or cash."
+        )
     left_out = [*strangers, *holdings.others]
-    note = f"Not in the market, so left out of the value and the risk: {names_text(left_out)}."
+    note = (
+        "These positions are not among the market's assets, so they are left out of the value and "
+        f"the risk: {names_text(left_out)}."
+    )
     return book.weights(held.prices), [note] if left_out else []
 
 

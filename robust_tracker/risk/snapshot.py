@@ -33,22 +33,23 @@ class Risk:
         The annual root mean squared active return, as a fraction, and a bound that it should
         stay under in 9 quarters of 10.
     eta : float
-        The radius of the strategy's ball whose worst case is `upper`; NaN if there is none.
+        The η at which the strategy's worst case equals `upper`, or NaN if no η reaches it.
     calibrated : bool
-        False while there are fewer than 13 past misses, one a week, to learn from.
+        False until the forecast has been checked against 13 past returns, at most one a week.
     beta : float
-        Of the portfolio on the index, over the window.
+        The portfolio's beta to the index, over the window.
     contributions : Series
         Each asset's part of `expected`, largest first: its active weight times the error that
         one more unit of it adds. With "(cash)" and "(unexplained)", they sum to `expected`.
     sector_contributions : Series or None
         The same by sector, if the market has sectors.
     weights, active_weights : Series
-        The weights held, and those minus the index's, largest in size first.
+        The weights held, and those weights minus the index's, largest in size first.
     worst_periods : DataFrame
-        The ten periods of the window in which these weights would have missed the index most,
-        with that "active_return", and their "probability" in the reweighted window that raises
-        the error from `expected` to `upper`. With `Empirical(half_life)`, old periods count less.
+        The ten periods of the window in which these weights would have missed the index most.
+        "active_return" is the miss. "probability" is the period's odds in the worst case, which
+        shifts odds to the large misses until the error rises from `expected` to `upper`. With
+        `Empirical(half_life)`, old periods count less.
     notes : tuple of str
         What a reader must know to trust the figures.
 
@@ -138,15 +139,18 @@ def _notes(model: RiskModel, weights: Floats, is_calibrated: bool) -> list[str]:
     notes, panel = [], model.panel
     if not is_calibrated:
         notes.append(
-            f"Not calibrated: the history after the first window gives {model.state['misses']:.0f} "
-            f"past misses, at most one a week, and it takes {PRIOR_MISSES}. The forecast rests on "
-            "its prior; give more history."
+            "The forecast is not calibrated yet, so treat it as rough. It has been checked against "
+            f"{model.state['misses']:.0f} past returns, at most one a week, and calibration needs "
+            f"{PRIOR_MISSES}. Give more history before this date."
         )
     if (
         young := np.flatnonzero(np.isnan(panel.prices[model.rows.start - 1]) & (weights != 0))
     ).size:
         names = ", ".join(str(panel.assets[asset]) for asset in young)
-        notes.append(f"Less than a window of prices, so partly given a typical risk: {names}.")
+        notes.append(
+            "These stocks have less than a window of prices, so the forecast partly assumes a "
+            f"typical stock's risk for them: {names}."
+        )
     if latest_snapshot(panel, model.bar) is None:
         notes.append("The index's weights are estimated from returns, and so are active weights.")
     return notes

@@ -67,10 +67,12 @@ def warm_up(strategy: Strategy, panel: Panel, execution: Execution) -> WarmUp:
         )
         runner = _run(strategy, panel, execution, bars)
         notes.append(
-            f"The strategy's state is approximate. Its whole backtest {why}, so only "
+            "The strategy's state is approximate. To find which stocks the strategy would hold by "
+            f"now, its backtest is run first. The whole backtest {why}, so only "
             f"{(bars < last).sum()} of the {past.size} earlier decisions were made, from "
-            f"{label_text(panel.market.prices.index[bars[0]])} on. The dates of reselection are "
-            "the backtest's, but the stocks may differ. For an exact state, give a shorter history."
+            f"{label_text(panel.market.prices.index[bars[0]])} on. The stocks may therefore "
+            "differ from the backtest's, although they are chosen on the same dates. For an exact "
+            "state, give a shorter history."
         )
     forecaster, decisions = Forecaster(panel, runner.decisions.ball), runner.decisions
     for bar, row in zip(sampled.tolist(), decisions.bars.searchsorted(sampled), strict=True):

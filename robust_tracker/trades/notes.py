@@ -9,7 +9,7 @@ import numpy as np
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.book.flows import idle_cash_note
 from robust_tracker.book.planner import Orders, Planner
-from robust_tracker.book.sizing import BELOW_ONE_SHARE, IN_BAND, REASONS, TRADED
+from robust_tracker.book.sizing import BELOW_FEE, BELOW_MINIMUM, BELOW_ONE_SHARE, IN_BAND, TRADED
 from robust_tracker.data.quotes import names_text
 from robust_tracker.data.universe import Panel
 from robust_tracker.errors import TrackerWarning
@@ -17,6 +17,12 @@ from robust_tracker.errors import TrackerWarning
 # Rounding errors that add up to this share of the value rival the error of the strategy itself.
 _TOO_COARSE = 0.1
 _SAME_WEIGHT = 1e-6
+_NOT_TRADED = {
+    IN_BAND: "their weights are within the band around their targets",
+    BELOW_FEE: "each order would be smaller than its fee",
+    BELOW_ONE_SHARE: "each order would be for less than one share",
+    BELOW_MINIMUM: "each order would be below the minimum order",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,25 +70,26 @@ class OrderNotes:
     def _left_out(self) -> Iterator[tuple[str, Flags]]:
         panel, tradable = self.panel, self.planner.quotes.tradable
         is_held = self.planner.book.shares != 0
-        yield "Without a current price, so not traded", is_held & ~tradable
+        yield "These holdings have no current price, and so are not traded", is_held & ~tradable
         was_eligible = panel.eligible[-max(panel.wait, 2) :].any(axis=0)
         if panel.market.membership is not None:
             was_eligible &= panel.market.membership.iloc[-1].to_numpy(dtype=bool)
         yield (
-            "Without a current price, so not considered for purchase",
+            "These stocks have no current price, and so were not considered for purchase",
             (~is_held & ~tradable & was_eligible),
         )
         yield (
-            "No longer an index member, or with too few prices, so not wanted",
+            "The strategy does not want these holdings, because they are not in the index or have "
+            "too few prices",
             (is_held & tradable & ~panel.eligible[-1]),
         )
         reasons = np.where(
             (self.orders.shares != 0) | self._is_unmoved, TRADED, self.orders.reasons
         )
         in_lots = (reasons == BELOW_ONE_SHARE) & (self.planner.costs.lot_sizes != 1)
-        for code in np.unique(reasons[reasons >= IN_BAND]):
-            yield REASONS[code].capitalize(), (reasons == code) & ~in_lots
-        yield "Not traded: less than one lot", in_lots
+        for code, why in _NOT_TRADED.items():
+            yield f"These stocks are not traded, because {why}", (reasons == code) & ~in_lots
+        yield "These stocks are not traded, because each order would be less than one lot", in_lots
 
     def _coarse_rounding(self) -> Iterator[str]:
         planner, costs = self.planner, self.planner.costs
@@ -95,7 +102,8 @@ class OrderNotes:
             text = (
                 f"An account of {planner.value:,.0f} is too small for "
                 f"{np.count_nonzero(self.target)} stocks in whole shares or lots: rounding "
-                f"misplaces {misplaced:.0%} of it. Lower max_assets, or allow fractional shares."
+                f"moves {misplaced:.0%} of the value away from the targets. "
+                "Lower max_assets, or allow fractional shares."
             )
             warnings.warn(text, TrackerWarning, stacklevel=5)
             yield text

@@ -22,13 +22,14 @@ def outside_sales(
     for name in names:
         if name in holdings.others:
             raise ParameterError(
-                f"{name} is no holding of shares ({holdings.others[name]}). Sell it yourself, and "
-                "give the proceeds as a deposit."
+                f"A trade list can sell only shares, and {name} is not a holding of shares "
+                f"({holdings.others[name]}). Sell it yourself, and give the proceeds as a deposit."
             )
         if name not in held.outside:
             raise ParameterError(
-                f"sell is for positions outside the universe ({names_text(held.outside) or 'none'})"
-                f", and {name!r} is not one. To sell a tracked asset, exclude it."
+                "`sell` / `--sell` is for holdings that are not among the strategy's assets "
+                f"({names_text(held.outside) or 'you have none'}), and {name!r} is not one. To "
+                "sell one of the strategy's assets, name it in `exclude` / `--exclude`."
             )
         if name not in held.outside_prices:
             raise DataError(f"There is no price for {name}. Give it in `prices` / `--price`.")
@@ -51,9 +52,13 @@ def outside_sales(
 def left_alone(outside: dict[Hashable, float], holdings: Holdings) -> Iterator[str]:
     if outside:
         yield (
-            f"Outside the universe, so left alone and not in the value: {names_text(outside)}. "
-            "To sell them, name them in `sell` / `--sell`."
+            "These holdings are not among the strategy's assets, so they are left alone and not "
+            f"counted in the value: {names_text(outside)}. To sell them, name them in `sell` / "
+            "`--sell`."
         )
     if holdings.others:
         listed = names_text(f"{name} ({text})" for name, text in holdings.others.items())
-        yield f"Not shares, so left alone and not in the value: {listed}."
+        yield (
+            "These positions are not shares, so they are left alone and not counted in the value: "
+            f"{listed}."
+        )

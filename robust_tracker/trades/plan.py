@@ -19,35 +19,34 @@ class Plan:
     Attributes
     ----------
     market : str
-        Its name.
+        The market's name.
     date
-        Of the closes that the orders are sized with.
+        The date of the closes that the orders are sized with.
     orders : DataFrame
         Sales first, then purchases, each largest first: symbol, side ("buy" or "sell"), shares
         (above zero), reference_price, amount, cost (fees and slippage), weight_before,
         weight_after, short_sale (whether a sale is of shares that are not held), and the currency
-        and local_price in which the asset is quoted. Weights are shares of the tracked value, with
-        the deposit.
+        and local_price in which the asset is quoted. The weights are shares of `value`.
     after : Holdings
         All positions and the cash once every order is filled.
     value : float
-        The tracked value with the deposit, before costs.
+        The cash, the deposit and the holdings among the strategy's assets, before costs.
     turnover : float
         Purchases plus sales, as a share of `value`.
     risk_before, risk_after : Risk
-        Of the holdings as they were given, and of `after`.
+        The tracking error to expect of the holdings as they were given, and of `after`.
     target : Series
         The weights that the strategy wants, before bands and rounding.
     binding : tuple of str
-        The limits that those weights meet with no room to spare.
+        The limits that the target weights have reached, such as "max_weight: AAPL".
     worthwhile : bool
-        False if there are no orders, or if they only serve tracking and lower the expected annual
-        tracking error by less than they cost.
+        False if there are no orders, or if the orders cost more than they lower the expected annual
+        tracking error. Orders that must move cash or restore a limit always count as worthwhile.
     notes : tuple of str
         Positions and orders that were left alone, and other things to know before trading.
     realised : DataFrame or None
         With `Execution(tax=...)`, the lots to sell, as `realised_gains` returns them, with the
-        `tax` on each. Without it, this and the next three are None.
+        `tax` on each. Without tax, this and the next three are None.
     tax : float or None
         The tax on these orders. Below zero it is a saving, if there are other gains to offset.
     turning_long : DataFrame or None
@@ -81,7 +80,10 @@ class Plan:
     no_buy_until: Any = None
 
     def to_csv(self, path: FilePath | None = None) -> str | None:
-        """Write the orders as CSV in which no name can run as a formula, or return the text."""
+        """Write the orders as CSV. Without a path, return the text.
+
+        A symbol that a spreadsheet would run as a formula is written as plain text.
+        """
         return deliver(csv_text(self.orders, index=False), path)
 
     def to_basket(self, path: FilePath | None = None) -> str | None:

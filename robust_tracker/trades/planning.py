@@ -131,7 +131,7 @@ class _Choice:
         found = broken(self.limits, weights, self.past.runner.panel.market.prices.columns)
         most = getattr(self.past.runner.strategy, "max_assets", None)
         if most is not None and (count := np.count_nonzero(weights)) > most:
-            found.append(f"max_assets={most}, with {count} stocks")
+            found.append(f"max_assets={most}: {count} stocks")
         return found
 
 
@@ -152,7 +152,8 @@ def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
         runner.closes = np.vstack([runner.closes[:-1], planner.prices])
     if not (on_schedule or runner.panel.eligible[bar].any()):
         raise DataError(
-            f"No asset of {runner.panel.market!r} is eligible on its last bar. Update the prices."
+            f"No asset of {runner.panel.market!r} is eligible on its last bar: none is an index "
+            "member with a current price and enough past prices. Update the prices."
         )
     try:
         if not on_schedule:
@@ -161,7 +162,7 @@ def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
             decision = runner.decide_if_due(bar, planner.held, restrictions if is_banned else None)
     except InfeasibleError as error:
         if is_banned:
-            error.args = (f"{error} no_buy, no_sell and buy_only count as constraints here.",)
+            error.args = (f"{error} Your no_buy, no_sell and buy_only also limit the weights.",)
         raise
     limits = None if decision is None else decision.limits
     if decision is None or on_schedule:
@@ -186,9 +187,10 @@ def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
     if not is_enough or whole.cost - least.cost <= max(gain, 0.0) + ROUNDING:
         return whole
     note = (
-        f"These orders only place the {'deposit' if planner.flow > 0 else 'withdrawal'}. A full "
-        f"rebalance is not worth its cost: it would take a further {whole.cost - least.cost:.3%} "
-        f"of the value, and change the expected tracking error by {-gain:+.3%} a year."
+        f"These orders only {'invest the deposit' if planner.flow > 0 else 'raise the withdrawal'}"
+        ". A full rebalance is not worth its cost: it would cost a further "
+        f"{whole.cost - least.cost:.3%} of the value, and change the expected tracking error by "
+        f"{-gain:+.3%} a year."
     )
     return replace(least, notes=(note,))
 
@@ -206,7 +208,7 @@ def _with_least_tax(whole: _Choice, least: _Choice, gain: float) -> _Choice:
     note = (
         "These orders only raise the withdrawal, with the least tax. A full rebalance would cost a "
         f"further {extra:,.2f} in tax and fees, and change the expected tracking error by "
-        f"{-gain:+.3%} a year. To see it, plan again without the withdrawal."
+        f"{-gain:+.3%} a year. To see that rebalance, plan again without the withdrawal."
     )
     return replace(least, notes=(note,))
 
@@ -237,14 +239,14 @@ def _describe(
         notes.append("There is nothing to trade.")
     elif not is_worthwhile:
         notes.append(
-            f"Trading is not worth its cost: it takes {choice.cost:.3%} of the value, and changes "
-            f"the expected tracking error by {-gain:+.3%} a year."
+            f"Trading is not worth its cost: these orders cost {choice.cost:.3%} of the value, and "
+            f"change the expected tracking error by {-gain:+.3%} a year."
         )
     notes += choice.notes
     if beyond := choice.broken_limits():
         notes.append(
-            f"After these orders, the holdings are still beyond these limits: {'; '.join(beyond)}. "
-            "The cause is rounding, an order that was left out, or your no_buy and no_sell."
+            f"After these orders, {', and '.join(map(_breach, beyond))}. The cause is rounding, an "
+            "order that was left out, or your no_buy, no_sell or buy_only."
             + " A wash sale or max_gains may also stand in the way."
             * isinstance(planner, TaxPlanner)
         )
@@ -274,6 +276,13 @@ def _describe(
         notes=(*notes, *left_alone(kept, holdings), *about_orders, *risk_after.notes, *on_tax),
         **of_tax,
     )
+
+
+def _breach(broken_limit: str) -> str:
+    limit, _, names = broken_limit.partition(": ")
+    if limit == "exclude":
+        return f"you still hold {names}, which the strategy excludes"
+    return f"the holdings still break the limit {limit}" + f" ({names})" * bool(names)
 
 
 def _order_table(*parts: pd.DataFrame) -> pd.DataFrame:

@@ -66,7 +66,7 @@ def test_a_year_in_the_life_of_an_account(paper, tmp_path):
     assert "(0.5 a share)" in paper("dividend a.db C 0.5 --date 2024-01-23")
     paper("step a.db --as-of 2024-01-23")
     said = paper("change a.db --rebalance 3 --slippage 0.01 --exclude B --rename C=Z --add =A1")
-    assert "(slippage 0.0 to 0.01); a new strategy (rebalance 2 to 3)" in said
+    assert "(slippage from 0.0 to 0.01); a new strategy (rebalance from 2 to 3)" in said
     paper("step a.db --as-of 2024-01-24")
     assert set(json.loads(paper("status a.db --json"))["positions"]) == {"=A1", "Z"}
     assert paper("undo a.db").startswith("Undid the step that traded 2024-01-24, with its 3 orders")

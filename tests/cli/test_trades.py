@@ -33,7 +33,7 @@ def test_from_a_funds_holdings_file_to_orders(capsys, data_dir, tmp_path, monkey
     assert (orders["shares"] % 1 == 0).all()
     assert 0.99 < orders["weight_after"].sum() <= 1
     assert "closes of 2025-06-02" in printed
-    assert "left alone and not in the value: A0" in printed
+    assert "left alone and not counted in the value: A0" in printed
 
 
 def test_the_table_the_json_and_the_files_agree(capsys, tmp_path):

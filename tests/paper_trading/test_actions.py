@@ -128,7 +128,7 @@ def test_a_revised_dividend_is_reported_and_not_paid_again(yahoo, open_account, 
     account = open_account()
     step(yahoo, account, 4)
     serve(yahoo, PLAIN, dividends=revised)
-    assert "not booked again" in step(yahoo, account, 5).notes[0]
+    assert "keeps what it has already booked" in step(yahoo, account, 5).notes[0]
     assert step(yahoo, account, 6).notes == []
     assert account.status().cash == 100
 
@@ -253,7 +253,10 @@ def test_a_capital_gain_is_paid_once(yahoo, open_account, dividend):
 
 
 DOUBTS = {
-    "a hundredfold": ({"dividends": {DAYS[4]: 20}}, "19.6% of the price, which did not fall"),
+    "a hundredfold": (
+        {"dividends": {DAYS[4]: 20}},
+        "19.6% of the price, but the price did not fall",
+    ),
     "foreign": ({"dividends": {DAYS[4]: 2}, "dividend_currency": "HKD"}, "is in HKD"),
     "with a gain": ({"dividends": {DAYS[4]: 0.2}, "gains": {DAYS[4]: 0.1}}, "may already include"),
 }
@@ -298,7 +301,7 @@ def test_holdings_that_show_a_split_after_the_first_bar(yahoo, tmp_path):
 
 def test_a_small_dividend_a_hundredfold_the_last_stops_the_step(yahoo, open_account):
     serve(yahoo, PLAIN, dividends={DAYS[3]: 0.02, DAYS[5]: 2.08})
-    with pytest.raises(StepStopped, match="is 100 times the one before"):
+    with pytest.raises(StepStopped, match="is 100 times the previous dividend"):
         step(yahoo, open_account(), 5)
 
 
@@ -311,5 +314,5 @@ def test_a_foreign_dividend_in_london_is_not_paid_unconverted(yahoo, tmp_path):
         tmp_path / "a.db", rt.EqualWeight(2), tickers="AAA.L", index="^IDX", as_of=DAYS[2]
     )
     # The repair would convert it, but finds no exchange rate.
-    with pytest.raises(StepStopped, match="is in USD, and its price in GBP"):
+    with pytest.raises(StepStopped, match="is in USD, but the price is in GBP"):
         step(yahoo, account, 5)

@@ -300,7 +300,7 @@ def test_it_opens_with_what_the_broker_holds_and_follows_a_replaced_order(tmp_pa
     [
         (lambda broker: broker.shares.update(A=Decimal(490)), "490 shares of A", -500),
         (lambda broker: setattr(broker, "cash", broker.cash + 1), "1,001.00 in cash", 1),
-        (lambda broker: broker.fill("IDX", 3), "IDX, which is none of the assets", -30),
+        (lambda broker: broker.fill("IDX", 3), "IDX, which this account does not trade", -30),
     ],
 )
 def test_a_difference_stops_the_step_until_accepted(tmp_path, service, change, message, paid_in):
@@ -332,7 +332,10 @@ def test_the_manuals_check_makes_one_small_order(tmp_path, service, yahoo, monke
 
 def test_the_keys_stay_out_of_errors(tmp_path, service, monkeypatch):
     desk = Desk(tmp_path, service, flat())
-    for secret, message in (("wrong0secret", "status 401"), ("two\nlines0secret", "is no key")):
+    for secret, message in (
+        ("wrong0secret", "status 401"),
+        ("two\nlines0secret", "is not a valid key"),
+    ):
         monkeypatch.setenv("APCA_API_SECRET_KEY", secret)
         with pytest.raises(rt.AccountError, match=message) as error:
             desk.step(FIRST)

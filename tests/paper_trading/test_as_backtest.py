@@ -19,7 +19,7 @@ from tests.paper_trading.helpers import (
 )
 
 
-@pytest.mark.filterwarnings("ignore:The first window holds suspicious moves")
+@pytest.mark.filterwarnings("ignore:The prices before the first decision hold suspicious moves")
 def test_three_real_years_in_many_steps_and_in_one(data_dir, tmp_path):
     daily = rt.read_market(
         data_dir / "daily/ftsemib_prices.csv", data_dir / "daily/ftsemib_index.csv"
@@ -190,7 +190,7 @@ def test_a_weekly_account_waits_for_the_end_of_the_week(tmp_path):
     table.to_csv(tmp_path / "prices.csv")
     result = account.step("2024-02-09")
     assert result.bars == ["2024-02-09"]
-    assert result.notes == ["The source added a past bar, 2024-02-02. It is left out."]
+    assert result.notes == ["The source added a past bar, 2024-02-02, which the account ignores."]
 
 
 def test_a_past_date_sees_no_later_row(tmp_path, table):
@@ -210,7 +210,9 @@ def test_a_twin_that_cannot_decide_does_not_block_the_account(tmp_path, table):
     account = open_on(tmp_path, table, strategy)
     account.step(table.index[16])
     (note,) = account.step(table.index[-2]).notes
-    assert note.startswith("The twin stays at 2024-01-23")
+    assert note.startswith(
+        "The non-robust twin cannot go on, so the comparison with it ends at 2024-01-23"
+    )
     assert_trades_as(account, strategy.backtest(market_of(table.iloc[WINDOW - 3 :]), COSTS))
     status = account.status()
     assert (status.stats.loc["Periods"].tolist(), status.beating_time.periods) == ([26, 4], 4)

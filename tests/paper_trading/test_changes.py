@@ -50,7 +50,7 @@ def test_a_fall_like_a_split_passes_if_the_index_fell_too_or_nobody_holds_it(tmp
 def test_a_fall_like_a_split_is_only_a_note_after_a_larger_move(tmp_path, table):
     account = open_on(tmp_path, with_split(with_split(table, 1.25), 0.75, 8), HOLD)
     (note,) = account.step(table.index[20]).notes
-    assert "as in a 5-for-4 split. It has lately moved as far" in note
+    assert "as in a 5-for-4 split. The step went on, because the asset has lately had" in note
 
 
 def test_a_split_that_was_accepted_as_a_loss_is_mended(tmp_path, table):
@@ -72,7 +72,7 @@ def test_a_declared_split_that_the_file_then_adjusts_for_counts_once(tmp_path, t
     account.declare_split("A", ratio, table.index[16])
     with_split(table, ratio, 0).to_csv(tmp_path / "prices.csv")
     result = account.step(table.index[-1])
-    assert "already allow for it" in result.notes[-1]
+    assert "the prices are already adjusted" in result.notes[-1]
     assert result.value == pytest.approx(HOLD.backtest(market_of(table), COSTS).value().iloc[-1])
 
 
@@ -101,7 +101,10 @@ def test_an_account_follows_the_index_as_the_backtest_does(tmp_path, frequency):
     table.iloc[25 * rows :, 3] = np.nan
     table.to_csv(tmp_path / "prices.csv")
     notes = account.step(table.index[23 * rows - 1]).notes
-    assert [note.split()[::3] for note in notes] == [["In", "E."], ["Out", "D."]]
+    assert [(note.split()[0], note.partition(": ")[2]) for note in notes] == [
+        ("Added", "E."),
+        ("Removed", "D."),
+    ]
     account.step(table.index[29 * rows - 1])
 
     write_lists(path, table, lists)
@@ -146,7 +149,7 @@ def test_assets_are_added_and_excluded_from_a_date_on(tmp_path, table):
 
 def test_a_jump_in_the_past_of_a_new_asset_is_named(tmp_path, table):
     account = open_on(tmp_path, with_split(table, 2, 8), assets=list("BCD"))
-    assert "Check a new asset's past: A moved by" in account.change(add="A")
+    assert "Check the past prices of a new asset: A moved by" in account.change(add="A")
 
 
 def test_a_rename_changes_nothing_but_the_name(tmp_path, table):
@@ -173,7 +176,7 @@ def test_a_new_strategy_starts_from_the_real_holdings_with_the_new_costs(tmp_pat
     account.step(table.index[15])
     new = rt.RobustTracker(8, rebalance=3, constraints={"max_turnover": 0.05})
     note = account.change(strategy=new, execution={"fees": 0.01}, date=table.index[20])
-    assert "fees 0.001 to 0.01" in note
+    assert "fees from 0.001 to 0.01" in note
     assert account.status().next_rebalance == "2024-01-29"
     orders = account.step(table.index[24]).orders
     assert list(orders["date"].unique()) == ["2024-01-29", "2024-02-01"]
@@ -205,7 +208,7 @@ MISTAKES = [
     (lambda a: a.deposit(5, "2024-01-18"), "before the account's last bar"),
     (lambda a: a.deposit(5, note=3), "note must be text"),
     (lambda a: a.declare_split("Q", 2, "2024-02-01"), "The symbol"),
-    (lambda a: a.declare_split("A", 1, "2024-02-01"), "no split"),
+    (lambda a: a.declare_split("A", 1, "2024-02-01"), "not a split"),
     (lambda a: a.declare_split("A", -2, "2024-02-01"), "ratio"),
     (lambda a: a.declare_split("A", 2, "2024-01-19"), "do not show"),
     (lambda a: a.declare_split("A", 2, "2023-01-19"), "after the first bar"),

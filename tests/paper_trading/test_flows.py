@@ -68,7 +68,7 @@ def test_a_withdrawal_beyond_the_value_is_refused_then_or_when_it_is_due(tmp_pat
     with pytest.raises(rt.ParameterError, match="Cannot withdraw 6,000"):
         account.deposit(-6_000)
     account.deposit(1 - account.status().value)
-    with pytest.raises(rt.AccountError, match="Undo that entry"):
+    with pytest.raises(rt.AccountError, match="withdrawal back with `undo`"):
         account.step(table.index[14])
     account.undo()
     assert account.step(table.index[14]).value == pytest.approx(3_000, rel=0.2)

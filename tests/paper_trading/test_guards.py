@@ -45,7 +45,7 @@ def test_weekly_rows_may_be_a_week_older(tmp_path, table):
     table.index = pd.date_range(end="2024-02-23", periods=len(table), freq="W-FRI", name="Date")
     account = open_on(tmp_path, table)
     assert account.step("2024-03-06", dry_run=True).bars[-1] == "2024-02-23"
-    stops_until_accepted(account, "2024-03-07", ("stale",), "the limit is 12")
+    stops_until_accepted(account, "2024-03-07", ("stale",), "stale_days allows 12")
 
 
 def test_a_row_that_repeats_the_last(tmp_path, table):
@@ -105,7 +105,7 @@ def test_a_strategy_file_that_changes_is_not_run_until_accepted(tmp_path, table)
     assert "no longer repeats its decision of 2024-01-19" in account.status().notes[-1]
     assert account.step(table.index[16]).notes == []
     file.unlink()
-    with pytest.raises(AccountError, match="Put it back"):
+    with pytest.raises(AccountError, match="Put the file back"):
         account.step(table.index[17])
     assert list(account.status().positions.index) == ["B"]
     assert account.portfolio().held_weights["A"].round().tolist() == [1, 1, 1, 0, 0]

@@ -86,7 +86,7 @@ def test_the_bias_of_the_runs_own_weights_does_not_grow_with_the_distance_from_t
 def test_a_short_history_leaves_the_prior_and_says_so(market):
     risk = STRATEGY.risk(market.select(end=market.index.index[30]), {"A0": 1})
     assert not risk.calibrated
-    assert "gives 0 past misses" in risk.notes[0]
+    assert "checked against 0 past returns" in risk.notes[0]
     assert "not calibrated" in repr(risk)
 
 
@@ -94,7 +94,7 @@ def test_a_new_listing_is_not_taken_for_safe(market):
     prices = market.prices.assign(NEW=[np.nan] * 59 + [10.0])
     risk = STRATEGY.risk(rt.Market(prices, market.index), {"NEW": 1})
     assert risk.expected > 0.5 * STRATEGY.risk(market, {"A0": 1}).expected
-    assert "typical risk: NEW" in risk.notes[0]
+    assert "typical stock's risk for them: NEW" in risk.notes[0]
 
 
 def test_a_symbol_outside_the_market_is_named(market):

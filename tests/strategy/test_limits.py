@@ -78,7 +78,7 @@ def test_an_excluded_asset_stays_in_the_index():
 def test_the_estimated_composition_is_named():
     market, _ = published()
     market = rt.Market(market.prices, market.index, sectors=SECTORS)
-    with pytest.warns(rt.TrackerWarning, match="estimated composition") as heard:
+    with pytest.warns(rt.TrackerWarning, match="weights that are estimated from returns") as heard:
         table = tracker(max_sector_gap=0.02).diagnostics(market)
     assert (len(heard), set(table["index_weights"])) == (1, {"estimated"})
 

@@ -100,7 +100,7 @@ def test_cash_lots_and_limits_hold(shares, flow, wish, lot, frictions):
     assert target.sum() == pytest.approx(1)
     largest = max(PRICES[name] * count for name, count in after.shares.items() if name != "A9")
     is_beyond = largest / value_of(after) / (1 - execution.cash_reserve) > 0.3 + 1e-7
-    assert is_beyond == any("beyond" in note and "max_weight" in note for note in plan.notes)
+    assert is_beyond == any("still break the limit max_weight" in note for note in plan.notes)
     assert target.reindex(["A4", "A5"]).sum() <= 0.35 + 1e-8
     if not wish:
         assert len(target) <= 8
@@ -147,7 +147,7 @@ def test_a_ban_is_named_as_the_reason_for_not_trading():
     held, execution = rt.Holdings({"A": 100}), rt.Execution(fees=0.001, whole_shares=True)
     plan = THIRDS.plan(FLAT, held, execution, deposit=2_000, buy_only=True)
     assert plan.binding == ("no_sell or buy_only: A",)
-    assert not [note for note in plan.notes if note.startswith("Not traded")]
+    assert not [note for note in plan.notes if "are not traded, because" in note]
 
 
 def test_a_small_deposit_is_gathered_into_orders_of_the_minimum():
@@ -239,7 +239,7 @@ def test_trading_that_gains_too_little_is_called_so():
         ({"no_buy": ["ZZ"]}, "no_buy names 'ZZ'"),
         ({"prices": {"ZZ": 1}}, "prices names 'ZZ'"),
         ({"prices": {"A": -1}}, "price of 'A'"),
-        ({"sell": ["A"]}, "exclude it"),
+        ({"sell": ["A"]}, "name it in `exclude`"),
         ({"deposit": -10, "execution": {"min_order": 5_000}}, "lower min_order"),
     ],
 )
@@ -255,3 +255,11 @@ def test_names_stay_text_in_every_format():
     assert "&lt;script&gt;" in plan.to_html()
     assert "<script" not in plan.to_html()
     assert {order["symbol"] for order in json.loads(plan.to_json())["orders"]} > {*names.values()}
+
+
+def test_an_excluded_stock_that_is_not_sold_is_named():
+    market, held = rt.load_sample("simulated").select(end="2016"), {"SIM01": 100, "SIM02": 900}
+    strategy = rt.RobustTracker(52, rebalance=26, constraints={"exclude": ["SIM01"]})
+    execution, day = rt.Execution(min_order=1e9), market.prices.index[-1]
+    plan = strategy.plan(market, rt.Holdings(held), execution, as_of=day)
+    assert any("you still hold SIM01, which the strategy excludes." in x for x in plan.notes)

@@ -54,16 +54,20 @@ class Change(NamedTuple):
 def deposit(store: Store, today: str, amount: float, date: Any, note: str) -> str:
     """Enter a deposit, or a withdrawal that the account can pay."""
     if not (amount := checks.number("amount", amount)):
-        raise ParameterError("amount must not be 0. Give a negative one to withdraw.")
+        raise ParameterError("amount must not be 0. To withdraw, give a negative amount.")
     history = SeenPrices.load(store)
     if history.settings.venue == ALPACA:
         raise ParameterError(
-            "The account's cash is Alpaca's. Move the money there, and the next step books it."
+            "This account's cash is held at Alpaca. Move the money there, and the next step will "
+            "book the transfer."
         )
     day, when = _start(history, date)
     book = main_book(store, history)
     if book.value <= 0:
-        raise ParameterError("The account is ruined, and takes no more money. Open a new one.")
+        raise ParameterError(
+            "The account is ruined: it has lost all its value, and takes no more money. Open a new "
+            "account."
+        )
     book.apply_pending(day)
     if book.value + amount <= 0:
         raise ParameterError(
@@ -91,8 +95,8 @@ def undo(store: Store, today: str) -> str:
     dates = [row.date for row in store.activities() if row.step == step]
     if step and venue == ALPACA and (dates or any(row[1] == step for row in store.orders())):
         raise AccountError(
-            "The last step has dealt with Alpaca, and a broker's orders and fills cannot be taken "
-            "back. Use `rebalance` or `change` to trade on from here."
+            "The last step made orders or booked fills at Alpaca, and those cannot be taken back. "
+            "To change what the account holds, use `rebalance` or `change`."
         )
     text = store.undo(today)
     if dates:
@@ -112,20 +116,21 @@ def declare(
     for other in (*history.actions, *actions.declared_actions(history)):
         if actions.is_same(other, action):
             raise ParameterError(
-                f"The account already has {actions.name_of(other)}. If that is wrong, undo back "
-                "to before it, and then declare the right one."
+                f"The account already has {actions.name_of(other)}. If those figures are wrong, "
+                "repeat `undo` until they are gone, and then declare the right ones."
             )
     text = f"Declared {actions.name_of(action)}."
     if day <= history.dates[-1]:
         if kind == SPLIT and not actions.is_missing_from_prices(history, action):
             raise ParameterError(
-                f"The account's prices do not show {actions.name_of(action)}, or already allow "
-                "for it. Give the first day at the new price, and the new shares for each old one."
+                f"The account's prices do not show {actions.name_of(action)}, or are already "
+                "adjusted for it. Check the date, which is the first day at the new price, and the "
+                "ratio, which is the new shares for each old one."
             )
         if day > history.settings.opened:
             text += (
-                " The next step books it for the shares held on that day. The orders and returns "
-                "since then stand, unless you undo those steps first."
+                f" The next step books the {kind} for the shares held on that day. The orders and "
+                "returns since then stay as they are, unless you undo those steps first."
             )
     return _write(
         store, today, _with_note(text, note), day, kind, {"symbol": symbol, "value": value}
@@ -263,8 +268,8 @@ def _new_names(settings: AccountSettings, rename: dict[str, str]) -> dict[str, s
     for new in names.values():
         if not new or new in settings.symbols or list(names.values()).count(new) > 1:
             raise ParameterError(
-                f"The new symbol {new!r} is empty or taken. If a step has just added it, undo that "
-                "step and then rename."
+                f"The new symbol {new!r} is empty or taken by another asset. If the last step "
+                "added that symbol as a new asset, undo the step and then rename."
             )
     return names
 
@@ -302,6 +307,6 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
     def changed(old: Any, new: Any, name: str) -> list[str]:
         if isinstance(old, dict) and isinstance(new, dict):
             return [x for key in old | new for x in changed(old.get(key), new.get(key), key)]
-        return [] if old == new else [f"{name} {old} to {new}"]
+        return [] if old == new else [f"{name} from {old} to {new}"]
 
     return members.named(changed(old, new, "")) or "the same settings"

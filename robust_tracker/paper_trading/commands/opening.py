@@ -108,7 +108,9 @@ def describe_source(
     symbols, index_file = [], None
     if not paths:
         if index is None:
-            raise ParameterError('Tickers need the index\'s symbol, such as "^SP500TR". Add it.')
+            raise ParameterError(
+                'Tickers need the index\'s symbol, such as "^SP500TR". Give `index` / `--index`.'
+            )
         symbols = [] if tickers is None else yahoo.clean_tickers(tickers)
         index = yahoo.clean_ticker(index)
         if index in symbols:
@@ -298,15 +300,16 @@ def _warn(history: SeenPrices, reading: Reading, window: int, more: list[str]) -
     caveats = [*reading.caveats, *more]
     if found:
         caveats.append(
-            f"The first window holds suspicious moves ({len(found)}). "
+            f"The prices before the first decision hold suspicious moves ({len(found)} in all). "
             f"{' '.join(text for _, text in found[:3])} "
-            "If they are wrong, correct the source and open a new account."
+            "If these prices are wrong, correct the source and open a new account."
         )
     lists = reading.constituents
     if lists is not None and (listed := lists["date"].min()) > pd.Timestamp(reading.newest):
         caveats.append(
-            f"The first list of constituents is of {label_text(listed)}. Until then its members "
-            "are the survivors, which flatters the account. Add earlier lists, or open it later."
+            f"The first list of constituents is of {label_text(listed)}, after the account opens. "
+            "Until then the account holds only stocks that are known to survive, which flatters "
+            "its results. Add earlier lists, or open the account at a later date."
         )
     for caveat in caveats:
         warnings.warn(caveat, DataWarning, stacklevel=4)

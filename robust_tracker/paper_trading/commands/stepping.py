@@ -50,9 +50,9 @@ class StepResult:
     orders : DataFrame
         The orders of those bars, as `PaperAccount.orders` lists them.
     value : float
-        The account's value after them.
+        The account's value after those bars.
     notes : list of str
-        Corporate actions, revisions of the source, and what was accepted.
+        Splits and dividends, changes to old prices, and the safeguards that you overrode.
     open_orders : DataFrame
         All orders that are still to be filled, as `PaperAccount.open_orders` lists them.
     """
@@ -184,8 +184,8 @@ def _check_spacing(settings: AccountSettings, reading: Reading) -> None:
     market = reading.market
     if len(market) >= _TELLING_ROWS and market.periods_per_year != settings.periods_per_year:
         raise DataError(
-            f"The source now has {market.periods_per_year:g} bars a year, and the account "
-            f"{settings.periods_per_year:g}. Give it prices as often as before."
+            f"The source now has {market.periods_per_year:g} bars a year, but the account was "
+            f"opened with {settings.periods_per_year:g}. Give prices at the earlier frequency."
         )
 
 
@@ -197,4 +197,8 @@ def _run_twin(book: StoredBook, folder: Path, reading: Reading, panels: Panels) 
             notes = StoredRunner.run(book, folder, reading.newest, panels)
         return [note for note in notes if note.kind == "replay"]
     except TrackerError as error:
-        return [Note("twin", f"The twin stays at {last}, as does BT. {error}")]
+        text = (
+            f"The non-robust twin cannot go on, so the comparison with it ends at {last}. The "
+            f"account itself is not affected. {error}"
+        )
+        return [Note("twin", text)]

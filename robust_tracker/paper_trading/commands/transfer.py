@@ -50,7 +50,9 @@ def check_holdings(holdings: Any, source: Source) -> Holdings | None:
             "Use Holdings({'AAPL': 120}, cash=5000)."
         )
     if holdings is not None and holdings.shares and source.reader.get("returns"):
-        raise ParameterError("Shares cannot be valued from returns. Give prices with the holdings.")
+        raise ParameterError(
+            "Shares cannot be valued from returns. To open with holdings, give files of prices."
+        )
     return holdings
 
 
@@ -94,11 +96,12 @@ def take(holdings: Holdings, reading: Reading, as_of: str) -> Opening:
             f"The holdings are worth {opening.value:,.2f} on {opened}. Add shares or cash."
         )
     if doubts:
-        text = f"The broker's prices differ from the closes of {opened}: {named(doubts)}."
+        text = f"The prices in the holdings differ from the closes of {opened}: {named(doubts)}."
         warnings.warn(f"{text} Check for a split or another currency.", DataWarning, stacklevel=4)
     if holdings.others:
         text = (
-            f"The account leaves out what is not shares: {named(list(map(str, holdings.others)))}."
+            "The account leaves out these positions, which are not shares: "
+            f"{named(list(map(str, holdings.others)))}."
         )
         warnings.warn(text, DataWarning, stacklevel=4)
     return opening

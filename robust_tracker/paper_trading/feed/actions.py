@@ -36,7 +36,8 @@ def book_reported(
         if earlier is not None:
             if earlier.ex_date != action.ex_date or abs(earlier.value / action.value - 1) > 1e-3:
                 text = f"The source revised {name_of(earlier)} to {action.value:.6g} on "
-                notes.append(Note("revision", f"{text}{action.ex_date}. It is not booked again."))
+                text += f"{action.ex_date}. The account keeps what it has already booked."
+                notes.append(Note("revision", text))
             continue
         bar = bisect.bisect_left(dates, action.ex_date)
         if max(bar, known) == len(dates):
@@ -46,7 +47,8 @@ def book_reported(
             column, remark = settings.symbols.index(action.symbol), ", reported late"
             if _was_in_prices(history, action, latest[:bar, column] / seen[:bar, column]):
                 latest[:bar, column] *= action.value
-                action, remark = action._replace(factor=1.0), ", already taken as a re-adjustment"
+                action = action._replace(factor=1.0)
+                remark = ", without new shares: the account added them when the prices changed"
             elif action.ex_date < settings.opened:
                 action = action._replace(factor=1.0)
         actions.append(action._replace(date=dates[max(bar, known)]))
@@ -83,7 +85,7 @@ def book_declared(history: SeenPrices, known: int) -> tuple[list[Action], list[N
             action = action._replace(factor=factor_of(action.value / price) if price > 0 else 1.0)
         elif not is_missing_from_prices(history, action):
             action = action._replace(factor=1.0)
-            remark = "without new shares: the prices already allow for it, or its date is wrong"
+            remark = "without new shares: the prices are already adjusted, or the date is wrong"
         bar = max(bisect.bisect_left(history.dates, action.ex_date), known)
         actions.append(action._replace(date=history.dates[bar]))
         notes.append(Note(action.kind, f"Booked {name_of(action)}, {remark}."))

@@ -81,7 +81,7 @@ def _year(exchange: str, year: int) -> pd.DatetimeIndex:
         return days
     warnings.warn(
         f"The calendar of {exchange} has no holidays for {year}, so every weekday counts as a "
-        "trading day. To get them, run: pip install --upgrade exchange-calendars",
+        "trading day. To get the holidays, run: pip install --upgrade exchange-calendars",
         DataWarning,
         stacklevel=2,
     )

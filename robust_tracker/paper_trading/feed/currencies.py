@@ -67,8 +67,9 @@ def with_rates(history: SeenPrices, reading: Reading) -> SeenPrices:
     for name, code in settings.currencies.items():
         if said.setdefault(name, code) != code:
             raise DataError(
-                f"The source now quotes {name} in {said[name]}, and the account has it in {code}. "
-                "Correct the source, or open a new account from this one's holdings."
+                f"The source now quotes {name} in {said[name]}, but the account's past prices are "
+                f"in {code}. Correct the source, or open a new account with `holdings` / "
+                "`--holdings` set to this account's file."
             )
     dates, closes = history.rows if history.rows.dates else (history.dates, history.closes)
     rates, (old_rows, old_columns) = np.full(closes.shape, np.nan), history.rates.values.shape
@@ -89,6 +90,7 @@ def check_newcomers(history: SeenPrices, reading: Reading, names: list[str]) -> 
     for name in names if known and history.settings.source.currency is None else ():
         if (code := reading.currencies.get(name)) not in (None, *known):
             raise DataError(
-                f"{name} is quoted in {code}, and the account converts no currencies. Leave it "
-                "out, or open an account from this one's holdings with `currency` / `--currency`."
+                f"{name} is quoted in {code}, and the account converts no currencies. Leave the "
+                "asset out, or open a new account with `currency` / `--currency`, and with "
+                "`holdings` / `--holdings` set to this account's file."
             )

@@ -135,7 +135,7 @@ def _distributions(
         fall, doubt = falls[day] * price, ""
         unit = history.dividend_currencies.get(day, history.currency)
         if cash > 0 and unit != history.currency:
-            doubt = f"is in {unit}, and its price in {history.currency}"
+            doubt = f"is in {unit}, but the price is in {history.currency}"
         elif 0 < gain <= cash * (1 + NOISE):
             if not (gain > _LARGE_GAIN * price and np.isfinite(fall)):
                 doubt = f"may already include the capital gain of {gain * splits[day]:.6g}"
@@ -143,7 +143,7 @@ def _distributions(
                 cash = cash - gain if cash > gain * (1 + NOISE) else 0.0
         share = (cash + gain) / price
         if not doubt and share > _LARGE_DIVIDEND and not fall > (cash + gain) / 2:
-            doubt = f"is {share:.1%} of the price, which did not fall by that much"
+            doubt = f"is {share:.1%} of the price, but the price did not fall by that much"
         factors = {DIVIDEND: factor_of(cash / price)}
         factors[CAPITAL_GAIN] = factor_of(share) / factors[DIVIDEND]
         for kind, amount in ((DIVIDEND, cash), (CAPITAL_GAIN, gain)):

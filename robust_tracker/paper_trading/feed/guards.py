@@ -26,18 +26,20 @@ _LATELY = 26  # bars
 # A dividend this many times the last, as shares of the price, is probably in another unit.
 _HUNDREDFOLD = (50, 200)
 _ADVICE = {
-    "stale": "Update the source, or accept it if the market was closed.",
-    "missing": "Wait for the source, or accept it for a halt or a delisting: a holding is then "
-    "kept at its last price, and closed as in the backtest if none follows. For a new symbol, "
-    "use `change(rename=...)` / `paper change --rename OLD=NEW`.",
-    "jump": "Declare a split with `declare_split` / `paper split`, and have a wrong price "
-    "corrected. Accept only a real move.",
+    "stale": "Update the prices. Accept old prices only if the market was closed.",
+    "missing": "Wait until the source has the prices. If an asset is halted or delisted, accept "
+    "the gap: a holding then keeps its last price, and is closed as delisted if no price follows. "
+    "If the symbol has changed, use `change(rename=...)` / `paper change --rename OLD=NEW`.",
+    "jump": "If this is a split, declare it with `declare_split` / `paper split`. If the price is "
+    "wrong, correct the source. Accept only a real move.",
     "turnover": "See the orders with --dry-run --accept turnover.",
     "strategy": "Restore the file, or accept the new code for all decisions from now on.",
-    "dividend": "Declare all the cash per share of that ex-date, in the price's currency, with "
-    "`declare_dividend` / `paper dividend`. If you accept it, it is paid as it stands.",
-    "broker": "Declare a split or a new symbol that the account lacks, or wait if the broker's "
-    "records are late. If you accept it, the account takes over the broker's shares and cash.",
+    "dividend": "Look up the cash paid per share on that ex-date, and declare the total in the "
+    "price's currency with `declare_dividend` / `paper dividend`. If you accept the doubtful "
+    "amount instead, the account books that amount.",
+    "broker": "If the account lacks a split or a change of symbol, declare it. If the broker's "
+    "records are late, step again later. If you accept the difference, the account takes over the "
+    "broker's shares and cash.",
 }
 
 
@@ -74,14 +76,14 @@ def check_data(
         yield Note(
             "stale",
             f"The newest prices are of {reading.newest}, {age} days before {as_of} "
-            f"(the limit is {limit}).",
+            f"(stale_days allows {limit}).",
         )
     first = label_text(reading.market.prices.index[0])
     if first > dates[known - 1] and first in dates[known : known + 1]:
         yield Note(
             "missing",
             f"The source starts at {first}, after the account's last bar ({dates[known - 1]}), "
-            "so bars or re-adjustments may be lost. Keep some old rows in it.",
+            "so the account may miss bars, splits or dividends. Add the rows from that bar on.",
         )
     watched = np.append(held | history.members[known - 1 :, :-1].any(axis=0), True)
     absent = (np.isnan(closes_on(reading.rows, dates[known:], settings.symbols)) & watched)[:, :-1]
@@ -144,7 +146,10 @@ def find_splits(history: SeenPrices, first: int) -> Iterator[tuple[int, int, Not
             new, old = _SPLITS[gaps.argmin()]
             text = f"{_moved(history, first + t, i, move)}, as in a {new}-for-{old} split."
             if _has_moved_as_far(history, first + t, i, move - index):
-                advice = "It has lately moved as far, so this passed. If it is one, declare it."
+                advice = (
+                    "The step went on, because the asset has lately had other moves of this size. "
+                    "If this was a split, declare it with `declare_split` / `paper split`."
+                )
                 yield first + t, i, Note("volatile", f"{text} {advice}")
             else:
                 yield first + t, i, Note("jump", text)
@@ -169,7 +174,7 @@ def find_doubts(
             times = share / last_shares.get(action.symbol, share)
             last_shares[action.symbol] = share
             if not doubt and _HUNDREDFOLD[0] < times < _HUNDREDFOLD[1]:
-                doubt = f"is {times:.0f} times the one before"
+                doubt = f"is {times:.0f} times the previous dividend"
         is_new = action.date > history.dates[first - 1] and key_of(action) not in history.declared
         if doubt and is_new and key not in found:
             found.add(key)
@@ -182,4 +187,4 @@ def check_newcomers(history: SeenPrices, known: int, old_assets: int) -> Iterato
     is_new = np.append(np.arange(len(history.settings.assets)) >= old_assets, False)
     first = max(known - history.settings.at(history.dates[-1]).window(MAIN), 1)
     for _, text in find_jumps(history, first, is_new) if is_new.any() else ():
-        yield Note("members", f"Check a new asset's past: {text}")
+        yield Note("members", f"Check the past prices of a new asset: {text}")

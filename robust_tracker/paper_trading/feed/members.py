@@ -153,10 +153,10 @@ def _unpriced(settings: AccountSettings, lists: pd.DataFrame) -> Iterator[Note]:
 def _changes(assets: list[str], dates: list[str], members: Flags, known: int) -> Iterator[Note]:
     for bar in range(known, len(dates)):
         before, now = members[bar - 1, :-1], members[bar, :-1]
-        for word, moved in (("In", now & ~before), ("Out", before & ~now)):
+        for word, moved in (("Added to", now & ~before), ("Removed from", before & ~now)):
             if moved.any():
                 names = named([assets[i] for i in np.flatnonzero(moved)])
-                yield Note("members", f"{word} from {dates[bar]}: {names}.")
+                yield Note("members", f"{word} the assets to hold from {dates[bar]}: {names}.")
 
 
 def named(symbols: list[str]) -> str:

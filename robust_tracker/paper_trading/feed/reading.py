@@ -54,7 +54,9 @@ def read(source: Source, folder: Path, as_of: str, request: Request) -> Reading:
     else:
         whole = download(source, request, members, lists)
     if not whole.rows.dated:
-        raise DataError(f"A paper account needs dates, and {whole.rows!r} has none. Add them.")
+        raise DataError(
+            f"A paper account needs dates, and {whole.rows!r} has none. Add a column of dates."
+        )
     rows, lists = whole.rows.select(None, source.start, as_of), whole.constituents
     labels = rows.prices.index
     if lists is not None and labels[-1] < whole.rows.prices.index[-1]:

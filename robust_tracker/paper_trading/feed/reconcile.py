@@ -124,7 +124,8 @@ def _describe(
         yield Note(
             ADJUSTMENT,
             f"The source re-adjusted {symbol} after {dates[-1]}: old prices were divided by "
-            f"{factor:.6g}. Shares are multiplied by the same, so this is no profit or loss.",
+            f"{factor:.6g}, as happens after a dividend or a split. The account multiplies its "
+            "shares by the same factor, so its value does not change.",
         )
         changed = changed & ~(np.abs(ratios / factor - 1) <= _ROUNDING)
     if (bars := np.flatnonzero(changed)).size:
@@ -136,7 +137,7 @@ def _describe(
         yield Note(
             "revision",
             f"The source revised {bars.size} of {symbol}'s prices ({span}), {size}. "
-            "The account keeps what it saw.",
+            "The account keeps the prices that it first saw.",
         )
 
 
@@ -145,7 +146,7 @@ def _left_out(
 ) -> Iterator[Note]:
     settings = history.settings
     for label in sorted(set(labels[bisect.bisect_right(labels, dates[0]) :]) - set(dates)):
-        yield Note("revision", f"The source added a past bar, {label}. It is left out.")
+        yield Note("revision", f"The source added a past bar, {label}, which the account ignores.")
     if history.dates and not settings.source.assets and reading.constituents is None:
         for name in reading.market.prices.columns.map(str).difference(settings.assets):
             yield Note("revision", f"The source added {name}, which this account does not trade.")

@@ -18,7 +18,7 @@ from robust_tracker.paper_trading.store.tables import Store
 WAIT_SECONDS = 180.0
 
 _REMEDIES = {
-    sqlite3.SQLITE_BUSY: "Another program is using it; try again when that has ended.",
+    sqlite3.SQLITE_BUSY: "Another program is using the file. Try again when it has finished.",
     sqlite3.SQLITE_FULL: "Free some disk space and try again.",
     sqlite3.SQLITE_IOERR: "Check that the disk works and has space, and try again.",
     sqlite3.SQLITE_READONLY: "Make the file and its folder writable.",
@@ -37,7 +37,7 @@ def _explained(path: Path) -> Iterator[None]:
     except sqlite3.Error as error:
         if _code(error) == sqlite3.SQLITE_NOTADB:
             raise _no_account(path) from error
-        remedy = _REMEDIES.get(_code(error), "It is damaged; restore it from a backup.")
+        remedy = _REMEDIES.get(_code(error), "The file is damaged; restore it from a backup.")
         raise AccountError(f"Cannot use {path}: {error}. Nothing was changed. {remedy}") from error
 
 
@@ -206,4 +206,6 @@ def _publish(draft: Path, path: Path) -> None:
             draft.replace(path)
     except OSError as error:
         check_vacant(path)
-        raise AccountError(f"Cannot create {path}: {error.strerror}. Choose another.") from error
+        raise AccountError(
+            f"Cannot create {path}: {error.strerror}. Choose another name or folder."
+        ) from error

@@ -37,5 +37,8 @@ def _fill_schema_2(db: sqlite3.Connection) -> None:
 
 def announce(db: sqlite3.Connection, backup: str) -> None:
     """Leave a note that no undo removes."""
-    text = f"The account's file now has schema {schema.VERSION}. The old one is kept as {backup}."
+    text = (
+        f"The account's file was upgraded to schema {schema.VERSION}, which older releases cannot "
+        f"open. The old file is kept as {backup}."
+    )
     rows.insert(db, "notes", [(0, "migration", text)])

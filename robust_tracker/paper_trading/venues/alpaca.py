@@ -138,7 +138,10 @@ class Alpaca:
                 if self._compare(store, SeenPrices.load(store), statement, fills)[0]:
                     raise _Redo
         except _Redo:
-            text = "Alpaca's fills do not add up to its positions yet. The next step looks again."
+            text = (
+                "The fills that Alpaca lists do not add up to its positions yet, so the newest "
+                "fills were not booked. The next step will read them again."
+            )
             self.notes = [*told, Note("broker", text)]
         self.notes += [note for note in notes if note.kind == "waiting"]
 
@@ -231,12 +234,13 @@ class Alpaca:
         found = likely_assets(statement.shares, settings.assets)
         theirs = {asset: statement.shares[name] for name, asset in found.items()}
         strangers = statement.shares.keys() - {*found, *settings.broker["ignored"]}
-        texts = [f"Alpaca holds {name}, which is none of the assets." for name in sorted(strangers)]
+        texts = [f"Alpaca holds {x}, which this account does not trade." for x in sorted(strangers)]
         row = Activity(0, None, None, max(self.as_of, day_after(last)), None, 0.0, 0.0, 0.0)
         rows, cash = [], statement.cash - book.book.cash
         if abs(cash) > _CENT * (1 + fills):
             texts.append(
-                f"Alpaca has {statement.cash:,.2f} in cash, and the account {book.book.cash:,.2f}."
+                f"Alpaca has {statement.cash:,.2f} in cash, but the account expects "
+                f"{book.book.cash:,.2f}."
             )
         for symbol, held, close in zip(
             book.assets, book.book.shares, history.marks[-1], strict=True
@@ -244,8 +248,8 @@ class Alpaca:
             ratio = splits.ratio(symbol, last)
             if abs(gap := theirs.get(symbol, 0.0) - held * ratio) > DUST:
                 texts.append(
-                    f"Alpaca holds {theirs.get(symbol, 0.0):,.9g} shares of {symbol}, and the "
-                    f"account {held * ratio:,.9g}."
+                    f"Alpaca holds {theirs.get(symbol, 0.0):,.9g} shares of {symbol}, but the "
+                    f"account expects {held * ratio:,.9g}."
                 )
                 rows += [row._replace(symbol=symbol, shares=gap, price=close / ratio)]
         if not texts and abs(cash) >= _CENT / 2:

@@ -48,14 +48,14 @@ def _endpoint() -> tuple[bool, str, int | None]:
         pass
     raise AccountError(
         f"{_ADDRESS} must be https://{PAPER_HOST} or a loopback address, so that no real money "
-        "can be traded. Unset it to use the paper service."
+        "can be traded. Unset the variable to use the paper service."
     )
 
 
 def _key(variable: str) -> str:
     if not re.fullmatch(r"[!-~]+", key := os.environ.get(variable, "").strip()):
         raise AccountError(
-            f"The environment variable {variable} is missing, or is no key. Set "
+            f"The environment variable {variable} is missing, or is not a valid key. Set "
             f"{' and '.join(_KEYS.values())} to the keys of your paper account at Alpaca."
         )
     return key
@@ -71,7 +71,7 @@ class Client:
     def get(self, path: str, **query: Any) -> Any:
         """The answer, which must exist."""
         if (found := self.find(path, **query)) is None:
-            raise AccountError(f"Alpaca does not know /v2/{path}. Check {_ADDRESS}.")
+            raise AccountError(f"Alpaca answered 404 (not found) for /v2/{path}. Check {_ADDRESS}.")
         return found
 
     def find(self, path: str, **query: Any) -> Any:

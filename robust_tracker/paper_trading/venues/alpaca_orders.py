@@ -69,7 +69,7 @@ class OrderDesk:
         if sent := count - len(unsent) - sum(note.kind == "not sent" for note in notes):
             notes.append(Note("broker", f"Sent {sent} order{'s' * (sent > 1)} to Alpaca."))
         if unsent:
-            text = f"Orders that wait for earlier ones to be filled: {len(unsent)}."
+            text = f"Some orders ({len(unsent)}) will be sent only once earlier orders are filled."
             notes.append(Note("waiting", f"{text} Step again while the market is open."))
         return notes
 
@@ -145,7 +145,7 @@ class OrderDesk:
         """Return why the order ended at once, if it did."""
         if not shares or (order.left > 0 and shares % 1 and shares * price < _LEAST_PURCHASE):
             store.end_orders([order.id], CANCELLED)
-            return "was not sent: it is too small, or the cash or the shares for it are lacking"
+            return "was not sent: the order is too small, or the account lacks the cash or shares"
         request = {
             "client_order_id": self._client_id(order.id),
             "symbol": _spelled(order.symbol),

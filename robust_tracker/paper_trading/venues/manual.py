@@ -24,11 +24,11 @@ def record_fills(store: Store, today: str, lines: list[Line]) -> str:
     history = SeenPrices.load(store)
     if (venue := history.settings.venue) != MANUAL:
         raise AccountError(
-            f'An account with venue="{venue}" gets its fills by itself. To record your own, open '
-            'one with `venue="manual"` / `--venue manual`.'
+            f'An account with venue="{venue}" gets its fills by itself. To record fills '
+            'yourself, open an account with `venue="manual"` / `--venue manual`.'
         )
     if store.balance(MAIN) is None:
-        raise AccountError("The account has no bar yet. Take its first step, then record fills.")
+        raise AccountError("The account has taken no step yet. Run `step`, and then record fills.")
     matcher = _Matcher(store, history, today)
     fills = [fill for line in lines if (fill := matcher.take(line))]
     words = [f"Recorded {len(fills)} fill{'s' * (len(fills) != 1)}."]
@@ -88,8 +88,9 @@ class _Matcher:
         if earlier is not None:
             if _content(earlier) != _content(fill) or abs(earlier.fee - fill.fee) > 0.005:
                 raise DataError(
-                    f"{line.place} repeats a fill with other figures or another fee. To correct "
-                    "a fill, undo its recording first. For a further fill, give it a new fill_id."
+                    f"{line.place} matches a recorded fill, but has other figures or another fee. "
+                    "To correct the recorded fill, take it back with `undo` first. If this row is "
+                    "a separate fill, list both fills in one file, and not under the same fill_id."
                 )
             if earlier in twins:
                 twins.remove(earlier)
@@ -103,8 +104,8 @@ class _Matcher:
                 raise DataError(
                     f"{line.place} fills more than is left of order {order.id} "
                     f"({max(self._left[order.id], 0):g} of {abs(order.shares):g} shares). To "
-                    "correct a fill, undo its recording first. Give shares beyond the order a row "
-                    "of their own, with a symbol and a side and without an id."
+                    "correct a fill, undo its recording first. If you traded more than was "
+                    "ordered, put the extra shares in a row with a symbol and a side, and no id."
                 )
             self._charge(order, fill)
             fill = fill._replace(order_id=order.id)
@@ -118,7 +119,8 @@ class _Matcher:
         if line.order and order is None:
             raise DataError(
                 f"{line.place}: The account has no order {line.order!r}. `paper orders --all` "
-                "lists the ids. Leave the id empty for a trade that the account did not order."
+                "lists the ids. Leave the id empty for a trade that the account did not order. If "
+                "the column holds your broker's own ids, remove the column."
             )
         name = settings.source.renamed.get(line.symbol, line.symbol)
         symbol = (
@@ -136,12 +138,14 @@ class _Matcher:
         elif symbol is None:
             raise DataError(
                 f"{line.place} needs an order's id, or the symbol of one of the account's assets; "
-                f"got {name!r}. To bring in a new asset, use `change(add=...)` / `paper change`."
+                f"got {name!r}. To bring in a new asset, use `change(add=...)` / "
+                "`paper change --add`."
             )
         if not first <= line.date <= self.today:
             raise DataError(
-                f"{line.place} is dated {line.date}, but must be between {first} (the "
-                f"{'opening' if order is None else 'order'}) and today. Correct the date."
+                f"{line.place} is dated {line.date}, but must be between {first} (when the "
+                f"{'account opened' if order is None else 'order was made'}) and today. Correct "
+                "the date."
             )
         figures = (side * line.shares, line.price, line.fee)
         return order, Activity(self.step, line.key or None, None, line.date, symbol, *figures)

@@ -46,7 +46,8 @@ class RealRunner(StoredRunner):
         book, left = self.stored.with_later_fills(planner.book, date), np.zeros(planner.prices.size)
         if is_due and waiting:
             self.store.end_orders((order.id for order in waiting), EXPIRED)
-            text = f"{date}: The orders that were still open have expired ({len(waiting)})."
+            text = f"{date}: The orders that were still open have expired ({len(waiting)} in all)."
+            text += " If you sent any to your broker, cancel them." * (not self.stored.has_broker)
             self.notes.append(Note("orders", text))
         elif waiting:
             for order in waiting:

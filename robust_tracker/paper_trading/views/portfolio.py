@@ -36,7 +36,8 @@ def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfol
     balances, waited = store.of_book("balances", book), first - settings.first_bar
     if len(balances) - waited < 2:
         raise AccountError(
-            "The account has no finished period yet. Try again one bar after its first fills."
+            "The account has no finished period yet, and so no return to show. Step to the bar "
+            "after its first fills, and try again."
         )
     dates, assets, fills = list(balances["date"]), settings.assets, store.of_book("fills", book)
     fills["code"] = fills["reason"].replace(CASH_FLOW, FILL_REASONS[TRADED]).map(FILL_REASONS.index)

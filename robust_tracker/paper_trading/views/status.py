@@ -39,36 +39,37 @@ _YEARS_AHEAD = 40  # in which a rebalance is looked for, if the schedule may hav
 
 @dataclass(frozen=True, eq=False)
 class Status:
-    """An account after its last bar.
+    """The result of `PaperAccount.status`: the account as it stands after its last bar.
 
     Attributes
     ----------
     date : str or None
-        That bar; None before the first step.
+        The date of the last bar, or None before the first step.
     value, cash : float
-        They include the deposits, withdrawals and recorded fills that the next bar will book.
+        Both include the deposits, withdrawals and recorded fills that the next bar will book.
     next_rebalance : str or None
-        The date of the next rebalance's fills; None after ruin or closing, or if the schedule
-        names no later date. Without a known exchange it allows for no holiday. With real orders it
-        is the date of the decision.
+        The date on which the next rebalance is filled, or with real orders, decided. It is None if
+        the account is closed or worthless, or if the schedule has no later date. Holidays are
+        allowed for only if the exchange is known.
     positions : DataFrame
         For each asset held or wanted: shares, price, value, weight, the latest target weight,
         and drift, which is weight minus target.
     stats : DataFrame
         Time-weighted tracking statistics, with a column for the strategy and one for its twin.
     beating_time : BeatingTime
-        The strategy's wins, ties and losses against its twin.
+        In how many bars the strategy tracked better than its twin, as well, and worse.
     notes : list of str
-        The last ten.
+        The account's last ten notes, the oldest first.
     paid_in, gain : float
-        The opening value plus deposits less withdrawals, and the value beyond that.
+        `paid_in` is the opening value plus deposits less withdrawals. `gain` is `value - paid_in`.
     expected_te, te_bound : float or None
         The annual tracking error to expect in the quarter after the last decision, and the bound
         that it stays below in nine quarters of ten, as fractions. None before a decision.
     realised_te : float or None
-        The annual root mean squared active return of the last quarter, or of what there is of one.
+        The annual root mean squared active return of the last three months, or of the account's
+        whole life if that is shorter.
     warnings : list of str
-        Says so if that has passed the bound that was given at the quarter's start.
+        Holds a warning if `realised_te` is above the bound that was forecast three months ago.
     venue : str
         Where the account's orders are filled. The twin's are always simulated.
     open_orders : int
@@ -216,8 +217,8 @@ def _against_bound(
         return realised, []
     return realised, [
         f"The tracking error since {start} is {realised:.2%} a year, above the bound of "
-        f"{bound:.2%} that was forecast then. That should happen in one quarter of ten. Check the "
-        "prices for errors, or hold more assets."
+        f"{bound:.2%} that was forecast then. By chance alone, the error passes its bound in about "
+        "one quarter of ten. Check the prices for errors, or hold more assets."
     ]
 
 
