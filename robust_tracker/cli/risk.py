@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-import robust_tracker as rt
 from robust_tracker.cli.data_notes import note_data_behind
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.groups import with_groups
@@ -26,17 +25,25 @@ def risk(
     data: DataOptions,
     rule: StrategyOptions,
     holdings: Annotated[
-        Path | None, Option(help="Symbols and shares. By default the strategy's own choice.")
+        Path | None,
+        Option(
+            help="A file of symbols and shares, a broker's export, or a paper account. "
+            "By default the strategy's own choice of stocks."
+        ),
     ] = None,
-    account: Annotated[Text, Option(help='One of several accounts in it, or "*" for all.')] = None,
+    account: Annotated[
+        Text, Option(help='If that file lists several accounts: the one to use, or "*" for all.')
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Show the tracking error to expect of your holdings, and where it comes from."""
     data.check()
     if holdings is None and account is not None:
-        raise ParameterError("--account chooses within --holdings. Give that file too.")
+        raise ParameterError(
+            "--account names an account in the holdings file. Give --holdings too."
+        )
     strategy = rule.build()
-    held = None if holdings is None else rt.read_holdings(holdings, account=account)
+    held, data = (None, data) if holdings is None else data.holdings(holdings, account, None)
     market = data.with_history_for(strategy).market()
     found = strategy.risk(market, held)
     if as_json:
@@ -62,7 +69,9 @@ def _show(found: "Risk", title: str) -> None:
     say(f"{title} at {label_text(found.date)}\n")
     say(f"Expected tracking error  {percent(found.expected)} a year, over the next quarter")
     say(f"Upper bound              {percent(found.upper)}, meant to hold in 9 quarters of 10")
-    say(f"η of that bound          {cell_text(found.eta)}")
+    say(
+        f"η of that bound          {cell_text(found.eta)}, at which the worst case equals the bound"
+    )
     say(f"Beta                     {found.beta:.2f}")
     largest = found.active_weights.head(_ROWS)
     tables = {

@@ -68,18 +68,23 @@ class LotOptions:
 class TradeOptions:
     """What is held, and what may be done with it today."""
 
-    holdings: Annotated[Path | None, Option(help="Symbols and shares, or a broker's export.")] = (
-        None
-    )
-    account: Annotated[Text, Option(help='One of several accounts in it, or "*" for all.')] = None
+    holdings: Annotated[
+        Path | None,
+        Option(help="A file of symbols and shares, a broker's export, or a paper account."),
+    ] = None
+    account: Annotated[
+        Text, Option(help='If that file lists several accounts: the one to use, or "*" for all.')
+    ] = None
     holdings_column: Annotated[
-        Texts, Option(help="Name a column of that file, as in shares=Nominal. Repeatable.")
+        Texts, Option(help="Name a column of the holdings file, as in shares=Nominal. Repeatable.")
     ] = None
     deposit: Annotated[float, Option(help="Cash to add; below zero, to withdraw.")] = 0.0
     no_buy: Annotated[Texts, Option(help="Buy none of these: A,B. Repeatable.")] = None
     no_sell: Annotated[Texts, Option(help="Sell none of these.")] = None
     buy_only: Annotated[bool, Option("--buy-only", help="Sell nothing.")] = False
-    sell: Annotated[Texts, Option(help="Close these positions outside the universe.")] = None
+    sell: Annotated[
+        Texts, Option(help="Sell these holdings, which are not among the strategy's assets.")
+    ] = None
     price: Annotated[Texts, Option(help="Your own prices: AAPL=190.5. Repeatable.")] = None
     as_of: Annotated[Text, Option(help="The day to plan for. Default today, or --end.")] = None
     on_schedule: Annotated[
@@ -87,6 +92,12 @@ class TradeOptions:
     ] = False
     output: Annotated[
         list[Path] | None, Option(help="Also write a .csv, .json or .html file. Repeatable.")
+    ] = None
+    basket: Annotated[
+        Path | None, Option(help="Also write the orders as Interactive Brokers' basket file.")
+    ] = None
+    positions_after: Annotated[
+        Path | None, Option(help="Also write the positions after the orders, for --holdings.")
     ] = None
     as_json: JsonFlag = False
 
@@ -97,22 +108,38 @@ class TradeOptions:
         if self.holdings is None and not lots.lots and costs.cash is None and self.deposit <= 0:
             raise ParameterError("Give --holdings, or open a portfolio with --cash 100000.")
         if self.holdings is not None and costs.cash is not None:
-            raise ParameterError("--cash opens a portfolio. To add to --holdings, use --deposit.")
+            raise ParameterError(
+                "--cash is for a new portfolio. To add money to --holdings, use --deposit."
+            )
         if self.holdings is None and not lots.lots and self.account is not None:
-            raise ParameterError("--account chooses within --holdings. Give that file too.")
+            raise ParameterError(
+                "--account names an account in the holdings file. Give --holdings too."
+            )
         if self.holdings is None and self.holdings_column:
-            raise ParameterError("--holdings-column describes --holdings. Give that file too.")
+            raise ParameterError(
+                "--holdings-column describes the holdings file. Give --holdings too."
+            )
         if (unused := given(costs, "delay", "borrow_fee")) and not self.on_schedule:
             flag = next(iter(unused)).replace("_", "-")
             raise ParameterError(
                 f"--{flag} does not apply to one list of orders. Remove it, or add --on-schedule "
-                "to follow a backtest that has it."
+                f"to follow a backtest with --{flag}."
             )
         for path in self.output or ():
             if path.suffix.lower() not in _WRITERS:
                 raise ParameterError(f"--output must end in .csv, .json or .html; got {path}.")
-            inputs = self.holdings, *(lots.lots or ()), lots.realised, lots.other_purchases
+        inputs = self.holdings, *(lots.lots or ()), lots.realised, lots.other_purchases
+        written: dict[Path, str] = {}
+        for path, writer in self.files():
             check_destination(path, data, rule.strategy, *inputs)
+            if written.setdefault(path.resolve(), writer) != writer:
+                raise ParameterError(f"Two options would write {path}. Give each its own file.")
+
+    def files(self) -> list[tuple[Path, str]]:
+        """Each file with the plan's method for it. The basket is first, as it may be refused."""
+        own = [(self.basket, "to_basket"), (self.positions_after, "to_positions")]
+        outputs = [(path, _WRITERS[path.suffix.lower()]) for path in self.output or ()]
+        return [(path, writer) for path, writer in own if path] + outputs
 
     def prices(self) -> Any:
         prices = per_asset("price", self.price) if self.price else {}
@@ -162,8 +189,8 @@ def trades(
         as_of=options.as_of or last_day or "today",
         on_schedule=options.on_schedule,
     )
-    for path in options.output or ():
-        getattr(plan, _WRITERS[path.suffix.lower()])(path)
+    for path, writer in options.files():
+        getattr(plan, writer)(path)
         notify(f"Wrote {path}")
     say(str(plan.to_json()).rstrip() if options.as_json else str(plan))
     held = plan.risk_before.weights

@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 
+import robust_tracker as rt
 from tests.cli.running import run
 from tests.data.fake_yahoo import serving
 from tests.markets import random_market
@@ -50,6 +51,28 @@ def test_the_table_the_json_and_the_files_agree(capsys, tmp_path):
     assert written == {"prices.csv", "held.csv", "o.json", "o.html"}
 
 
+def test_a_basket_and_the_positions_after_it(capsys, tmp_path):
+    options = [*THEN, "--whole-shares", "--json", "--holdings"]
+    files = ["--basket", "basket.csv", "--positions-after", "after.csv"]
+    record = json.loads(run(capsys, *options, "held.csv", *files).out)
+    orders = [[x["side"].upper(), x["shares"], x["symbol"]] for x in record["orders"]]
+    assert pd.read_csv("basket.csv").iloc[:, :3].to_numpy().tolist() == orders != []
+    after = rt.read_holdings("after.csv")
+    assert {"shares": after.shares, "cash": after.cash} == record["after"]
+    assert json.loads(run(capsys, *options, "after.csv").out)["orders"] == []
+
+
+@pytest.mark.parametrize("command", [THEN, ["risk", *FILE[1:]]], ids=lambda words: words[0])
+def test_a_paper_account_serves_as_holdings(capsys, tmp_path, command):
+    (tmp_path / "same.csv").write_text("symbol,shares\nA0,300\nA1,40\ncash,9000\n")
+    options = {"index": "Index", "holdings": "same.csv", "as_of": "2015-12-11"}
+    rt.PaperAccount.init("a.db", rt.EqualWeight(30), "prices.csv", **options)
+    found, expected = (
+        run(capsys, *command, "--json", "--holdings", x) for x in ("a.db", "same.csv")
+    )
+    assert json.loads(found.out) == json.loads(expected.out)
+
+
 def test_cash_opens_a_portfolio(capsys):
     record = json.loads(run(capsys, *THEN, "--cash", "50000", "--json").out)
     assert sum(order["amount"] for order in record["orders"]) == pytest.approx(50_000)
@@ -62,6 +85,8 @@ def test_cash_opens_a_portfolio(capsys):
         (THEN, "Give --holdings"),
         ([*THEN, "--holdings", "held.csv", "--cash", "5"], "use --deposit"),
         ([*THEN, "--holdings", "held.csv", "--output", "held.csv"], "one of the inputs"),
+        ([*THEN, "--holdings", "held.csv", "--positions-after", "held.csv"], "one of the inputs"),
+        ([*THEN, "--cash", "5", "--basket", "o.csv", "--output", "o.csv"], "its own file"),
         ([*THEN, "--cash", "5", "--output", "o.txt"], "must end in"),
         ([*THEN, "--cash", "5", "--delay", "1"], "--delay does not apply"),
         ([*THEN, "--cash", "5", "--price", "12"], "must name the asset"),
