@@ -50,7 +50,7 @@ class TrackerAccessor(BaseDFAccessor):
     def compare(
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
     ) -> "Comparison":
-        """See `compare`. Beside several named strategies, the settings are the execution's."""
+        """See `compare`. With several named strategies, only execution settings may be given."""
         from robust_tracker.strategy.settings import RUN_ROUTES
 
         market = self._market(index, strategy, settings)
@@ -63,7 +63,9 @@ class TrackerAccessor(BaseDFAccessor):
 
     def _market(self, index: pd.Series, strategy: Any, settings: dict[str, Any]) -> "rt.Market":
         if pd.api.types.is_list_like(settings.get("periods_per_year")):
-            raise rt.ParameterError("Give one periods_per_year here. To vary it, use rt.sweep.")
+            raise rt.ParameterError(
+                "Give one periods_per_year here, not a list. To try several values, use rt.sweep."
+            )
         is_own = "periods_per_year" in getattr(strategy, "__dict__", ())
         yearly = None if is_own else settings.get("periods_per_year")
         return rt.Market(self.obj, index, periods_per_year=yearly)

@@ -36,8 +36,9 @@ def with_twin(strategy: Tracker, market: Market) -> dict[str, Tracker]:
         name, value = ("nominal", "factor") if can_fit else ("max_assets", max(window // 2, 1))
         twin = twin.replace(**{name: value})
         warnings.warn(
-            f"Least squares cannot weigh {assets} assets on {window} periods, so the non-robust "
-            f"twin has {name}={value!r}. For another rival, compare named strategies.",
+            f"The non-robust twin is normally least squares, which cannot weigh {assets} assets "
+            f"on {window} periods of history. The twin therefore has {name}={value!r}. To choose "
+            "another rival, give `compare` a dict of named strategies.",
             TrackerWarning,
             stacklevel=4,
         )
@@ -62,7 +63,8 @@ def compare(
 ) -> Comparison:
     """Backtest a strategy beside its non-robust twin, or several named strategies.
 
-    All start at the first bar at which each of them can decide.
+    The twin is the same strategy with robustness turned off. All strategies start at the first bar
+    at which each of them has enough history to decide.
 
     Parameters
     ----------
@@ -72,13 +74,14 @@ def compare(
         The mapping may also hold a finished `vbt.Portfolio` with one group. All are then compared
         over the bars that they share, and a warning says if its dates or its costs differ.
     execution
-        The same for all.
+        The starting cash, costs and frictions, which are the same for all strategies.
     baselines
         Add "equal weight", and "buy and hold" of the first strategy's first portfolio.
     loss
-        The loss on which BT is counted. By default, the first strategy's.
+        The loss by which the strategies are compared: "quadratic", "downside" or "shortfall". By
+        default, the first strategy's.
     progress
-        Called with the work done and its total.
+        A function that is called with the work done so far and the total.
     flows, holdings
         Deposits, withdrawals and opening holdings, the same for all; see `Tracker.backtest`.
 
@@ -163,7 +166,8 @@ def _name_rivals(strategy: Any, market: Market, baselines: bool) -> dict[str, An
         named += [("equal weight", equal), ("buy and hold", once)]
     if len(dict(named)) < max(len(named), 2):
         raise ParameterError(
-            f"A comparison needs two or more strategies with different names; got "
-            f"{[name for name, _ in named]}. For a strategy and its twin, pass it without a name."
+            "A comparison needs two or more strategies with different names; got "
+            f"{[name for name, _ in named]}. For a strategy and its twin, pass the strategy "
+            "itself, not a dict."
         )
     return dict(named)

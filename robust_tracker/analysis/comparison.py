@@ -35,13 +35,13 @@ class Comparison:
     ----------
     portfolios : dict of TrackerPortfolio
     strategies : dict of Tracker
-        A finished portfolio stands for itself.
+        For a rival that was given as a finished portfolio, the entry is that portfolio.
     notes : tuple of str
         How the dates or the costs of finished portfolios differ from the others'.
     market : Market
     execution : Execution
     loss : str
-        The loss on which BT is counted.
+        The loss by which the strategies are compared.
     returns, active_returns : DataFrame, shape (periods, strategies)
         Over the out-of-sample periods that all strategies share.
     index_returns : Series, shape (periods,)
@@ -88,7 +88,7 @@ class Comparison:
         return self.active_returns**2
 
     def rival(self, name: str) -> str:
-        """The strategy that `name` is measured against: the first, or for that one the second."""
+        """Return the rival of `name`: the first strategy, or the second if `name` is the first."""
         first, second, *_ = self.portfolios
         return second if name == first else first
 
@@ -109,9 +109,11 @@ class Comparison:
         return BeatingTime.of(own, other, self.loss)
 
     def stats(self) -> pd.DataFrame:
-        """Return TE, BT and the standard statistics, with a column for each strategy.
+        """Return the tracking and performance statistics, with a column for each strategy.
 
-        The first strategy's BT is against the second; every other's is against the first.
+        BT, the beating time, is the share of periods in which a strategy's loss was no higher than
+        its rival's. The first strategy's rival is the second, and every other strategy's rival is
+        the first.
 
         The risk-free rate is zero.
         """
@@ -137,7 +139,7 @@ class Comparison:
         name, against
             By default the first strategy is measured against the second.
         confidence
-            The level of the intervals, and one minus that of the test.
+            The confidence level of the intervals. With 0.95, a p-value below 0.05 is significant.
 
         Returns
         -------
@@ -151,12 +153,13 @@ class Comparison:
         return weigh(self.active_returns, name, against, self.loss, confidence, ruined)
 
     def breakdown(self, by: str = "direction", *, depth: float = DEPTH) -> pd.DataFrame:
-        """Return ETE, mean shortfall and BT for groups of periods.
+        """Return the mean squared active return (ETE), mean shortfall and BT by group of periods.
 
         Parameters
         ----------
         by : {"direction", "drawdown", "year"}
-            A rising (or flat) and a falling index; each fall from peak to trough; each year. A fall
+            "direction" separates the periods in which the index fell from the rest, "drawdown" has
+            a group for each fall from peak to trough, and "year" has one for each year. A fall
             starts at an out-of-sample record high. Without dates, the years are "year 1" and so on.
         depth
             The least fall that counts as a drawdown episode: 0.1 is 10 %.
@@ -187,26 +190,28 @@ class Comparison:
             "sectors", "weights", "attribution", "sector_attribution" and "emphasis" show one, and
             "loss_difference" a pair.
         name, against
-            That strategy or pair. By default, the first and the second.
+            The strategy, or the pair, to show. By default, the first and the second.
 
         Notes
         -----
         "tracking_error" rolls over a year, or a quarter of a shorter sample. "holdings", "sectors"
         and the attributions show the 12 largest, and "weights" the 25 largest at up to 400 bars.
-        The first two are drawn against the index's published weights, or else an estimate.
-        "turnover", "costs" and "loss_difference" are running sums; the last shades falls of 10 %.
-        "emphasis" is the weight that the worst case gives each period.
+        "holdings" and "sectors" are drawn against the index's published weights, or else an
+        estimate. "turnover", "costs" and "loss_difference" are running sums; "loss_difference" also
+        shades the index's falls of 10 % or more. "emphasis" is the weight that the worst case gives
+        each period.
         """
         from robust_tracker.report.plots import plot
 
         return plot(self, chart, *self._pair(name, against))
 
     def to_html(self, path: FilePath | None = None, *, name: str | None = None) -> str | None:
-        """Write the report, one page that works offline. Without a path, return it.
+        """Write the report, one page that works offline. Without a path, return the HTML.
 
-        It is about the strategy `name`, by default the first, with the others beside it.
+        The report is about the strategy `name`, by default the first, with the others beside it.
 
-        Its attribution is the "total" one, scaled to add up to the return against the index.
+        The report's attribution is that of `TrackerPortfolio.attribution` with the frequency
+        "total", scaled to add up to the return against the index.
         """
         from robust_tracker.report.pages import report_html
 
@@ -220,7 +225,7 @@ class Comparison:
         - `market`, `loss`: names. `out_of_sample`: `first`, `last` and `periods`.
         - `verdict`, `beating_time` (`wins`, `ties`, `losses`): the first strategy against the
           second.
-        - `evidence`: a list of the first's `Evidence` against each other.
+        - `evidence`: a list with the first strategy's `Evidence` against each of the others.
         - `stats`: by strategy, then by row. `breakdowns`: rows by `direction`, `drawdown` and
           `year`.
         - `data_quality`: sentences. `events`: a list of `strategy`, `event`, `count` and `first`,

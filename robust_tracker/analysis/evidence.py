@@ -23,7 +23,7 @@ NO_PERIODS = "No out-of-sample period has ended yet, so there is nothing to comp
 
 @dataclass(frozen=True)
 class Evidence:
-    """One strategy measured against another. What cannot be estimated is NaN.
+    """Whether one strategy tracked better than another. What cannot be estimated is NaN.
 
     Attributes
     ----------
@@ -35,16 +35,16 @@ class Evidence:
     difference : float
         The mean loss of `name` minus that of `against`: below zero, `name` tracked better.
     relative_difference : float
-        The same, as a share of the mean loss of `against`.
+        `difference` as a share of the mean loss of `against`.
     interval : (float, float)
-        For `difference`.
+        The confidence interval of `difference`.
     p_value : float
-        Two-sided, for equal mean losses.
+        The chance of so large a difference, in either direction, if both were equally good.
     significant : bool
         Whether `p_value` is below 1 − `confidence`.
     beating_time : BeatingTime
     bt_interval, bt_interval_without_ties : (float, float)
-        For `beating_time.share` and `beating_time.share_without_ties`.
+        The confidence intervals of `beating_time.share` and `beating_time.share_without_ties`.
     verdict : str
         One plain sentence.
     """

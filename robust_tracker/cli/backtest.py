@@ -18,7 +18,7 @@ from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions
 def backtest(
     data: DataOptions, rule: StrategyOptions, costs: ExecutionOptions, output: OutputOptions
 ) -> None:
-    """Backtest a strategy beside its non-robust twin."""
+    """Backtest a strategy beside its twin, which is the same strategy without robustness."""
     data.check()
     check_destination(output.report, data, rule.strategy)
     execution, strategy = costs.build(), rule.build()
@@ -35,7 +35,9 @@ def backtest(
 def weights(
     data: DataOptions,
     rule: StrategyOptions,
-    history: Annotated[bool, Option("--all", help="Every decision, not just the last.")] = False,
+    history: Annotated[
+        bool, Option("--all", help="Show the weights of every rebalance, not just the last.")
+    ] = False,
     output: Annotated[Path | None, Option(help="Also write the weights to this CSV file.")] = None,
     as_json: JsonFlag = False,
 ) -> None:

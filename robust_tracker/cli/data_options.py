@@ -27,27 +27,67 @@ _MAX_WINDOW_YEARS = 100
 class ReaderOptions:
     """What a file can leave open; an error message says when one is needed."""
 
-    dayfirst: Annotated[bool | None, Option(help="Whether 01/02 is in February.")] = None
-    decimal: Annotated[str | None, Option(help='The decimal mark, "." or ",".')] = None
-    price_column: Annotated[str | None, Option(help="The column that holds the price.")] = None
-    returns: Annotated[bool | None, Option("--returns", help="The files hold returns.")] = None
-    log_returns: Annotated[
-        bool | None, Option("--log-returns", help="The files hold log returns.")
+    dayfirst: Annotated[
+        bool | None,
+        Option(help="Whether dates in the files put the day first, so that 01/02 is 1 February."),
     ] = None
-    percent: Annotated[bool | None, Option("--percent", help="Those are in percent.")] = None
-    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1252.")] = None
-    sheet: Annotated[str | None, Option(help='A workbook\'s sheet by name, or "*".')] = None
-    membership: Annotated[Path | None, Option(help="A date × asset table of members.")] = None
-    periods_per_year: Annotated[float | None, Option(help="Bars in a year.")] = None
+    decimal: Annotated[str | None, Option(help='The decimal mark in the files, "." or ",".')] = None
+    price_column: Annotated[
+        str | None,
+        Option(
+            help="The header of the column that holds the price. By default the adjusted close, "
+            "or else the close."
+        ),
+    ] = None
+    returns: Annotated[
+        bool | None, Option("--returns", help="The files hold simple returns instead of prices.")
+    ] = None
+    log_returns: Annotated[
+        bool | None, Option("--log-returns", help="The files hold log returns instead of prices.")
+    ] = None
+    percent: Annotated[
+        bool | None,
+        Option("--percent", help="The returns in the files are in percent: 1.5 means 1.5%."),
+    ] = None
+    encoding: Annotated[
+        str | None, Option(help="The text encoding of the files, such as cp1252.")
+    ] = None
+    sheet: Annotated[
+        str | None, Option(help='The name of the Excel sheet to read, or "*" for all sheets.')
+    ] = None
+    membership: Annotated[
+        Path | None,
+        Option(
+            help="A file that says which assets were in the index when: a row for each date, and "
+            "a column of 1 and 0 for each asset."
+        ),
+    ] = None
+    periods_per_year: Annotated[
+        float | None,
+        Option(
+            help="How many bars (rows of prices) make a year, for annual figures. By default this "
+            "follows from the dates."
+        ),
+    ] = None
     currency: Annotated[
-        str | None, Option(help="The account's currency, to which all prices are converted: EUR.")
+        str | None,
+        Option(
+            help="Your account's currency, such as EUR. All prices are converted to this currency."
+        ),
     ] = None
     currencies: Annotated[
         str | None,
-        Option(help='What the files\' assets are quoted in: "BP.L=GBp,*=EUR", or a file of these.'),
+        Option(
+            help='The currency in which each asset is quoted, as in "BP.L=GBp,*=EUR" (* is all '
+            "others), or a file with the columns Ticker and Currency."
+        ),
     ] = None
     fx: Annotated[
-        Path | None, Option(help="A file of exchange rates, such as the ECB's. Default Yahoo's.")
+        Path | None,
+        Option(
+            help="A file of exchange rates, such as the ECB's. By default the rates are "
+            "downloaded from Yahoo."
+        ),
     ] = None
 
     def reader_settings(self) -> dict[str, Any]:
@@ -64,32 +104,64 @@ class _Source:
     files: Annotated[
         list[Path] | None, Argument(help="Files or folders of prices.", show_default=False)
     ] = None
-    index: Annotated[str | None, Option(help="The index's column, file or Yahoo symbol.")] = None
-    tickers: Annotated[str | None, Option(help="Yahoo symbols, such as AAPL,MSFT.")] = None
+    index: Annotated[
+        str | None,
+        Option(
+            help="The index to track: a column of the price files, a file of its own, or a Yahoo "
+            "symbol."
+        ),
+    ] = None
+    tickers: Annotated[
+        str | None, Option(help="Download the prices of these Yahoo symbols, such as AAPL,MSFT.")
+    ] = None
     constituents: Annotated[
         list[Path] | None,
-        Option(help="A file or folder of the index's members and weights. May be repeated."),
+        Option(
+            help="A file or folder that lists the index's members and weights, such as an index "
+            "fund's holdings file. Without price files, the members' prices come from Yahoo. "
+            "Repeatable."
+        ),
     ] = None
     constituents_column: Annotated[
         list[str] | None,
-        Option(help="Name a column of those files, as in symbol=Mnemo. May be repeated."),
+        Option(
+            help="Say which header holds what in the constituents file, as in symbol=Mnemo. "
+            "Repeatable."
+        ),
     ] = None
     dividends: Annotated[
         str | None,
         Option(
-            help='Receive dividends as cash: a file of them, or "cash" for those of the source.'
+            help='Receive dividends as cash. Give a file of dividends, or "cash" to use the '
+            "dividends from Yahoo or in the price files. By default prices are taken to "
+            "include dividends."
         ),
     ] = None
     no_repair: Annotated[
-        bool, Option("--no-repair", help="Take Yahoo's prices without mending them.")
+        bool,
+        Option(
+            "--no-repair",
+            help="Use Yahoo's prices as they come, without repairing wrong dividends, splits or "
+            "units.",
+        ),
     ] = False
-    sample: Annotated[str | None, Option(help="sp500, hang-seng, simulated, …")] = None
+    sample: Annotated[
+        str | None, Option(help="Use a sample market, such as simulated, sp500 or hang-seng.")
+    ] = None
     assets: Annotated[str | None, Option(help="Use only these assets: A,B,C.")] = None
-    start: Annotated[str | None, Option(help="The first date, or row number.")] = None
-    end: Annotated[str | None, Option(help="The last date, or row number.")] = None
+    start: Annotated[
+        str | None, Option(help="The first date to use; for prices without dates, a row number.")
+    ] = None
+    end: Annotated[
+        str | None, Option(help="The last date to use; for prices without dates, a row number.")
+    ] = None
     frequency: Annotated[
         str | None,
-        Option("--frequency", "--resample", help="Make weekly, monthly or quarterly bars."),
+        Option(
+            "--frequency",
+            "--resample",
+            help="Resample the prices to weekly, monthly or quarterly bars.",
+        ),
     ] = None
 
 
@@ -106,7 +178,9 @@ class DataOptions(ReaderOptions, _Source):
             )
         if self._from_yahoo() and not (self.index and self.start):
             flag = "--tickers" if self.tickers else "--constituents without files of prices"
-            raise ParameterError(f'{flag} needs --index and --start: --index "^SP500TR".')
+            raise ParameterError(
+                f'{flag} needs --index and --start, as in --index "^SP500TR" --start 2020.'
+            )
         if self._from_yahoo() and self.dividends not in (None, "cash"):
             raise ParameterError("Yahoo's prices come with their dividends: use --dividends cash.")
         reading = given(self, *ReaderOptions.__dataclass_fields__)
@@ -143,7 +217,7 @@ class DataOptions(ReaderOptions, _Source):
         if bars > _MAX_WINDOW_YEARS * yearly:
             raise ParameterError(
                 f"A window of {bars:,} bars is over {_MAX_WINDOW_YEARS} years, and Yahoo has no "
-                "such history. Choose a shorter one, such as --window 2y."
+                "such history. Choose a shorter window, such as --window 2y."
             )
         years = 1 + math.ceil(2 * bars / yearly)
         # From a year's first day, so that the download's cache serves again tomorrow.

@@ -41,5 +41,7 @@ def pairs(flag: str, entries: list[str] | None) -> dict[str, str]:
     """The values of a repeated option that each look like key=text."""
     found = {key.strip(): text for key, _, text in (x.partition("=") for x in entries or [])}
     if not all(found.values()) or len(found) < len(entries or []):
-        raise ParameterError(f"{flag} must look like symbol=Code, once a key; got {entries}.")
+        raise ParameterError(
+            f"{flag} must look like symbol=Code, and name each key only once; got {entries}."
+        )
     return found

@@ -25,14 +25,17 @@ class OutputOptions:
     """What a comparison shows and writes."""
 
     baselines: Annotated[
-        bool, Option("--baselines", help="Add equal weight, and buy and hold.")
+        bool,
+        Option(
+            "--baselines", help="Also compare with equal weights, and with buying once and holding."
+        ),
     ] = False
     report: Annotated[Path | None, Option(help="Also write the report to this HTML file.")] = None
     as_json: JsonFlag = False
 
     def write_report(self, result: "Comparison", name: str | None = None) -> None:
         if self.report is not None:
-            notify("Working out the report's forecast and attribution.")
+            notify("Preparing the report. The risk forecast and the attribution may take a while.")
             result.to_html(self.report, name=name)
             notify(f"Wrote the report to {self.report}")
 
@@ -74,7 +77,10 @@ def show_comparison(result: "Comparison", *, as_json: bool) -> None:
         say("\nBy the index's direction")
         by_direction = summary.compact(result.breakdown("direction"))
         print_table(by_direction.set_axis([": ".join(labels) for labels in by_direction.index]))
-        say(f"\nEvidence for {pairs[0].name}; a difference below zero is in its favour")
+        say(
+            f"\nEvidence for {pairs[0].name}; a difference below zero means that {pairs[0].name} "
+            "tracked better"
+        )
         print_table(summary.evidence_table(pairs))
         if tax := tax_section(result.portfolios[pairs[0].name]):
             for title, table in (("Tax by year", tax["years"].T), ("After tax", tax["returns"])):

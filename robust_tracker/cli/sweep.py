@@ -29,13 +29,34 @@ class SweepOptions:
     """The grid, where it runs and what it writes."""
 
     grid: Annotated[
-        list[str] | None, Option(help="A setting and its values: eta=0,0.005,0.02. Repeatable.")
+        list[str] | None,
+        Option(
+            help="A setting and the values to try, as in eta=0,0.005,0.02. Repeat the option to "
+            "try every combination; each combination is called a cell."
+        ),
     ] = None
-    each: Annotated[bool, Option("--each", help="Each file or folder is its own market.")] = False
-    score: Annotated[str | None, Option(help="The loss on which all cells are compared.")] = None
-    results: Annotated[Path | None, Option(help="Save each cell here, and resume from it.")] = None
-    workers: Annotated[int | None, Option(min=1, help="Cores to use. Default all.")] = None
-    cluster: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None
+    each: Annotated[
+        bool, Option("--each", help="Treat each file or folder as a separate market.")
+    ] = False
+    score: Annotated[
+        str | None,
+        Option(
+            help="The loss by which all cells are ranked: quadratic, downside or shortfall. By "
+            "default the loss that the cells share, or else the strategy's."
+        ),
+    ] = None
+    results: Annotated[
+        Path | None,
+        Option(
+            help="Save each cell's result in this file. An interrupted sweep resumes from the file."
+        ),
+    ] = None
+    workers: Annotated[
+        int | None, Option(min=1, help="The number of cores to use. By default all.")
+    ] = None
+    cluster: Annotated[
+        str | None, Option(help="Run on the Dask cluster whose scheduler has this address.")
+    ] = None
     output: Annotated[Path | None, Option(help="Also write the table to this CSV file.")] = None
     heatmap: Annotated[Path | None, Option(help="Also write heat maps to this HTML file.")] = None
     as_json: JsonFlag = False
@@ -45,7 +66,10 @@ class SweepOptions:
         if self.each and not data.files:
             raise ParameterError("--each applies to files. For samples, write --sample dax,ftse.")
         if self.workers and self.cluster:
-            raise ParameterError("--workers counts this machine's cores. Remove it, or --cluster.")
+            raise ParameterError(
+                "--workers counts this machine's cores. A cluster has its own workers, so remove "
+                "either --workers or --cluster."
+            )
         if self.score is not None:
             checks.choice("--score", self.score, ("quadratic", "downside", "shortfall"))
         files = [path for path in (self.results, self.output, self.heatmap) if path is not None]
@@ -94,7 +118,7 @@ def _markets(data: DataOptions, each: bool) -> "rt.Market | dict[str, rt.Market]
 def sweep(
     data: DataOptions, options: SweepOptions, rule: StrategyOptions, costs: ExecutionOptions
 ) -> None:
-    """Backtest a grid of settings on one or more markets."""
+    """Backtest every combination of some settings, on one or more markets."""
     data.check()
     options.check(data, rule.strategy)
     grid = _read_grid(options.grid, rule, costs)
@@ -126,7 +150,7 @@ def sweep(
     _write(table, options)
     failed = table["error"].dropna()
     if len(failed) == len(table):
-        raise TrackerError(f"Every cell failed. The first: {failed.iloc[0]}")
+        raise TrackerError(f"Every cell failed. The first error was: {failed.iloc[0]}")
     if len(failed):
         notify(f"Warning: {len(failed)} of {len(table)} cells failed.")
 
@@ -174,12 +198,15 @@ def _show_market(name: str, rows: "pd.DataFrame", settings: list[str], loss: str
 def _verdict(done: "pd.DataFrame") -> str:
     kept = int(done["in_mcs"].sum())
     if len(done) == 1:
-        return "There is no other cell to compare it with."
+        return "There is no other cell to compare with."
     if done["mcs_p_value"].isna().all():
         return "There are too few periods to say whether that is luck."
     if kept == 1:
-        return "It is alone in the 95% model confidence set."
+        return (
+            "Every other cell is significantly worse, so this cell is alone in the 95% model "
+            "confidence set (in_mcs)."
+        )
     return (
-        f"The 95% model confidence set holds {kept} of {len(done)} cells: "
-        "the data does not tell which of these is best."
+        f"The 95% model confidence set holds {kept} of {len(done)} cells: the data cannot tell "
+        "which of the cells marked in_mcs is best."
     )

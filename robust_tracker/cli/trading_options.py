@@ -67,61 +67,198 @@ class StrategyOptions:
     strategy: Annotated[
         Path | None,
         Option(
-            help="fund, broad, harvest, paper, downside, or a .toml or .py file. Options change it."
+            help="A preset (fund, broad, harvest, paper or downside), or a .toml or .py strategy "
+            "file. The other options override its settings. The defaults shown below are "
+            "those of the preset paper."
         ),
     ] = None
-    window: Annotated[Text, Option(help="Returns that a decision sees, or 2y. Default 104.")] = None
+    window: Annotated[
+        Text,
+        Option(
+            help="How much history each decision learns from: a number of bars (rows of prices), "
+            "or a duration such as 2y. Default 104."
+        ),
+    ] = None
     rebalance: Annotated[
         Text,
         Option(
-            help="Bars, 4w, weekly, monthly, quarterly, yearly, members (when they change) or "
-            "dates. Commas combine them. Default 1."
+            help="When to rebalance: every so many bars, after a duration such as 4w, weekly, "
+            'monthly, quarterly, yearly, on given dates, or "members" for whenever the '
+            "index's members change. Combine rules with commas. Default 1, which is every "
+            "bar."
         ),
     ] = None
-    lam: Annotated[Number, Option(help="λ; 0 is Kullback-Leibler. Default 0.2.")] = None
-    eta: Annotated[Text, Option(help="η: a number, 95% or auto. Default 0.005.")] = None
-    loss: Annotated[Text, Option(help="quadratic (default), downside or shortfall.")] = None
-    eps: Annotated[Number, Option(help="Smoothing of the last two. Default 0.01.")] = None
-    nominal: Annotated[Text, Option(help="empirical (default), factor, normal, student-t.")] = None
-    half_life: Annotated[Number, Option(help="The nominal's half-life, in bars.")] = None
+    lam: Annotated[
+        Number,
+        Option(
+            help="λ, which sets how the distance between two sets of odds is measured; 0 gives "
+            "the Kullback-Leibler divergence. It rarely needs changing. Default 0.2."
+        ),
+    ] = None
+    eta: Annotated[
+        Text,
+        Option(
+            help="η, how much to distrust the model of returns; 0 turns robustness off. Give a "
+            "number, a confidence level such as 95%, or auto to choose by past results. "
+            "Default 0.005."
+        ),
+    ] = None
+    loss: Annotated[
+        Text,
+        Option(
+            help="How a miss of the index is scored: quadratic (the default) counts leads and "
+            "lags alike, while downside and shortfall count only lags."
+        ),
+    ] = None
+    eps: Annotated[
+        Number,
+        Option(
+            help="The range of returns over which the downside and shortfall losses are smoothed. "
+            "Default 0.01."
+        ),
+    ] = None
+    nominal: Annotated[
+        Text,
+        Option(
+            help="The model of the next bar's returns: empirical (the default: a past bar "
+            "repeats), factor (a risk model), normal or student-t."
+        ),
+    ] = None
+    half_life: Annotated[
+        Number,
+        Option(
+            help="Give recent bars more weight in the model of returns: a bar's weight halves "
+            "after this many bars."
+        ),
+    ] = None
     daily: Annotated[
-        bool | None, Option("--daily/--no-daily", help="The factor nominal learns from daily rows.")
+        bool | None,
+        Option(
+            "--daily/--no-daily",
+            help="With the factor model, learn from the daily prices even if the bars are "
+            "resampled.",
+        ),
     ] = None
     peers: Annotated[
         bool | None,
-        Option("--peers/--no-peers", help="Use the factor nominal's model for hundreds of stocks."),
+        Option(
+            "--peers/--no-peers",
+            help="With the factor model, use the variant that is made for indexes with "
+            "hundreds of stocks.",
+        ),
     ] = None
     max_assets: Annotated[Count, Option(help="Hold at most this many assets.")] = None
-    target_te: Annotated[Number, Option(help="The fewest assets for this error: 0.03.")] = None
-    reselect: Annotated[Text, Option(help="Bars between selections, or 6m. Default 26.")] = None
-    selection: Annotated[Text, Option(help="swaps (default) or stepwise.")] = None
-    swap_threshold: Annotated[Number, Option(help="The least gain of a swap: 0.02.")] = None
+    target_te: Annotated[
+        Number,
+        Option(
+            help="Hold the fewest assets whose expected annual tracking error is at most this: "
+            "0.03 is 3%."
+        ),
+    ] = None
+    reselect: Annotated[
+        Text,
+        Option(
+            help="When the number of assets is limited, choose the assets again after this many "
+            "bars, or after a duration such as 6m. Default 26."
+        ),
+    ] = None
+    selection: Annotated[
+        Text,
+        Option(
+            help="How a limited number of assets is chosen: swaps (the default) adds assets one "
+            "by one and then tries swaps, and stepwise is the paper's forward regression."
+        ),
+    ] = None
+    swap_threshold: Annotated[
+        Number,
+        Option(
+            help="Replace a chosen asset only if that lowers the modelled squared tracking error "
+            "by this share: 0.02 is 2%."
+        ),
+    ] = None
     trading_cost: Annotated[
-        Number, Option(help="Trade only where the lower error is worth this cost, such as 0.001.")
+        Number,
+        Option(
+            help="Trade only where the gain in tracking is worth this cost, as a share of the "
+            "amount traded: 0.001 is 0.1%. This steers decisions; --fees is what is charged."
+        ),
     ] = None
     risk_aversion: Annotated[
-        Number, Option(help="For harvest: higher tracks more closely, and harvests less.")
+        Number,
+        Option(
+            help="With --strategy harvest, a higher value tracks the index more closely and "
+            "harvests fewer tax losses."
+        ),
     ] = None
     max_gains: Annotated[
-        Number, Option(help="For harvest: the most net gain to realise in a year, in cash.")
+        Number,
+        Option(help="With --strategy harvest, the largest net gain to realise in a year, in cash."),
     ] = None
-    long_only: Annotated[bool | None, Option("--long-only/--allow-shorts", help="Shorts.")] = None
-    max_weight: Annotated[Texts, Option(help="0.1, or AAPL=0.1,*=0.05. Repeatable.")] = None
-    min_weight: Annotated[Texts, Option(help="As --max-weight.")] = None
-    exclude: Annotated[Texts, Option(help="Never hold these: XOM,CVX. Repeatable.")] = None
-    max_sector_gap: Annotated[Number, Option(help="From each sector's index weight: 0.02.")] = None
-    max_active_weight: Annotated[Number, Option(help="From each asset's index weight.")] = None
+    long_only: Annotated[
+        bool | None, Option("--long-only/--allow-shorts", help="Forbid or allow short positions.")
+    ] = None
+    max_weight: Annotated[
+        Texts,
+        Option(
+            help="The largest weight of an asset: 0.1 for all, or by asset as in AAPL=0.1,*=0.05 "
+            "(* is all others). Repeatable."
+        ),
+    ] = None
+    min_weight: Annotated[
+        Texts, Option(help="The smallest weight of an asset, written like --max-weight.")
+    ] = None
+    exclude: Annotated[Texts, Option(help="Never hold these assets: XOM,CVX. Repeatable.")] = None
+    max_sector_gap: Annotated[
+        Number,
+        Option(
+            help="How far a sector's weight may be from its weight in the index: 0.02 is two "
+            "percentage points."
+        ),
+    ] = None
+    max_active_weight: Annotated[
+        Number, Option(help="How far an asset's weight may be from its weight in the index.")
+    ] = None
     group: Annotated[
-        list[str] | None, Option(help="NAME=A,B:MIN:MAX, with a limit or both. Repeatable.")
+        list[str] | None,
+        Option(
+            help="Limit the total weight of a group of assets, as NAME=A,B:MIN:MAX. MIN or MAX "
+            "may be empty. Repeatable."
+        ),
     ] = None
-    max_gross: Annotated[Number, Option(help="A cap on the sum of absolute weights.")] = None
-    max_turnover: Annotated[Number, Option(help="A cap on a rebalance's buys plus sales.")] = None
-    turnover_penalty: Annotated[Number, Option(help="Loss added per unit of turnover.")] = None
-    delist_after: Annotated[Count, Option(help="Bars without a price before closing.")] = None
-    haircut: Annotated[Number, Option(help="The share lost in a delisting. Default 0.")] = None
-    max_missing: Annotated[Number, Option(help="Gaps allowed in a window. Default 0.1.")] = None
+    max_gross: Annotated[
+        Number,
+        Option(help="The largest sum of long and short weights: 1.6 allows a 130/30 portfolio."),
+    ] = None
+    max_turnover: Annotated[
+        Number,
+        Option(help="The most that one rebalance may buy plus sell, as a share of the portfolio."),
+    ] = None
+    turnover_penalty: Annotated[
+        Number,
+        Option(
+            help="Discourage trading by adding this much to the loss for each unit of turnover. "
+            "On weekly bars, try 1e-6."
+        ),
+    ] = None
+    delist_after: Annotated[
+        Count, Option(help="Close a holding as delisted after this many bars without a price.")
+    ] = None
+    haircut: Annotated[
+        Number, Option(help="The share of its last price that a delisted holding loses. Default 0.")
+    ] = None
+    max_missing: Annotated[
+        Number,
+        Option(
+            help="An asset may be chosen only if at most this share of its prices in the window "
+            "is missing. Default 0.1."
+        ),
+    ] = None
     min_history: Annotated[
-        Text, Option(help="Hold a new listing after this many bars, or 1w. Default: a window.")
+        Text,
+        Option(
+            help="Allow a newly listed asset once it has this many bars of history, or a duration "
+            "such as 1w. By default a whole window is needed."
+        ),
     ] = None
 
     def build(self, base: "Tracker | None" = None) -> "Tracker":
@@ -182,33 +319,78 @@ class StrategyOptions:
 class ExecutionOptions:
     """Costs and frictions; none by default."""
 
-    fees: Annotated[Texts, Option(help='0.001 is 10 bp; per asset: "AAPL=0.002,*=0.001".')] = None
-    slippage: Annotated[Texts, Option(help="As --fees.")] = None
-    fixed_fees: Annotated[Texts, Option(help="Cash for each order.")] = None
+    fees: Annotated[
+        Texts,
+        Option(
+            help="The fee as a share of each order: 0.001 is 0.1%. Every cost can also be given "
+            'by asset, as in "AAPL=0.002,*=0.001".'
+        ),
+    ] = None
+    slippage: Annotated[
+        Texts, Option(help="The share by which each fill is worse than the close.")
+    ] = None
+    fixed_fees: Annotated[Texts, Option(help="A fixed fee for each order, in cash.")] = None
     per_share_fee: Annotated[Texts, Option(help="A commission in cash for each share.")] = None
-    min_fee: Annotated[Texts, Option(help="The least that an order pays, in cash.")] = None
-    max_fee: Annotated[Texts, Option(help="The most that an order pays, in cash.")] = None
-    max_fee_rate: Annotated[Texts, Option(help="The same as a share of the order: 0.01.")] = None
-    borrow_fee: Annotated[Texts, Option(help="A yearly rate on shorts.")] = None
+    min_fee: Annotated[Texts, Option(help="The smallest fee of an order, in cash.")] = None
+    max_fee: Annotated[Texts, Option(help="The largest fee of an order, in cash.")] = None
+    max_fee_rate: Annotated[
+        Texts, Option(help="The largest fee of an order, as a share of the order: 0.01 is 1%.")
+    ] = None
+    borrow_fee: Annotated[
+        Texts, Option(help="The yearly fee on short positions, as a share of their value.")
+    ] = None
     cash: Annotated[Number, Option(help="The starting cash. Default 1000000.")] = None
-    whole_shares: Annotated[bool | None, Option("--whole-shares", help="No fractions.")] = None
-    band: Annotated[Number, Option(help="Leave weights this close to their target.")] = None
-    delay: Annotated[Count, Option(help="Bars from a decision to its fill. Default 0.")] = None
-    cash_reserve: Annotated[Number, Option(help="The share kept in cash: 0.02.")] = None
-    min_order: Annotated[Number, Option(help="The smallest order, in cash.")] = None
-    lot_size: Annotated[Texts, Option(help='Shares in a lot: 100, or "7203.T=100".')] = None
+    whole_shares: Annotated[
+        bool | None, Option("--whole-shares", help="Trade whole shares only.")
+    ] = None
+    band: Annotated[
+        Number,
+        Option(
+            help="Do not trade an asset whose weight is this close to its target: 0.005 is half a "
+            "percentage point."
+        ),
+    ] = None
+    delay: Annotated[
+        Count,
+        Option(
+            help="Fill orders this many bars after the decision. Default 0, which is at the same "
+            "close."
+        ),
+    ] = None
+    cash_reserve: Annotated[
+        Number, Option(help="The share of the portfolio to keep in cash: 0.02 is 2%.")
+    ] = None
+    min_order: Annotated[
+        Number, Option(help="Leave out orders that are smaller than this amount of cash.")
+    ] = None
+    lot_size: Annotated[
+        Texts,
+        Option(help='Trade multiples of this many shares: 100, or by asset as in "7203.T=100".'),
+    ] = None
     conversion_fee: Annotated[
-        Number, Option(help="The share of an order in a foreign currency that converting costs.")
+        Number,
+        Option(
+            help="The cost of changing currency, as a share of each order in a foreign currency."
+        ),
     ] = None
     cash_placement: Annotated[
-        Text, Option(help="Place deposits and withdrawals pro-rata, or in the largest gaps: gaps.")
+        Text,
+        Option(
+            help="How deposits and withdrawals are traded: pro-rata changes all holdings alike, "
+            "and gaps trades the assets that are furthest from their targets."
+        ),
     ] = None
     tax: Annotated[
         bool | None, Option("--tax", help="Keep US tax lots, and report the gains realised.")
     ] = None
     short_term: Annotated[Number, Option(help="The short-term tax rate. Default 0.408.")] = None
     long_term: Annotated[Number, Option(help="The long-term tax rate. Default 0.238.")] = None
-    lot_order: Annotated[Text, Option(help="Sell lots by least-tax (default), or fifo.")] = None
+    lot_order: Annotated[
+        Text,
+        Option(
+            help="Which tax lots are sold first: least-tax (the default), or fifo for the oldest."
+        ),
+    ] = None
     same_stock: Annotated[
         Texts, Option(help="Symbols that are one stock for wash sales: GOOG,GOOGL. Repeatable.")
     ] = None

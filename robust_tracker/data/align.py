@@ -110,7 +110,8 @@ def align_membership(table: Any, prices: pd.DataFrame) -> tuple[pd.DataFrame, li
     if latest[-1] < 0:
         raise DataError(
             f"The membership table ({_span(known.index)}) starts after the last bar "
-            f"({label_text(prices.index[-1])}). Add earlier rows: it is never carried backward."
+            f"({label_text(prices.index[-1])}). Add earlier rows, because a row says nothing "
+            "about the dates before it."
         )
     rows = known.reindex(columns=prices.columns, fill_value=False).to_numpy(dtype=bool)
     aligned = pd.DataFrame(rows[latest] & (latest >= 0)[:, None], prices.index, prices.columns)
@@ -147,7 +148,10 @@ def stray_rows(labels: pd.Index, spacing: str | None) -> list[Finding]:
     strays = [row + (oddness[row + 2] >= oddness[row]) for row in np.flatnonzero(crowded)]
     dates = labels[sorted(set(strays))]
     listed = ", ".join(map(label_text, dates[:3])) + (", …" if len(dates) > 3 else "")
-    detail = f"Rows between the {spacing} bars count as whole bars ({listed}). Remove them."
+    detail = (
+        f"Some rows lie between the {spacing} bars, and each counts as a whole bar ({listed}). "
+        "Remove these rows."
+    )
     return [Finding("stray row", None, date, detail) for date in dates]
 
 
@@ -161,10 +165,15 @@ def _membership_findings(known: pd.DataFrame, prices: pd.DataFrame) -> list[Find
     ]
     first, last = known.index[0], known.index[-1]
     if first > prices.index[0]:
-        detail = f"No asset is a member before {label_text(first)}, the first membership row."
+        detail = (
+            f"No asset is a member of the index before {label_text(first)}, when the list of "
+            "members begins."
+        )
         findings.append(Finding("membership", None, first, detail))
     if last < prices.index[-1]:
-        detail = f"The last membership row, {label_text(last)}, {CARRIED_FORWARD}."
+        detail = (
+            f"The last list of the index's members, dated {label_text(last)}, {CARRIED_FORWARD}."
+        )
         findings.append(Finding("membership", None, last, detail))
     return findings
 

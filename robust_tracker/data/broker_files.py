@@ -43,8 +43,9 @@ def basket_text(orders: pd.DataFrame) -> str:
             currency = _CURRENCIES.get(parts[4] or "")
         if not (parts and currency):
             raise ParameterError(
-                f"A basket file cannot name {order['symbol']!r}: it is no ticker, or its exchange "
-                "is not known. Name the assets as Yahoo does, or write the orders as plain CSV."
+                f"A basket file cannot name {order['symbol']!r}, because that is not a ticker or "
+                "its exchange is not known. Name the assets as Yahoo does, or write the orders as "
+                "plain CSV."
             )
         shares = math.floor(order["shares"] + 1e-6)
         if order["shares"] - shares > 1e-6:

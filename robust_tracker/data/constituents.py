@@ -153,7 +153,7 @@ def _columns(table: pd.DataFrame, assets: pd.Index, found: dict[Hashable, Hashab
     if not found:
         raise DataError(
             f"No constituent (such as {names[0]!r}) names an asset of the prices (such as "
-            f"{assets[0]!r}). Use the same symbols in both."
+            f"{assets[0]!r}). Use the same symbols in the constituents and the prices."
         )
     columns = np.array([assets.get_loc(found[n]) if n in found else -1 for n in names])[codes]
     exact = np.array([found.get(name) == name for name in names])[codes]
@@ -165,13 +165,16 @@ def _columns(table: pd.DataFrame, assets: pd.Index, found: dict[Hashable, Hashab
 def _membership(market: Market, flags: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
     bars = market.prices.index
     if market.membership is not None:
-        detail = "The membership table names the members; the constituents add weights and sectors."
+        detail = (
+            "Both a membership table and constituents were given. The table decides which assets "
+            "are members, and the constituents only add weights and sectors."
+        )
         return market.membership, [Finding("membership", None, None, detail)]
     findings = []
     if len(flags) == 1 or flags.index[0] > bars[-1]:
         detail = (
-            "One list of constituents names the candidates on all dates. Earlier on they are the "
-            "survivors, which flatters a backtest."
+            "One list of constituents is used for all dates. The list holds only the survivors of "
+            "earlier years, which makes a backtest look better than it should."
         )
         findings.append(Finding("survivors", None, None, detail))
         flags = flags.iloc[[0, 0]].set_axis(bars[[0, -1]]).iloc[: len(bars)]
@@ -196,8 +199,8 @@ def _unmatched(table: pd.DataFrame) -> Iterator[Finding]:
         totals = lost.groupby("date")["weight"].sum()
         share = f", with {'up to ' if len(totals) > 1 else ''}{totals.max():.2%} of the weight"
     detail = (
-        f"Left out for want of prices: {len(weights)} of {table['asset'].nunique()} "
-        f"constituents{share} ({listed})."
+        f"{len(weights)} of {table['asset'].nunique()} constituents have no prices and are left "
+        f"out{share} ({listed})."
     )
     for asset in weights.index:
         yield Finding("unmatched member", asset, None, detail)
@@ -206,11 +209,20 @@ def _unmatched(table: pd.DataFrame) -> Iterator[Finding]:
 def _weight_notes(first: Hashable, market: Market, *, undated: bool) -> Iterator[Finding]:
     bars = market.prices.index
     if undated or not market.dated:
-        detail = "The index's weights cannot be dated, so they are known only on the last bar."
+        detail = (
+            "The index's weights or the prices have no dates, so the weights are used only on the "
+            "last bar."
+        )
     elif first > bars[-1]:
-        detail = f"The index's weights are of {label_text(first)}, after the last bar."
+        detail = (
+            f"The index's weights are dated {label_text(first)}, after the last bar, so a "
+            "backtest cannot use them."
+        )
     elif first > bars[0]:
-        detail = f"The index's weights are known from {label_text(first)}, not earlier."
+        detail = (
+            f"The index's weights are known from {label_text(first)} on, so earlier decisions "
+            "cannot use them."
+        )
     else:
         return
     yield Finding("index weights", None, None, detail)

@@ -114,16 +114,16 @@ class Quotation(NamedTuple):
                 raise DataError(
                     f"There is no exchange rate of {unit} for {len(dates)} of the dates from "
                     f"{label_text(dates[0])} to {label_text(dates[-1])}, and "
-                    f"{names[is_own.argmax()] or 'the index'} is quoted in it. Give the units of "
-                    f"{unit} for one {home}, at most {STALE_DAYS} days old, or leave out those "
-                    "dates."
+                    f"{names[is_own.argmax()] or 'the index'} is quoted in that currency. Give "
+                    f"the units of {unit} for one {home} on each date or at most {STALE_DAYS} "
+                    "days before, or leave out those dates."
                 )
             local, index = prices.loc[:, is_own[:-1]], levels / rates[:, -1]
             pair = (unit, main_unit(home))
             if seems_upside_down(local, index, self.rates[unit] / self.rates[pair[1]], pair):
                 detail = (
-                    f"The exchange rate of {unit} may be upside down, to judge by its level or its "
-                    f"moves. Check that it gives the units of {unit} for one {home}."
+                    f"The exchange rate of {unit} may be upside down, to judge by its level or "
+                    f"its moves. Check that the rate gives the units of {unit} for one {home}."
                 )
                 warnings.warn(detail, DataWarning, stacklevel=3)
                 yield Finding("inverted rate", None, None, detail)
@@ -131,7 +131,10 @@ class Quotation(NamedTuple):
             detail = f"Prices in {', '.join(others)} were converted to {home}, without hedging."
             if unnamed := [str(x or "the index") for x in names if x not in self.codes]:
                 more = ", …" if len(unnamed) > 3 else ""
-                detail += f" Taken to be in {home} already: {', '.join(unnamed[:3])}{more}."
+                detail += (
+                    f" These have no stated currency, and were taken to be in {home} already: "
+                    f"{', '.join(unnamed[:3])}{more}."
+                )
             yield Finding("converted", None, None, detail)
 
 
@@ -178,8 +181,9 @@ def clean_currencies(given: Any, names: list[Hashable]) -> dict[Hashable, str]:
     unnamed, unknown = [x for x in names[:-1] if x not in codes], codes.keys() - set(names)
     if unnamed and unknown and others is None:
         raise DataError(
-            f"currencies names {min(unknown, key=str)!r}, which is no asset, but not "
-            f'{unnamed[0]!r}. Use the names of the prices, or give the others\' currency as "*".'
+            f"currencies names {min(unknown, key=str)!r}, which is not an asset, and leaves out "
+            f"{unnamed[0]!r}. Use the names of the price columns, or give the currency of all "
+            'other assets under the key "*".'
         )
     codes |= dict.fromkeys(unnamed if others else (), str(others))
     return {name: codes[name] for name in names if name in codes}

@@ -40,7 +40,7 @@ class _ReadOnly(Mapping[Hashable, Value]):
 
 @dataclass(frozen=True)
 class Holdings:
-    """The shares and the cash in an account. It cannot be changed.
+    """The shares and the cash in an account. The object is read-only.
 
     Parameters
     ----------
@@ -49,12 +49,13 @@ class Holdings:
     cash : float
         In the currency of the account, and negative if borrowed.
     prices : mapping or Series, optional
-        The broker's local price of a share, by symbol. It serves to check the market's prices.
+        The broker's local price of a share, by symbol. These prices are used to check the market's
+        prices.
     others : mapping, optional
         Positions that are not shares, such as options and bonds: a description by name. They
         are left alone, and are no part of the tracked value.
     currency : str, optional
-        The currency of the cash. A trade list refuses a market in another.
+        The currency of the cash. A trade list refuses a market in another currency.
     currencies : mapping or Series, optional
         The currency of each position's price, by symbol.
     listings : mapping or Series, optional
@@ -70,7 +71,8 @@ class Holdings:
         back, and the year's gains count towards `max_gains`.
     other_purchases : DataFrame, optional
         Recent and planned purchases in your other accounts and your spouse's: symbol, date and
-        shares. They wash a loss as this account's own purchases do.
+        shares. Such a purchase can turn a loss into a wash sale, just as a purchase in this account
+        can.
 
     Raises
     ------

@@ -113,7 +113,8 @@ def currency_conflict(
         if code not in (None, home, own) and not is_other_unit:
             return (
                 f"The holdings have {name} in {code}, and the market in {own}. If the market is "
-                f"wrong, correct `currencies` / `--currencies`. Otherwise convert it. {CONVERT}"
+                "wrong, correct `currencies` / `--currencies`. Otherwise convert the market's "
+                f"prices. {CONVERT}"
             )
     return ""
 

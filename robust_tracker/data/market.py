@@ -31,9 +31,9 @@ from robust_tracker.errors import DataError, DataWarning, ParameterError
 class Market:
     """Asset prices and index levels on the same bars.
 
-    The bars are the dates on which the index has a value, within the span of the price table.
-    The inputs are copied, time zones are dropped without conversion, and no price is filled in
-    or corrected. Treat the attributes as read-only.
+    A bar is one row of prices, such as a day or a week. The bars are the dates on which the index
+    has a value, within the span of the price table. The inputs are copied, time zones are dropped
+    without conversion, and no price is filled in or corrected. Treat the attributes as read-only.
 
     Parameters
     ----------
@@ -48,12 +48,13 @@ class Market:
         Before the first, no asset is a member.
     periods_per_year : float, optional
         Bars in a year. By default 252, 365 (with weekends), 52, 12, 4 or 1, from the dates, and 52
-        without dates. Any other spacing needs it.
+        without dates. For any other spacing of the dates, you must give this number.
     name : str, optional
         Shown in tables and plots. By default, the name of `index`.
     index_weights : DataFrame, optional
-        Date × asset table of the index's own weights, as fractions. Each row is a snapshot.
-        `select` and `resample` move the latest to the first bar that they keep after it.
+        Date × asset table of the index's own weights, as fractions. Each row gives the weights on
+        one date. If `select` or `resample` drops that date, the latest weights are moved to the
+        next bar that is kept.
     sectors : Series or dict, optional
         The name of each asset's sector.
     currency : str, optional
@@ -63,11 +64,13 @@ class Market:
         The currency in which each asset is quoted, with "GBp" for pence. The index may be listed
         under its name, and "*" stands for all other assets.
     fx : DataFrame, optional
-        Date × currency table of the units for one `currency`. Prices, dividends and the index are
-        converted at the rate of their date, or at the last one up to 10 days before it. Without
-        rates, a backtest in mixed currencies warns and a trade list is refused.
+        Date × currency table of exchange rates: the units of each foreign currency for one unit of
+        `currency`. Prices, dividends and the index are converted at the rate of their date, or at
+        the last one up to 10 days before it. Without rates, a backtest in mixed currencies warns
+        and a trade list is refused.
     compounded : bool
-        The prices were made from returns, so no order can be sized with them.
+        Whether the prices were compounded from returns. Such prices are not real share prices, so
+        no trade list can be made from them.
     dividends : DataFrame, optional
         Date × asset table of the cash paid per share, on the ex-dates. The prices must then be
         closes that leave dividends out, and the index a total-return index. Strategies learn from
@@ -79,9 +82,9 @@ class Market:
     index : Series of float, shape (bars,)
     membership : DataFrame of bool, shape (bars, assets), or None
     index_weights : DataFrame of float, shape (bars, assets), or None
-        A snapshot stands on the first bar on or after its date, moved there by the prices where
-        they are known. All other rows are NaN. A row adds up to less than 1 where the index has
-        members that the market lacks.
+        The weights of a date appear on the first bar on or after that date, adjusted for the price
+        moves in between where those are known. All other rows are NaN. A row adds up to less than 1
+        where the index has members that the market lacks.
     sectors : Series of str, shape (assets,), or None
         NaN for an asset without one.
     currency : str or None
@@ -91,7 +94,8 @@ class Market:
         The rates that were used. `prices` times an asset's rate are its local prices.
     compounded : bool
     dividends : DataFrame of float, shape (bars, assets), or None
-        The cash per share with an ex-date after the bar before, and up to this bar.
+        The cash per share of the dividends whose ex-date is after the previous bar, and on or
+        before this bar.
     name : str
     dated : bool
     periods_per_year : float
@@ -205,7 +209,7 @@ class Market:
 
     @property
     def quality(self) -> pd.DataFrame:
-        """Everything dropped, carried forward or suspicious: kind, asset, date and detail.
+        """A table of what was dropped, assumed or looks wrong: kind, asset, date and detail.
 
         Besides suspicious prices and the loaders' notes, the kinds are:
 
@@ -216,7 +220,8 @@ class Market:
         - "stray row": a row between weekly or longer bars, such as a live bar. It is kept.
         - "never a member", "member without prices", "membership", "unmatched member": where the
           lists of members and the prices differ.
-        - "survivors": the assets are one list. "index weights": from when those are known.
+        - "survivors": one list of assets is used for all dates, so stocks that failed are missing.
+          "index weights": the index's weights are not known from the first bar on.
         - "year length": the bars in a year were assumed, and may be wrong.
         - "index as asset": an asset has the index's own returns.
         - "mixed currencies", "converted", "inverted rate": what was done about currencies.
@@ -246,8 +251,8 @@ class Market:
         frequency : {"weekly", "monthly", "quarterly"}
             Weeks run from Monday to Sunday.
         keep_unfinished : bool
-            Keep the last period even if another bar is due in it. Holidays are not known in
-            advance, so data that ends on a Thursday has an unfinished last week.
+            Keep the last week, month or quarter even if it is not over yet. Holidays are not known
+            in advance, so data that ends on a Thursday has an unfinished last week.
 
         Returns
         -------
@@ -261,8 +266,8 @@ class Market:
             return self._replace()
         if not self.dated or wanted > present:
             raise DataError(
-                f"{self!r} has {present:g} bars a year and cannot be made {frequency}. "
-                "Use it as it is, or give dated prices with more bars."
+                f"{self!r} has {present:g} bars a year and cannot be made {frequency}. Use the "
+                "market without resampling, or give dated prices with more bars."
             )
         labels = self.prices.index
         numbers = periods.period_numbers(labels, frequency)

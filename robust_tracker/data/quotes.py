@@ -80,9 +80,10 @@ def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -
     local = prices * rates
     for i in np.flatnonzero(np.abs(np.log(stated / local)) > math.log1p(_DISAGREEMENT)):
         raise DataError(
-            f"The holdings give {symbols[i]} a price of {stated[i]:g}, and the market "
-            f"{local[i]:g}. After a split, export the holdings again; for pence against pounds, "
-            f"use one unit for prices and cash. A plan also takes {_GIVE_PRICES}."
+            f"The holdings give {symbols[i]} a price of {stated[i]:g}, but the market's price is "
+            f"{local[i]:g}. If the stock has split, export the holdings again. If one price is in "
+            "pence and the other in pounds, use one unit for prices and cash. For a trade list, "
+            f"you can also give your own price with {_GIVE_PRICES}."
         )
     check_priced(prices, shares != 0, symbols)
     known = {**holdings.prices, **given}
@@ -96,9 +97,9 @@ def check_priced(prices: Floats, needed: Flags, symbols: list[Hashable]) -> None
     """Refuse to size an order with a level that was compounded from returns."""
     if (missing := np.flatnonzero(needed & np.isnan(prices))).size:
         raise DataError(
-            "The market's prices were compounded from returns, so they are no share prices. Use a "
-            f"file of prices, or give a plan those of {names_text(symbols[i] for i in missing)} "
-            f"with {_GIVE_PRICES}."
+            "The market's prices were compounded from returns, so they are not real share prices. "
+            "Use a file of prices or, for a trade list, give the prices of "
+            f"{names_text(symbols[i] for i in missing)} with {_GIVE_PRICES}."
         )
 
 
@@ -107,8 +108,8 @@ def check_listed(held: QuotedHoldings, is_listed: Flags) -> None:
     if (ended := np.flatnonzero((held.shares != 0) & ~is_listed & ~held.is_current)).size:
         raise DataError(
             f"The prices of {names_text(held.symbols[i] for i in ended)} are stale: they ended "
-            f"well before {label_text(held.date)}. Update them, give today's in `prices` / "
-            "`--price`, or take the position out of the holdings."
+            f"well before {label_text(held.date)}. Update the prices, give today's price in "
+            "`prices` / `--price`, or take the position out of the holdings."
         )
 
 
@@ -127,8 +128,8 @@ def check_age(market: Market, as_of: Any) -> list[str]:
     day = day_of(as_of)
     if as_of is not None and rows[-1] > day + pd.Timedelta(days=1):
         raise ParameterError(
-            f"The market has prices after as_of={label_text(day)}. End it there, with `select` / "
-            "`--end`."
+            f"The market has prices after as_of={label_text(day)}. End the market on that day, "
+            "with `select` / `--end`."
         )
     if (age := (day - rows[-1]).days) <= stale_after(rows):
         return []
@@ -136,7 +137,10 @@ def check_age(market: Market, as_of: Any) -> list[str]:
         f"The latest prices are of {label_text(rows[-1])}, {age:,} days before {label_text(day)}."
     )
     if as_of is not None:
-        raise DataError(f"{text} Update them or, to plan for that day, give it as as_of / --as-of.")
+        raise DataError(
+            f"{text} Update the prices or, to plan for the day of those prices, give that day as "
+            "as_of / --as-of."
+        )
     warnings.warn(f"{text} Do not trade on them.", DataWarning, stacklevel=4)
     return [text]
 

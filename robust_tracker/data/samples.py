@@ -44,7 +44,7 @@ def load_sample(name: str) -> Market:
     """Load a sample market.
 
     In the order below, the OR-Library's sets have 31, 85, 89, 98, 225, 457, 1,319 and 2,152 stocks.
-    Each is checked against its known values.
+    Each set is checked against its known values when it is loaded.
 
     Parameters
     ----------
@@ -101,8 +101,8 @@ def _sp500() -> Market:
             "extra, or use the 'simulated' sample."
         ) from error
     caveats = {
-        "price index": "The S&P 500 is a price index while the stocks include dividends, "
-        "which shows as outperformance.",
+        "price index": "The S&P 500 is a price index, which leaves out dividends, while the "
+        "stocks' prices include them. Portfolios therefore seem to beat the index.",
         "survivors": "The 20 stocks were chosen at the end of the period, so all are survivors.",
     }
     return _with_caveats(Market(prices, index, name="S&P 500"), caveats)
@@ -127,8 +127,8 @@ def _local_copy(folder: Path, *names: str) -> Path:
         if (folder / name).is_file():
             return folder / name
     raise DataError(
-        f"ROBUST_TRACKER_DATA is set, but {folder / names[0]} does not exist. "
-        "Put the file there, or unset the variable to download it."
+        f"ROBUST_TRACKER_DATA is set, but {folder / names[0]} does not exist. Put the file there, "
+        "or unset the variable so that the file is downloaded."
     )
 
 
@@ -165,8 +165,8 @@ def _read_checked(path: Path, entry: _OrlibSet) -> pd.DataFrame:
     digest = hashlib.sha256(table.to_numpy().astype("<f8").tobytes()).hexdigest()
     if not digest.startswith(entry.digest):
         raise DataError(
-            f"{path} does not hold the known {entry.title} prices. Get a fresh copy, "
-            "or read this one with read_market."
+            f"{path} does not hold the known {entry.title} prices. Get a fresh copy, or read this "
+            "file with read_market."
         )
     return table
 

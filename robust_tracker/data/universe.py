@@ -24,17 +24,18 @@ _FORMER_NAMES = {"priced": "has_price", "quoted": "tradable", "closing": "delist
 
 @dataclass(frozen=True)
 class Universe:
-    """The rules for assets that start late, pause or end.
+    """The rules for assets that are newly listed, halted or delisted.
 
     Parameters
     ----------
     delist_after
-        A holding is closed on the bar that makes this many in a row without a price. By default
-        10 daily, 4 weekly or 2 longer bars. A price on any day of a resampled bar counts.
+        A holding is closed as delisted once it has had no price for this many bars in a row. By
+        default 10 daily, 4 weekly or 2 longer bars. A price on any day of a resampled bar counts.
     haircut
-        The share of its last price that such a holding loses.
+        The share of its last price that a delisted holding loses.
     max_missing
-        The largest share of a window's prices that an eligible asset may lack.
+        An asset is eligible, which means that a strategy may choose it, only if at most this share
+        of its prices in the window is missing.
     min_history
         Let a new listing be held once it has this many returns, or this duration such as "1w".
         By default an asset needs a whole window. For the time before its listing, a decision sees

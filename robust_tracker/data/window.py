@@ -21,12 +21,14 @@ class TradeRestrictions(NamedTuple):
 
 
 class Window:
-    """The argument of `Tracker.choose_weights` and of a nominal's `fit_window`.
+    """The recent history that a strategy sees when it makes one decision.
 
-    It shows nothing from after the decision. A rule sees the eligible assets; a nominal also sees
-    the holdings that are halted.
+    A window is the argument of `Tracker.choose_weights` and of a nominal's `fit_window`, and shows
+    nothing from after the decision. `choose_weights` sees the assets that may be chosen; a nominal
+    also sees the holdings that are halted.
 
-    A rule also has `prices`, `sectors` and `index_weights`; see `Tracker.choose_weights`.
+    In `choose_weights`, the window also has `prices`, `sectors` and `index_weights`; see
+    `Tracker.choose_weights`.
 
     Attributes
     ----------
@@ -38,7 +40,8 @@ class Window:
     holdings : Series, shape (assets,)
         The weights that are really held before this decision's trades.
     memory : dict
-        For a rule: empty at the start of a run, and kept from each decision to the next.
+        A place for your own rule's notes: empty at the start of a run, and kept from each decision
+        to the next.
     bar : int
         The position of the decision bar in the market.
     rows : slice

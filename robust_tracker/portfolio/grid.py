@@ -22,8 +22,8 @@ class PortfolioGrid(TrackingPortfolio):
     `tracking_error()` are Series, and `stats(agg_func=None)` has a row for each combination.
 
     Indexing by a whole combination gives its `TrackerPortfolio`, with holdings, diagnostics and
-    forecast. Indexing by a part, or by a mask, gives a smaller grid. A level that holds anything
-    but numbers is labelled with text, as in `["0.1", "None"]`.
+    forecast. Indexing by only some of the settings, or by a mask, gives a smaller grid. A level
+    that holds anything but numbers is labelled with text, as in `["0.1", "None"]`.
 
     Examples
     --------
@@ -49,7 +49,8 @@ class PortfolioGrid(TrackingPortfolio):
         self.market, self._ledgers, self._all_decisions = market, ledgers, decisions
         if np.any(self.config["init_cash"] != self._opening_values()):
             raise ParameterError(
-                "A grid's orders were sized for its cash. Run it with init_cash=…."
+                "The cash of finished backtests cannot be replaced, because their orders were "
+                "sized for it. Run the backtests again with init_cash=…."
             )
 
     def indexing_func(self, pd_indexing_func: Callable[..., Any], **kwargs: Any) -> Any:

@@ -30,7 +30,10 @@ def loads(kind: Any, data: bytes, **kwargs: Any) -> Any:
     if "_saved" in attributes:
         arguments |= fields_in(attributes["_saved"])
     if "market" not in arguments:
-        raise DataError("This is no tracker's backtest. Open it with vbt.Portfolio.load.")
+        raise DataError(
+            "This file does not hold a backtest of robust-tracker. Open the file with "
+            "vbt.Portfolio.load."
+        )
     return (kind if set(kind._FIELDS) <= set(arguments) else attributes["__class__"])(**arguments)
 
 

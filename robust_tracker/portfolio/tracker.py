@@ -27,21 +27,22 @@ from robust_tracker.risk.forecast import forecast_run, with_outcomes
 class TrackerPortfolio(TrackingPortfolio):
     """A backtest's result: everything that `vbt.Portfolio` offers, measured against the index.
 
-    Its first row is the bar of entry. That row has a return of zero and counts in no statistic;
-    the cost of entry falls in the first period. Returns are time-weighted, so a paper account's
-    deposits and withdrawals move its value and none of its statistics.
+    The first row is the bar of entry, at which the first portfolio is bought. That row has a return
+    of zero and counts in no statistic; the cost of entry falls in the first period. Returns are
+    time-weighted, so a paper account's deposits and withdrawals move its value and none of its
+    statistics.
 
     Attributes
     ----------
     market : Market
-        The market that was traded, warm-up included.
+        The market that was traded, including the history before the first decision.
 
     Notes
     -----
     `returns_acc` and `returns_stats()` hold the periods only, so they start one bar after
     `stats()`. vectorbt's global settings for seeds, orders, the year's length and subplots do not
-    reach a backtest, which changes none. Those for statistics, such as `risk_free`, apply to this
-    class, but not to comparisons, sweeps or reports.
+    affect a backtest, and a backtest does not change them. The global settings for statistics, such
+    as `risk_free`, apply to this class, but not to comparisons, sweeps or reports.
 
     Examples
     --------
@@ -116,9 +117,10 @@ class TrackerPortfolio(TrackingPortfolio):
 
     @property
     def emphasis(self) -> pd.Series:
-        """Each period's worst-case density, averaged over the windows that hold it.
+        """How much weight the worst case gave each past period, where 1 is the nominal's weight.
 
-        It is empty if the nominal's scenarios are not periods.
+        The value is averaged over the windows that contain the period. The result is empty if the
+        nominal's scenarios are not past periods.
         """
         if self._decisions is None:
             return pd.Series(dtype=float, name="density")
@@ -126,16 +128,17 @@ class TrackerPortfolio(TrackingPortfolio):
 
     @property
     def forecast(self) -> pd.DataFrame:
-        """At each decision, the tracking error to expect of what is then held over a quarter.
+        """For each decision, the tracking error to expect of its holdings over the next quarter.
 
         The columns are `expected` and `upper` (annual fractions; the bound is meant to hold 90 %
-        of the time), the `eta` whose ball gives that bound, and whether the run's past misses have
-        `calibrated` it yet. It is computed when first asked for.
+        of the time), the `eta` whose ball gives that bound, and `calibrated`, which says whether
+        the forecast has been corrected by the misses of the run's earlier forecasts. The table is
+        computed when first asked for.
 
-        `eta` is NaN if the bound exceeds every scenario's loss, or is below their mean. A rule
-        without a ball gets one around its window, with λ = 0.2; so does a backtest whose nominal
-        was not saved with it, with a warning. While a delayed entry is on its way, the target
-        stands in.
+        `eta` is NaN if the bound exceeds every scenario's loss, or is below their mean. For a
+        strategy that has no ball, `eta` is that of a ball around the window's returns, with λ =
+        0.2. The same holds, with a warning, for a saved backtest whose nominal was not saved with
+        it. While the first orders wait for their delay, the forecast is for the target weights.
         """
         if "_forecast" not in vars(self):
             self._forecast = forecast_run(self._run)
@@ -180,8 +183,9 @@ class TrackerPortfolio(TrackingPortfolio):
         ----------
         by : {"asset", "sector"}
         frequency : {"monthly", "quarterly", "yearly", "total"}, optional
-            Link the periods into these. By default there is a row for each period. A part grows
-            with the portfolio before its period, and with the index after it.
+            Combine the periods into rows of this length. By default there is a row for each period.
+            So that the parts add up, each period's part is compounded with the portfolio's returns
+            before that period, and with the index's returns after it.
 
         Returns
         -------
@@ -208,7 +212,9 @@ class TrackerPortfolio(TrackingPortfolio):
     def indexing_func(self, pd_indexing_func: Callable[..., Any], **kwargs: Any) -> Any:
         selected = super().indexing_func(pd_indexing_func, **kwargs)
         if not selected.wrapper.columns.equals(self.wrapper.columns):
-            raise ParameterError("The assets share their cash, so none can be selected alone.")
+            raise ParameterError(
+                "The assets share their cash, so none can be selected alone as a portfolio."
+            )
         return selected
 
     def stats(
@@ -220,7 +226,7 @@ class TrackerPortfolio(TrackingPortfolio):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """vectorbt's table, and the rows of tracking. It takes the arguments of vectorbt's.
+        """Return vectorbt's statistics with added rows on tracking. The arguments are vectorbt's.
 
         All rows share one basis: the `benchmark_rets` and the `year_freq` in `settings`, and the
         asset that `column` names. "Information Ratio" is annual, and "Information Ratio per
@@ -256,7 +262,7 @@ class TrackerPortfolio(TrackingPortfolio):
         return draw_allocation(self.held_weights, self.turnover, top, add_trace_kwargs, fig)
 
     def plot_forecast(self, **kwargs: Any) -> Any:
-        """Plot each decision's expected and upper tracking error, and the next quarter's realised.
+        """Plot each decision's forecast tracking error, its bound, and the error that followed.
 
         The arguments are those of vectorbt's `plot` for a table.
         """

@@ -56,9 +56,10 @@ def frontier(
     ----------
     market : Market
     strategy : RobustTracker, optional
-        Gives all other settings; its `target_te` is set aside.
+        The strategy that gives all other settings. Its `target_te` is ignored.
     counts : list of int, optional
-        By default 5, 10, 15, 20, 30 and 50, as far as the market has them.
+        The numbers of stocks to try. By default 5, 10, 15, 20, 30 and 50, as far as the market has
+        that many.
     execution : Execution, optional
     workers : int, optional
         The number of cores to use. By default all.

@@ -33,7 +33,7 @@ _SOURCES = {
     SELECTION: "Selection: weights that differ from the index's",
     CASH: "Cash that was not invested",
     COSTS: "Costs, compounded",
-    UNEXPLAINED: "Unexplained: the index's weights against the index",
+    UNEXPLAINED: "Unexplained: these assets, held at index weights, against the index",
 }
 
 
@@ -69,7 +69,9 @@ def tiles(review: Review) -> list[Tile]:
     followed = f"a year, against {text['realised_rms']} realised."
     if finished := review.outlook.table["realised"].count():
         checked = counted(finished, "check")
-        followed += f" Its {CONFIDENCE:.0%} bound held in {text['bound_held']} of {checked}."
+        followed += (
+            f" The forecast's {CONFIDENCE:.0%} bound held in {text['bound_held']} of {checked}."
+        )
     if review.outlook.table.empty:
         followed = "There is no forecast."
     paid = review.portfolio.costs.to_numpy()[: len(review.bars)].sum()
@@ -94,10 +96,15 @@ def next_quarter(review: Review) -> str:
     if outlook.table.empty or review.portfolio.ruined_at is not None:
         return ""
     last = outlook.table.iloc[-1]
-    doubt = "" if outlook.calibrated else " The run is too short to have calibrated this."
+    doubt = (
+        ""
+        if outlook.calibrated
+        else " The run is too short to correct this forecast by earlier forecasts' misses."
+    )
     return (
         f"For the quarter after {label_text(last.name)}, {review.name} expects an RMS tracking "
-        f"error of {last['expected']:.2%} a year, with a bound of {last['upper']:.2%}.{doubt}"
+        f"error of {last['expected']:.2%} a year, with an upper bound of "
+        f"{last['upper']:.2%}.{doubt}"
     )
 
 

@@ -66,7 +66,7 @@ def _frame(titles: list[str], value: str) -> go.Figure:
     figure = make_subplots(
         len(titles), subplot_titles=list(map(as_text, titles)), vertical_spacing=_GAP / height
     )
-    key = "● in the model confidence set, × no result"
+    key = "● not significantly worse than the best, × no result"
     return figure.update_layout(
         template="simple_white",
         font={"family": "system-ui, sans-serif"},

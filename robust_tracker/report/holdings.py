@@ -86,10 +86,12 @@ def _against_index(review: Review, table: pd.DataFrame, longest: int, subject: s
     if not is_published:
         source = (
             f"an estimate: the mix of the market's {len(in_index):,} assets that best explains "
-            "its returns"
+            "the index's returns"
         )
     elif (lacking := 1 - in_index.sum()) >= 0.0005:
-        source = f"the published ones, moved by prices; {lacking:.1%} of it has no prices here"
+        source = (
+            f"the published ones, moved by prices; {lacking:.1%} of the index has no prices here"
+        )
     else:
         source = "the published ones, moved by prices"
     return Drawing(figure, f"{caption} The index's weights, in the last column, are {source}.")

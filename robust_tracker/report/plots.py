@@ -105,8 +105,9 @@ def _forecast(review: Review) -> Drawing:
     return Drawing(
         figure.update_layout(legend_traceorder="normal"),
         f"At each decision of {review.name}: the annual RMS tracking error that was forecast for "
-        "the next quarter, and the one that followed. It should stay in the shaded area in "
-        f"{CONFIDENCE:.0%} of quarters.{'' if has_ended else ' None has ended yet.'}",
+        "the next quarter, and the one that followed. The realised error should stay in the "
+        f"shaded area in {CONFIDENCE:.0%} of "
+        f"quarters.{'' if has_ended else ' None has ended yet.'}",
     )
 
 
@@ -129,7 +130,11 @@ def _turnover(review: Review) -> Drawing:
     traded = pd.DataFrame({name: pf.turnover for name, pf in result.portfolios.items()})
     traded = traded.reindex(bars_of(result))
     figure = lines(review, traded.cumsum() - traded.iloc[0], ",.1%", tickformat=",.1~%")
-    return Drawing(figure, "The running sum of purchases and sales after entry, over the value.")
+    return Drawing(
+        figure,
+        "The running sum of purchases and sales, as a share of the portfolio's value. The first "
+        "purchase is not counted.",
+    )
 
 
 def _costs(review: Review) -> Drawing:
@@ -158,14 +163,16 @@ def _emphasis(review: Review) -> Drawing:
     if density.empty:
         return Drawing(
             None,
-            f"No worst case over past periods is recorded for {name}. It takes a backtest with "
-            "η above zero and a nominal whose scenarios are periods.",
+            f"No worst case over past periods is recorded for {name}. This chart needs a backtest "
+            "with η above zero, and a nominal whose scenarios are past periods, such as the "
+            "empirical one.",
         )
     figure = add_line(blank(result, ".3f"), density, name, width=1)
     return Drawing(
         figure,
-        f"The weight that the worst case of {name} gives each of {counted(len(density), 'period')}"
-        f", averaged over the windows that hold it; 1 is the nominal weight. "
+        f"The weight that the worst case of {name} gives each of "
+        f"{counted(len(density), 'period')}, averaged over the windows that contain the period. "
+        "Above 1, the period counted for more than it would without robustness. "
         f"{_shade(figure, result)}",
     )
 

@@ -30,7 +30,7 @@ _LEAD_CAUSES = {
     "survivors": "the assets are those that survived",
 }
 _STATUS_NOTES = {
-    "saturated": "η is so large that the portfolio is the minimax one",
+    "saturated": "η is so large that the weights only minimise the loss of the worst scenario",
     "held": "no new weights were chosen",
 }
 
@@ -116,8 +116,9 @@ def lead_note(market: Market) -> str:
         return f"The data flatters the return against the index: {', and '.join(causes)}."
     if "steady lead" in kinds:
         return (
-            "The assets as a whole beat the index steadily, so dividends or a list of survivors "
-            "probably flatter the return against it."
+            "The assets as a whole beat the index steadily, so the return against the index is "
+            "probably flattered by dividends that the index leaves out, or by data that holds "
+            "only survivors."
         )
     return ""
 
@@ -152,8 +153,15 @@ def verdicts(review: Review, pairs: Sequence[Evidence]) -> list[str]:
 def bt_note(result: Comparison) -> str:
     """Say whom each strategy's BT is counted against."""
     first, second, *more = result.portfolios
-    rivals = f" That of {first} is against {second}, every other against {first}." if more else ""
-    return f"BT is the share of periods with a loss no higher than the rival's.{rivals}"
+    rivals = (
+        f" The rival of {first} is {second}, and the rival of every other strategy is {first}."
+        if more
+        else ""
+    )
+    return (
+        "BT (beating time) is the share of periods in which a strategy's loss was no higher than "
+        f"its rival's.{rivals}"
+    )
 
 
 def evidence_table(pairs: Sequence[Evidence]) -> pd.DataFrame:

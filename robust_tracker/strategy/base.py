@@ -51,15 +51,15 @@ class Tracker:
     Parameters
     ----------
     window
-        The number of returns that each decision sees, or a duration such as "2y", "6m" or "4w".
-        "20d" counts trading days. Durations are rounded to whole bars.
+        How much history each decision learns from: a number of returns, or a duration such as "2y",
+        "6m" or "4w". "20d" counts trading days. Durations are rounded to whole bars.
     rebalance
         Decide every so many bars, after each such duration, or on the first bar of each "weekly",
         "monthly", "quarterly" or "yearly" period. "members" decides whenever the index's members
         change. A list combines such rules and dates, as in ["yearly", "2024-03-15", "members"]. A
         date without a bar counts for the next bar. The first decision is always made at once.
     universe
-        The rules for assets that start late, pause or end.
+        The rules for assets that are newly listed, halted or delisted.
 
     Examples
     --------
@@ -109,9 +109,10 @@ class Tracker:
         return follow_rule(self, window, holdings, state)
 
     def target_weights(self, market: Market, *, progress: Progress | None = None) -> pd.DataFrame:
-        """Return a row of weights for each decision bar, the market's last too if one is due.
+        """Return a row of weights for each rebalance, including one that is due on the last bar.
 
-        There are no frictions. `progress` is called with the decisions made and their total.
+        The weights are those without costs or other frictions. `progress` is called with the
+        decisions made and their total.
         """
         return decide_all(self, make_panel(self, market), 0, progress).target_weights()
 
@@ -139,17 +140,19 @@ class Tracker:
         execution
             The starting cash, the costs and the frictions.
         progress
-            Called with the decisions made and their total; with arrays, the backtests. Arrays
-            show a progress bar unless this is a function or False.
+            A function that is called with the number of decisions made and their total. If settings
+            are arrays, it counts backtests instead, and a progress bar is shown unless this is a
+            function or False.
         flows
             Deposits by date, and withdrawals as amounts below zero. Each is booked at the close of
             the first bar on or after its date, and placed as `Execution.cash_placement` says.
-            Those up to the first purchase add to the starting cash. Returns are time-weighted, so
+            Flows up to the first purchase add to the starting cash. Returns are time-weighted, so
             flows change the value but are no gain.
         holdings
             The shares and the cash at the first decision, in place of the execution's cash.
         param_product
-            Run every combination of the arrays. By default they go in step, as in vectorbt.
+            Run every combination of the arrays. By default the arrays are paired value by value, as
+            in vectorbt.
         workers
             The number of cores that arrays use. By default all.
         **settings
@@ -240,15 +243,18 @@ class Tracker:
             Cash to add; below zero, to withdraw. The rest of the portfolio is then rebalanced only
             if that is worth its cost.
         no_buy, no_sell
-            Assets whose holdings may not grow, or shrink. This goes before their own bounds.
+            Assets whose holdings may not grow, or shrink. This overrides the limits on those
+            assets' weights.
         buy_only
             Sell nothing.
         sell
-            Positions outside the universe to close. Other such positions are left alone.
+            Positions to close that are not among the strategy's assets. Such positions are
+            otherwise left alone.
         prices
             Your own price for some symbols, in place of the market's.
         as_of : date or "today", optional
-            Stop if the prices are stale on this day. By default old prices are only warned of.
+            The day that the orders are for. Prices that are too old on that day raise an error. By
+            default, old prices only give a warning.
         on_schedule
             Do just what the backtest would do at the last bar: rebalance if its schedule and the
             execution's delay say so, and otherwise only place the deposit. By default the strategy
@@ -310,10 +316,10 @@ class Tracker:
         return copied
 
     def non_robust(self) -> "Tracker":
-        """Return the twin to compare with: here least squares on the same schedule.
+        """Return the twin to compare with. For your own rule, it is least squares on its schedule.
 
-        Where the assets outnumber the window `compare` and paper accounts give it the factor
-        nominal, with a warning.
+        If there are more assets than returns in the window, `compare` and paper accounts give the
+        twin the factor nominal, with a warning.
         """
         from robust_tracker.strategy.robust import least_squares_beside
 

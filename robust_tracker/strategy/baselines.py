@@ -36,14 +36,14 @@ class EqualWeight(Tracker):
 
 @dataclass
 class BuyAndHold(Tracker):
-    """Buy the first portfolio of `strategy`, on this one's window, and never trade again.
+    """Buy the first portfolio that `strategy` chooses, and never trade again.
 
     Parameters
     ----------
     window, universe
         See `Tracker`.
     strategy
-        Makes the one decision.
+        The strategy that makes the one decision. It uses the `window` given here, not its own.
 
     Examples
     --------

@@ -33,8 +33,9 @@ _LOADED = "_robust_tracker_file_"
 def load_strategy(path: str | os.PathLike[str]) -> Tracker:
     """Load a preset, a TOML file, or a Python file that defines one `Tracker`.
 
-    The presets are "fund", the recommended long-only set-up, "paper" and "downside". A file of the
-    same name, with or without ".toml", goes first.
+    A preset is a ready-made set of settings: "fund" (the recommended long-only set-up), "broad",
+    "harvest", "paper" or "downside". If a file of the same name exists, with or without ".toml",
+    the file is loaded instead.
 
     A Python file is run, and so is one that a TOML file names in `class`: load only files that
     you trust.
@@ -195,8 +196,9 @@ def _address(kind: type, folder: Path | None) -> str:
     source = getattr(module, "__file__", None)
     if source is None or "." in name or kind.__module__ == "__main__":
         raise ParameterError(
-            f"{name} cannot be found again from a file. Define it at the top level of a module, "
-            "not in a notebook, the running script or a function."
+            f"{name} cannot be saved, because a strategy file could not import it again. Define "
+            "the class at the top level of a module, not in a notebook, the running script or a "
+            "function."
         )
     if getattr(module, "__package__", ""):
         return f"{kind.__module__}:{name}"

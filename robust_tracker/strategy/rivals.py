@@ -45,7 +45,8 @@ class FromWeights(Tracker):
     rebalance
         By default the table's dates. With a schedule, each rebalance restores the latest row.
     universe
-        Its rules for delistings apply. The table may hold any asset that has a price.
+        Only the universe's rules for delistings apply. The table may hold any asset that has a
+        price.
 
     Examples
     --------
@@ -140,7 +141,7 @@ def _clean_weights(table: Any) -> pd.DataFrame:
         remedy = (
             "Give fractions that add up to at most 1, not percentages."
             if is_too_large[label]
-            else "Its blanks could mean to sell or to hold, so fill them in."
+            else "A blank in that row could mean either to sell or to hold, so fill in the blanks."
         )
         raise DataError(f"The weights of {label_text(label)} sum to {totals[label]:g}. {remedy}")
     weights = weights.fillna(0.0).div(totals.where(is_whole, 1.0), axis=0)
@@ -152,7 +153,7 @@ def _clean_weights(table: Any) -> pd.DataFrame:
 
 @dataclass(init=False)
 class FromEstimator(Tracker):
-    """Fit an estimator on each window, and hold its weights. skfolio's optimisers are such.
+    """Fit an estimator, such as a skfolio optimiser, on each window and hold its weights.
 
     Parameters
     ----------

@@ -63,8 +63,8 @@ def refuse_run_settings(strategy: Any, place: str) -> None:
     if changes := getattr(strategy, "_run_settings", None):
         names = ", ".join(route[-1] for route in changes)
         raise ParameterError(
-            f"This strategy carries {names} from `replace`, which {place} cannot hold. Leave that "
-            "out of the strategy, and give it to the Execution or the Market instead."
+            f"This strategy carries {names} from `replace`, which {place} cannot hold. Leave "
+            f"{names} out of `replace`, and set the value on the Execution or the Market instead."
         )
 
 
@@ -111,8 +111,8 @@ def changed(owner: Any, changes: Mapping[Route, Any]) -> Any:
     is_estimator = hasattr(owner, "set_params")  # scikit-learn's convention
     if not (is_estimator or dataclasses.is_dataclass(owner)) or isinstance(owner, type):
         raise ParameterError(
-            f"{next(iter(own))!r} cannot be set on a {type(owner).__name__}, which is no "
-            "dataclass. Give whole objects instead."
+            f"{next(iter(own))!r} cannot be set on a {type(owner).__name__}, which is not a "
+            "dataclass. Build a new object with that setting, and give the whole object instead."
         )
     for name in own:
         known = owner.get_params() if is_estimator else settings_of(owner)

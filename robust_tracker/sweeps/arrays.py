@@ -102,7 +102,10 @@ def backtest_with(
             raise ParameterError(f"With {_describe(labels, place)}: {cell}")
     problems: dict[int, Any] = {place: cells[place] for place in twins}
     if len({cell.periods_per_year for cell in problems.values()}) > 1:
-        raise ParameterError("A portfolio has one periods_per_year. To vary it, use rt.sweep.")
+        raise ParameterError(
+            "A backtest takes only one periods_per_year, not a list. To try several values, use "
+            "rt.sweep."
+        )
     own = _KeptRuns(market, problems, funding)
     for place, why in own.refused.items():
         raise DataError(f"With {_describe(labels, place)}: {why}")
@@ -113,11 +116,13 @@ def backtest_with(
     if ruined := sorted(set(runs) - set(kept)):
         text = (
             f"{len(ruined)} of {len(runs)} combinations lose all their value, the first with "
-            f"{_describe(labels, ruined[0])}. long_only or max_gross limits the risk."
+            f"{_describe(labels, ruined[0])}. To limit the risk, set long_only or max_gross."
         )
         if not kept:
             raise ParameterError(text)
-        warnings.warn(f"{text} The portfolio leaves them out.", RuinWarning, stacklevel=3)
+        warnings.warn(
+            f"{text} Those combinations are left out of the result.", RuinWarning, stacklevel=3
+        )
     return build_grid([runs[place] for place in kept], labels[kept])
 
 
@@ -127,8 +132,8 @@ def _rows(arrays: dict[str, list[Any]], is_product: bool) -> tuple[list[Any], pd
     check_count(math.prod(lengths.values()) if is_product else max(lengths.values()))
     if not is_product and len(set(lengths.values()) - {1}) > 1:
         raise ParameterError(
-            f"Arrays go in step, and these differ in length: {lengths}. Make them equally long, "
-            "or pass param_product=True for every combination."
+            "Lists of settings are paired value by value, but these lists differ in length: "
+            f"{lengths}. Make them equally long, or pass param_product=True for every combination."
         )
 
     def combined(columns: Any) -> list[Any]:
@@ -190,7 +195,10 @@ def _run_all(
         try:
             done = results.get((0, place), CellResult(None)).run or own.backtest(place)
         except TrackerError as error:
-            error.args = (f"With {_describe(labels, place)}: {error} rt.sweep skips such cells.",)
+            error.args = (
+                f"With {_describe(labels, place)}: {error} To skip combinations that fail, use "
+                "rt.sweep.",
+            )
             raise
         panel, bars = (
             own.panel(place),
@@ -211,8 +219,9 @@ def _check_memory(own: MarketCells, twins: dict[int, list[int]]) -> None:
     if needed > (free := _free_memory()):
         raise ParameterError(
             f"A portfolio of {sum(map(len, twins.values())):,} combinations would need about "
-            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. Use rt.sweep, "
-            "which keeps only each cell's statistics and can give its portfolio later."
+            f"{needed / 1000000000.0:,.1f} GB of memory, and {free / 1000000000.0:,.1f} GB is "
+            "free. Use rt.sweep, which keeps only the statistics of each combination, and can "
+            "rebuild any one portfolio later."
         )
 
 

@@ -118,9 +118,10 @@ class MarketCells:
                 delay = f" with delay={cell.execution.delay}" if cell.execution.delay else ""
                 self.refused |= dict.fromkeys(
                     family,
-                    f"window={cell.strategy.window}{delay} is too long for {self.market!r}: the "
-                    f"out-of-sample periods of all cells would fall to {left}, and they need "
-                    f"{needed}. Give more history or a shorter window.",
+                    f"window={cell.strategy.window}{delay} is too long for {self.market!r}. All "
+                    "cells are scored over the same out-of-sample periods, whose number would "
+                    f"fall to {left}, and they need {needed}. Give more history or a shorter "
+                    "window.",
                 )
                 continue
             common &= can_fill
@@ -160,8 +161,8 @@ class MarketCells:
         returns, index = ledger.returns(), panel.index_returns[self.periods]
         if ledger.records.value[-1] <= 0:
             return CellResult(
-                f"The portfolio is ruined after {returns.size} of {index.size} periods. "
-                "long_only or max_gross limits the risk."
+                f"The portfolio is ruined after {returns.size} of {index.size} periods: it lost "
+                "all its value. To limit the risk, set long_only or max_gross."
             )
         yearly = panel.market.periods_per_year
         stats = metrics.tracking_stats(returns, index, ledger.turnover()[1:], yearly)

@@ -27,7 +27,10 @@ _WORTH_A_PROCESS, _BETTER_THAN_A_THREAD = 1.5, 10.0
 # Seconds between looks at the state of the sweep, and before its pace means anything.
 _POLL, _FIRST_PACE = 0.02, 0.2
 
-DIED = "The worker that ran this cell died, and again when it was retried. It may lack memory."
+DIED = (
+    "The worker that ran this cell died, and died again on a second try. The worker may have run "
+    "out of memory."
+)
 
 Task = tuple[int, list[int]]  # the places of a market and of some of its cells
 

@@ -55,7 +55,10 @@ def frontier_table(
         Dispatcher([own], jobs, cores, results.__setitem__).run_here(lambda: None)
     repeat_warnings(results)
     if all(result.error for result in results.values()):
-        raise ParameterError(f"No count can run. For {counts[-1]}: {results[0, counts[-1]].error}")
+        raise ParameterError(
+            f"No count can run: the backtest failed for every number of assets. For {counts[-1]} "
+            f"assets, the error was: {results[0, counts[-1]].error}"
+        )
     rows = [results[0, count].stats or {} for count in counts]
     table = pd.DataFrame(rows, pd.Index(counts, name="max_assets"), _COLUMNS)
     return table.assign(error=pd.Series([results[0, x].error for x in counts], counts, object))

@@ -84,7 +84,7 @@ def expand(base: Cell, grid: Any) -> tuple[dict[str, list[Label]], Combinations]
     combinations = combine(base, routes, itertools.product(*values.values()))
     if not combinations.twins:
         raise ParameterError(
-            f"No cell of the grid is a valid strategy. The first: {combinations.cells[0]}"
+            f"No cell of the grid is a valid strategy. The first error was: {combinations.cells[0]}"
         )
     return labels, combinations
 

@@ -129,7 +129,7 @@ def _contents(file: Path, data: bytes) -> tuple[Header, dict[Job, CellResult]]:
     cells = len(header["markets"]) * math.prod(map(len, header["grid"].values()))
     if damaged and len(results) < cells:
         warnings.warn(
-            f"Damaged lines in {file}: {damaged}. Their cells count as not run.",
+            f"Damaged lines in {file}: {damaged}. The cells on those lines count as not run.",
             DataWarning,
             stacklevel=4,
         )
@@ -186,7 +186,7 @@ class ResultsFile:
         # No warning: nothing is wrong, and a program that makes warnings errors must go on.
         logging.getLogger(__name__).warning(
             f"{self.file} was written by another release of robust-tracker, or values that the "
-            f"strategy reads have changed. Its cells run again; the old results are in {kept}."
+            f"strategy reads have changed. All cells run again, and the old results are in {kept}."
         )
 
     def _mend_end(self, data: bytes) -> None:

@@ -43,12 +43,13 @@ def sweep(
     cluster: Any = None,
     progress: Progress | bool | None = True,
 ) -> SweepTable:
-    """Backtest every combination of some settings, over one out-of-sample period a market.
+    """Backtest every combination of some settings. Each combination is called a cell.
 
     Parameters
     ----------
     markets
-        A market, a list of them, or a mapping from names to markets.
+        A market, a list of them, or a mapping from names to markets. All cells of a market are
+        scored over the same out-of-sample periods.
     grid
         The values of each setting, such as `{"eta": [0, 0.005], "max_weight": [0.1, None]}`. A key
         is any setting that `Tracker.backtest` takes: the strategy's, the execution's such as
@@ -61,10 +62,12 @@ def sweep(
         The loss on which all cells are scored. By default the one that they share, or else
         that of `strategy`.
     results
-        A file that receives each cell as it ends. The same call resumes from it.
+        A file in which each cell's result is saved as soon as the cell is done. If the sweep is
+        interrupted, the same call resumes from this file.
     workers
-        The number of cores to use. By default all. Compiled cells run in threads, and others in
-        processes once that pays. After a worker's death its cells are tried again one at a time.
+        The number of cores to use. By default all. Strategies that run in compiled code use
+        threads; others use processes once the work is long enough to be worth starting them. If a
+        worker dies, its cells are tried again one at a time.
     cluster
         A Dask `Client` or a scheduler's address, to use instead of this machine.
     progress
@@ -75,8 +78,8 @@ def sweep(
     -------
     DataFrame
         A row for each market and cell, and the methods `heatmap` and `portfolio`. A failed cell has
-        its reason in `error`. `in_mcs` marks the cells that the 95 % model confidence set cannot
-        tell from the best. `SweepTable` lists the columns.
+        its reason in `error`. `in_mcs` marks the cells that are not significantly worse than the
+        best (the 95 % model confidence set). `SweepTable` lists the columns.
 
     Examples
     --------
@@ -90,7 +93,10 @@ def sweep(
     if not isinstance(strategy, Tracker):
         raise ParameterError(f"strategy must be a Tracker, as RobustTracker(); got {strategy!r}.")
     if workers is not None and cluster is not None:
-        raise ParameterError("workers counts this machine's cores. Remove it, or the cluster.")
+        raise ParameterError(
+            "workers counts this machine's cores. A cluster has its own workers, so remove either "
+            "workers or cluster."
+        )
     cores = count_cores(workers)
     labels, (cells, twins) = expand(Cell(strategy.replace(), execution), grid)
     valid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, Cell)}
@@ -145,7 +151,7 @@ def read_sweep(path: FilePath) -> SweepTable:
 
     Cells that have not run say so in `error`, and are no part of the model confidence set.
 
-    The file is JSON Lines, of format 1 or 2, and needs no market.
+    The file is JSON Lines, of format 1 or 2. Reading it needs no market data.
 
     Parameters
     ----------
@@ -212,7 +218,10 @@ def _name_markets(markets: Any) -> dict[str, Market]:
         )
     names = list(map(str, given)) if isinstance(given, Mapping) else [x.name for x in values]
     if len(set(names)) < len(names):
-        raise ParameterError(f"Two markets share a name among {names}. Give {{name: market}}.")
+        raise ParameterError(
+            f"Two markets share a name among {names}. Name the markets yourself in a dict, as "
+            "{name: market}."
+        )
     return dict(zip(names, values, strict=True))
 
 

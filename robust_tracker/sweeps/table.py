@@ -43,13 +43,15 @@ class SweepTable(pd.DataFrame):
     `attrs["settings"]` lists the grid's columns, and `attrs["loss"]` names the loss of
     `mean_loss` and of the model confidence set.
 
-    - `market`, and the grid's keys. One that is also a name below gets the ending `_setting`.
+    - `market`, and a column for each key of the grid. A key that is also the name of a column below
+      gets the ending `_setting`.
     - `start`, `end`, `periods`: the out-of-sample periods.
     - `mean_loss`, unsmoothed; and the backtest's `ete`, `eei`, `mean_shortfall` and annual
       `tracking_error`, `tracking_difference`, `information_ratio` and `turnover`, as fractions.
-    - `mcs_p_value`, `in_mcs`: from the `MCS` of the arch package, with the T-max statistic and
-      1,000 seeded stationary bootstrap samples in blocks of √periods. For a 90 % set, select
-      `mcs_p_value >= 0.1`.
+    - `mcs_p_value`, `in_mcs`: whether the cell is in the 95 % model confidence set, which holds the
+      cells that are not significantly worse than the best. Both come from the `MCS` of the arch
+      package, with the T-max statistic and 1,000 seeded stationary bootstrap samples in blocks of
+      √periods. For a 90 % set, select `mcs_p_value >= 0.1`.
     - `error`: why the cell has no result.
     """
 
@@ -79,8 +81,9 @@ class SweepTable(pd.DataFrame):
 
         if not (known := self._backtests):
             raise ParameterError(
-                "This table was read from a file or joined from others, so it has no market. "
-                "Repeat its rt.sweep; with the same results file, no finished cell runs again."
+                "This table was read from a file or joined from others, so it has no market. Call "
+                "rt.sweep again and use the table that it returns. With the same results file, no "
+                "finished cell runs again."
             )
         try:
             cell = row if isinstance(row, pd.Series) else self.loc[row]

@@ -29,7 +29,7 @@ def divergence(nominal: Normal | ArrayLike, actual: Normal | ArrayLike, lam: flo
     Parameters
     ----------
     nominal, actual : Normal, or (scenarios,) array or Series
-        Two normals, for the closed form (5), or the probabilities that two
+        Two normals, for which the paper's formula (5) is used, or the probabilities that two
         distributions give the same scenarios. Each set is scaled to sum to one.
     lam
         The divergence's λ; 0 gives Kullback-Leibler.
@@ -66,12 +66,13 @@ def divergence(nominal: Normal | ArrayLike, actual: Normal | ArrayLike, lam: flo
 def ratio_divergence(
     density: ArrayLike, lam: float, probabilities: ArrayLike | None = None
 ) -> float:
-    """Return E[G(𝓔)] for a density ratio 𝓔, such as `Solution.density`.
+    """Return the divergence E[G(𝓔)] of a density ratio 𝓔, such as `Solution.density`.
 
     Parameters
     ----------
     density : (scenarios,) array
-        Actual over nominal probability. Its nominal mean must be one.
+        Each scenario's actual probability divided by its nominal probability. The mean of these
+        ratios under the nominal must be one.
     lam
         The divergence's λ; 0 gives Kullback-Leibler.
     probabilities : (scenarios,) array, optional
@@ -97,12 +98,12 @@ def ratio_divergence(
 def mean_multipliers(nominal: Normal, eta: float, lam: float) -> tuple[float, float]:
     """Return the lower and the upper k for which `nominal.scale_mean(k)` has the divergence η.
 
-    k = 1 ± √(2·log(1 + λη) / (λ·(1 + λ)·μᵀΣ⁻¹μ)), from (6) as in section 5.1.
+    k = 1 ± √(2·log(1 + λη) / (λ·(1 + λ)·μᵀΣ⁻¹μ)), from formula (6) and section 5.1 of the paper.
 
     Parameters
     ----------
     nominal
-        With parameters.
+        A `Normal` whose parameters are given or fitted.
     eta, lam
         The ball's radius, and the divergence's λ.
 
@@ -135,11 +136,12 @@ def t_divergence(
     Parameters
     ----------
     nominal, actual
-        With parameters. Their means, covariances and degrees of freedom may all differ.
+        Two `StudentT` distributions whose parameters are given or fitted. Their means, covariances
+        and degrees of freedom may all differ.
     lam
         The divergence's λ; 0 gives Kullback-Leibler.
     draws, seed
-        Of the sample.
+        The size and the seed of the random sample.
 
     Returns
     -------

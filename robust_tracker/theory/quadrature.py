@@ -36,7 +36,7 @@ def solve_normal(
     Parameters
     ----------
     nominal
-        With parameters.
+        A `Normal` whose parameters are given or fitted.
     lam, eta, loss, eps
         As for `solve`. The weights sum to one and have no other constraint.
 
@@ -89,7 +89,8 @@ def _best_step(
                 return float(mass @ (slopes * (sharpe + z * step / stretch))) + escaped
         raise SolverError(
             f"At eta={eta:g} the worst case lies more than {reach:g} standard deviations from the "
-            "nominal, beyond the quadrature's grid. Use a smaller eta or a larger lam."
+            "nominal, which is beyond the range that the exact method can integrate. Use a "
+            "smaller eta or a larger lam."
         )
 
     uphill = np.sign(slope(0.0))

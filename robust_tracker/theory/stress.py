@@ -32,7 +32,7 @@ class WorstCase:
         Whether all the probability sits on the largest loss, so that a larger η adds nothing.
     periods : DataFrame
         For each period: "active return", "loss", "nominal probability", "worst-case probability"
-        and "density", the ratio 𝓔* of the last two.
+        and "density", which is the worst-case probability divided by the nominal one.
     asset_returns : DataFrame
     index_returns : Series
         The periods' returns.
@@ -88,7 +88,8 @@ def worst_case(
     asset_returns : (periods, assets) array or DataFrame
     index_returns : (periods,) array or Series
     weights : (assets,) array, Series or dict
-        They sum to one. Named weights are matched to the columns; other columns are not held.
+        The portfolio's weights, which must sum to one. Named weights are matched to the columns;
+        other columns are not held.
     lam, eta, loss, eps, probabilities
         As for `solve`.
 

@@ -34,7 +34,8 @@ class Study:
         "EEI" and "mean shortfall", each followed by "robust", "non-robust" and "difference".
         "BT without ties" is NaN if every draw is a tie, as at η = 0.
     standard_errors : DataFrame
-        Of `estimates`. Every repeat fits anew, so they include the noise of the fit.
+        The standard errors of `estimates`. Every repeat fits anew, so they include the noise of the
+        fit.
     runs : DataFrame
         The same columns, with a row for each repeat and η. The paper reports one such run.
     weights : DataFrame
@@ -72,10 +73,12 @@ def simulation_study(
     Parameters
     ----------
     nominal
-        With parameters, such as `Normal().fit(asset_returns, index_returns)`.
+        The distribution that the portfolios are fitted to, with its parameters given or fitted,
+        such as `Normal().fit(asset_returns, index_returns)`.
     actual
-        A distribution, or a list with one for each η. For a normal nominal, "lower" and "upper"
-        stand for its mean times that root of `mean_multipliers`, as in the paper.
+        The distribution that returns really follow, or a list with one for each η. For a normal
+        nominal, "lower" and "upper" stand for the nominal with its mean scaled by the lower or the
+        upper result of `mean_multipliers`, as in the paper.
     etas
         The radii of the ball.
     lam, loss, eps
@@ -89,7 +92,7 @@ def simulation_study(
     repeats
         The number of independent runs, at least two.
     seed
-        Of all the runs. A row does not depend on the other radii in the list.
+        The seed of all the runs. A row does not depend on the other radii in the list.
 
     Warns
     -----

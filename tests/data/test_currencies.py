@@ -33,7 +33,7 @@ def test_prices_dividends_and_the_index_are_converted_at_the_last_known_rate():
     np.testing.assert_allclose(market.index, 100)
     np.testing.assert_allclose(market.dividends.iloc[1], [0, 0.5, 0.5])
     assert market.currencies.to_dict() == {"A": "EUR", "B": "GBp", "C": "JPY"}
-    assert "Taken to be in EUR already: A." in " ".join(market.quality_summary())
+    assert "taken to be in EUR already: A." in " ".join(market.quality_summary())
     part = pickle.loads(pickle.dumps(market.select(["C"], start=DAYS[2])))
     assert (part.currencies.tolist(), part.fx["JPY"].tolist()) == (["JPY"], [128, 200])
 
@@ -63,14 +63,14 @@ def test_pence_need_no_rates():
         ({"fx": FX.drop(columns="JPY")}, "of JPY for 4 of the dates from 2025-01-06 to 2025-01-09"),
         ({"fx": FX[1:]}, "of GBP for 1 of the dates from 2025-01-06 to 2025-01-06"),
         ({"fx": FX[:1].shift(-5, "D")}, "of GBP for 1 of the dates from 2025-01-09"),
-        ({"fx": FX.assign(USD=np.nan)}, "and I is quoted in it"),
+        ({"fx": FX.assign(USD=np.nan)}, "and I is quoted in that currency"),
         ({"fx": 1 / FX}, "JPY is about 0.007031, which is upside down"),
         ({"fx": -FX}, "In the exchange rates"),
         ({"fx": FX.reset_index(drop=True)}, "not in the exchange rates"),
         ({"fx": "rates.csv"}, "fx must be a DataFrame"),
         ({"currency": None}, "need a currency"),
         ({"currencies": None}, "no asset's currency is known"),
-        ({"currencies": {"b": "GBP"}}, "'b', which is no asset"),
+        ({"currencies": {"b": "GBP"}}, "'b', which is not an asset"),
         ({"currencies": {"B": "pounds"}}, "must be a code"),
         ({"currencies": ["GBP"]}, "must map assets"),
     ],
@@ -270,5 +270,5 @@ def test_a_file_of_currencies_may_name_them_in_words(write):
     prices, named = write(LOCAL.join(INDEX).to_csv()), "Ticker,Currency\nA,Euro\nB,GBX\nC,{}"
     market = rt.read_market(prices, "I", currencies=write(named.format("Japanese Yen"), "c.csv"))
     assert market.currencies.tolist() == ["EUR", "GBp", "JPY"]
-    with pytest.raises(rt.DataError, match="'yens' is no currency"):
+    with pytest.raises(rt.DataError, match="'yens' is not a currency"):
         rt.read_market(prices, "I", currencies=write(named.format("yens"), "c.csv"))

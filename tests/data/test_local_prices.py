@@ -45,7 +45,7 @@ def test_a_brokers_prices_are_checked_in_their_own_currency(write):
         assert plan.value == pytest.approx(280)
         assert "70.00 of cash in another currency" in " ".join(plan.notes)
     for prices, said in [
-        (("750,GBX", "16,JPY"), "C a price of 16, and the market 3200"),
+        (("750,GBX", "16,JPY"), "C a price of 16, but the market's price is 3200"),
         (("10,USD", "3200,JPY"), "B in USD, and the market in GBp"),
     ]:
         with pytest.raises(rt.DataError, match=said):

@@ -292,7 +292,7 @@ def test_membership_is_carried_forward_only():
     [
         ({"A": "no"}, "2024-01-01", "A on 2024-01-01 is 'no'"),
         ({"a": 1}, "2024-01-01", "same names"),
-        ({"A": 1}, "2025-01-01", "never carried backward"),
+        ({"A": 1}, "2025-01-01", "says nothing about the dates before"),
     ],
 )
 def test_bad_membership(columns, date, message):

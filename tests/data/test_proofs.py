@@ -68,7 +68,7 @@ def test_what_is_not_understood_is_refused_and_points_to_the_columns(write, caus
 
 
 DOUBTS = {
-    "lines add up to 50.00": "Symbol,Qty,Value\nAAA,5,50\nTotal,,80",
+    "positions add up to 50.00": "Symbol,Qty,Value\nAAA,5,50\nTotal,,80",
     "not worth the 41.00": "Symbol,Qty,Price,Value\nAAA,5,10,41",
     "not worth the 21.00": "Symbol,Currency,Qty,Price,Value,Cost\nAAA,USD,2,10,20,1\nAAA,USD,3,10,21,1",
     "line 4 and the lines below it": "Stück,WKN,Wert\n5,AAA,50\n\nDepotwert,50,",

@@ -35,7 +35,7 @@ def test_a_class_that_cannot_be_saved_is_described():
         pass
 
     result = rt.compare(named_market(list("ABC"), 50), Local(10))
-    assert "Local cannot be found again" in result.to_html()
+    assert "Local cannot be saved, because" in result.to_html()
     assert "window=10" in json.loads(result.to_json())["strategies"]["Local"]["repr"]
 
 

@@ -185,5 +185,5 @@ def test_the_command(market, tmp_path, capsys):
 def test_holdings_from_before_a_split_are_refused():
     market = random_market(bars=40)
     holdings = rt.Holdings({"A0": 10}, prices={"A0": 4 * market.prices["A0"].iloc[-1]})
-    with pytest.raises(rt.DataError, match="After a split"):
+    with pytest.raises(rt.DataError, match="If the stock has split"):
         rt.RobustTracker(30).risk(market, holdings)

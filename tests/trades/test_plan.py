@@ -211,7 +211,7 @@ def test_stale_prices_stop_a_plan_or_are_warned_of():
 
 def test_a_users_prices_settle_disagreements_and_compounded_levels():
     held = rt.Holdings({"A": 10, "B": 10}, prices={"A": 101, "B": 0.5})
-    with pytest.raises(rt.DataError, match=r"B a price of 0\.5, and the market 50"):
+    with pytest.raises(rt.DataError, match=r"B a price of 0\.5, but the market.s price is 50"):
         THIRDS.plan(FLAT, held)
     assert THIRDS.plan(FLAT, held, prices={"B": 0.5}).value == 1_005
     levels = rt.Market(FLAT.prices, FLAT.index, compounded=True)

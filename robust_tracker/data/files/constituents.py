@@ -83,9 +83,10 @@ def read_constituents(
     Notes
     -----
     - Weights are scaled to add up to 1, unless they add up to less than 95 %, as a top ten does.
-      Market values stand in for weights that are absent, or rounded and within 0.02 points of them.
-    - An interval's empty end is open, and its empty start is 1900. Changes are applied forward and
-      backward from the dated list.
+      Market values give the weights if the file has no weights, or if its weights are rounded and
+      within 0.02 points of those that the values give.
+    - In a file of intervals, an empty end means that the stock is still a member, and an empty
+      start is read as 1900. A log of changes is applied forward and backward from the dated list.
     - Two companies that share a symbol get their names added to it, so neither matches by mistake.
 
     Examples
@@ -133,7 +134,7 @@ def read_currencies(
     named = {asset: currency_code(currency_named(codes[x])) for x, asset in found.items()}
     for name in (name for name in found if not (named[found[name]] or is_missing(codes[name]))):
         raise DataError(
-            f"{source}: {codes[name]!r} is no currency. Give {name} a code such as EUR."
+            f"{source}: {codes[name]!r} is not a currency. Give {name} a code such as EUR."
         )
     return {asset: code for asset, code in named.items() if code}
 
@@ -286,8 +287,8 @@ def _with_changes(lists: pd.DataFrame, logs: list[Members], options: Options) ->
     if misfits:
         options.note(
             "constituents",
-            f"{len(misfits)} changes in {source} add a member or remove a stock that is none, as "
-            f"after a new symbol: {listing(misfits, 5)}.",
+            f"{len(misfits)} changes in {source} add a stock that is already a member or remove "
+            f"one that is not, as happens when a symbol changes: {listing(misfits, 5)}.",
         )
     rows = pd.Series(found, dtype=object).explode().dropna().rename_axis("date")
     added = rows.rename("asset").reset_index()

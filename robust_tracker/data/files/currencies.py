@@ -55,7 +55,11 @@ def settled(
         choices = _SHARED[sign].split()
         codes[sign] = code = str(home) if home in choices else choices[0]
         kind = DOUBT if home and code != "USD" else "currencies"
-        options.note(kind, f"The sign {sign} was read as {code}. If it is not, name the currency.")
+        options.note(
+            kind,
+            f"The sign {sign} was read as {code}. If that is wrong, give the currency in "
+            "`currencies` / `--currencies`.",
+        )
     return {name: codes.get(sign, sign) for name, sign in found.items()}
 
 
@@ -103,5 +107,5 @@ def _keep(asset: str, signs: list[str], options: Options) -> None:
         if (first := options.currencies.setdefault(asset, sign)) != sign and not (
             first in _SHARED.get(sign, "") or sign in _SHARED.get(first, "")
         ):
-            detail = f"{asset} has prices in {first} and in {sign}, and all were taken for {first}."
+            detail = f"{asset} has prices in {first} and in {sign}, and all were read as {first}."
             options.note(DOUBT, f"{detail} Give each asset's prices in one currency.")

@@ -57,7 +57,11 @@ def closes_and_dividends(
         given = _wide(*(given.iloc[:, found[role][0]] for role in ("date", "asset", "value")))
     names = match_symbols(given.columns, closes.columns)
     if names and (unknown := [name for name in given.columns if name not in names]):
-        options.note("dividends", f"Dividends of assets without prices: {listing(unknown, 5)}.")
+        options.note(
+            "dividends",
+            "The dividends of these assets were ignored, because the assets have no prices: "
+            f"{listing(unknown, 5)}.",
+        )
     return closes, given.rename(columns=names)
 
 
@@ -87,8 +91,8 @@ def _beside_closes(
                 options.note(
                     DOUBT,
                     "The prices have Stock Splits but no Adj Close, as when yfinance has already "
-                    "put the dividends into Close. They would then count twice: download with "
-                    "auto_adjust=False.",
+                    "put the dividends into Close. The dividends would then count twice, so "
+                    "download with auto_adjust=False.",
                 )
     if not found["dividend"]:
         raise DataError(
@@ -99,7 +103,11 @@ def _beside_closes(
         cash = sources.join(pieces) if pieces else pd.DataFrame()
         lacking = [name for name in closes if name not in cash and not options.is_index(name)]
         if field == "dividend" and lacking:
-            options.note(DOUBT, f"Without a column Dividends, {listing(lacking, 5)} pay none.")
+            options.note(
+                DOUBT,
+                f"The prices of {listing(lacking, 5)} have no column Dividends, so these assets "
+                "pay no dividends.",
+            )
         yield cash.reindex(closes.index, columns=closes.columns).astype(float).fillna(0.0)
 
 

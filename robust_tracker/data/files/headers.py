@@ -52,8 +52,8 @@ def column_names(table: Table) -> Names:
     if len(distinct) > 1 and len(table.columns) > 1:
         one, other = (listing(header.cells.values(), 3) for header in distinct[-2:])
         raise DataError(
-            f"{source} has several rows that may name the columns ({one}; {other}). "
-            "Keep one, or write Date in it above the dates."
+            f"{source} has several rows that may name the columns ({one}; {other}). Keep one "
+            "header row, or write Date in the right row, above the dates."
         )
     return (distinct or headers)[-1].cells
 
@@ -113,7 +113,7 @@ def price_column(fields: Names, source: str, options: Options) -> int:
         return choices[0]
     if not _is_unique(names):
         raise DataError(
-            f"{source} has duplicate columns ({listing(names)}). Name each its own way."
+            f"{source} has duplicate columns ({listing(names)}). Give each column a different name."
         )
     likeliest = min(names, key=lambda name: key(name) in OTHER_FIELDS)
     raise DataError(

@@ -106,8 +106,8 @@ def _read(table: Table, titles: Names, fields: Names, options: Options) -> NDArr
     if quotes and (values <= 0).any():
         options.note(
             "quotes",
-            f"{table.grid.source}: {(values <= 0).sum()} prices were read as CRSP writes them, "
-            "with a minus for the midpoint of bid and ask, and 0 for none.",
+            f"{table.grid.source}: {(values <= 0).sum()} prices were read as CRSP writes them: a "
+            "minus sign marks the midpoint of bid and ask, and 0 means no price.",
         )
         return np.where(values == 0, np.nan, np.abs(values))
     return values
@@ -130,16 +130,16 @@ def _note_unadjusted(fields: Names, chosen: Names, source: str, options: Options
     names = {key(name) for name in chosen.values()}
     if options.unadjusted and (adjusted := list(filter(is_adjusted_price, chosen.values()))):
         raise DataError(
-            f"{source} has only {adjusted[0]!r}, which already includes the dividends. Give closes "
-            f"that leave them out, or name the column if it does: "
-            f"{spell('price_column', adjusted[0])}."
+            f"{source} has only {adjusted[0]!r}, which already includes the dividends. Give "
+            "closes that are not adjusted for dividends. If this column is not adjusted after "
+            f"all, name it with {spell('price_column', adjusted[0])}."
         )
     has_factor = any(key(name) in ("cfacpr", "ajexdi") for name in fields.values())
     if names & {*_CRSP_PRICES, *_CSMAR_PRICES} or (has_factor and names & set(CLOSES)):
         options.note(
             "unadjusted",
-            f"The prices in {source} are not adjusted for splits or dividends. If it also has "
-            f"returns, read those with {spell('returns', True)}.",
+            f"The prices in {source} are not adjusted for splits or dividends. If the file also "
+            f"has returns, read the returns with {spell('returns', True)}.",
         )
 
 
@@ -152,15 +152,23 @@ def _asset_columns(table: Table, text_columns: list[int], options: Options) -> N
         example = table.values(column)[0]
         if looks_like_date(example) or len(names) == 1:
             raise DataError(
-                f"{source}: column {names[column]!r} holds {example!r}, not prices. Remove it or, "
-                "if it dates the columns to its right, name it like the first column of dates."
+                f"{source}: column {names[column]!r} holds {example!r}, not prices. Remove the "
+                "column or, if it holds the dates of the columns to its right, give it the same "
+                "header as the first column of dates."
             )
         name = names.pop(column)
-        options.note(DOUBT, f"{source}: column {name!r} was ignored as text, such as {example!r}.")
+        options.note(
+            DOUBT,
+            f"{source}: column {name!r} was ignored, because it holds text such as {example!r}.",
+        )
     for column in [column for column, name in names.items() if key(name) in QUANTITIES]:
         if len(names) == 1:
             raise DataError(f"{source} has {names[column]!r} but no prices. Check the export.")
-        options.note(DOUBT, f"{source}: column {names.pop(column)!r} was ignored as not a price.")
+        options.note(
+            DOUBT,
+            f"{source}: column {names.pop(column)!r} was ignored, because its header says that it "
+            "does not hold prices.",
+        )
     return names
 
 

@@ -160,7 +160,9 @@ def _without_events(grid: Grid, rows: Rows, column: int, options: Options) -> Ro
     events = pc.match_substring_regex(grid.block(rows, [column]), _EVENT).to_numpy(False)
     if not events.any() or events.all():
         return rows
-    options.note("ignored row", f"{grid.source}: {events.sum()} dividend or split rows ignored.")
+    options.note(
+        "ignored row", f"{grid.source}: {events.sum()} dividend or split rows were ignored."
+    )
     return rows[~events]
 
 
@@ -240,7 +242,7 @@ def _undated_table(grid: Grid, top: dict[int, list[str]], width: int) -> Table:
         if _counts_time(table, column):
             raise DataError(
                 f"{grid.source}: column {headers[-1].cells[column]!r} looks like dates written as "
-                "numbers. If it is, name it Date."
+                "numbers. If the column holds dates, name it Date."
             )
     return table
 

@@ -37,7 +37,10 @@ def without_index_row(records: Records, options: Options) -> Records:
                 is_whole = np.isclose(values[line], [1, 100], 1e-3).any() and len(set(values)) > 2
                 is_index = is_index or (is_sum and (is_whole or (stands_out and len(symbols) > 4)))
         if is_index and records.kinds()[line] == roles.STOCK:
-            options.note("not stocks", f"{symbols[line]!r} is the index itself, and no member.")
+            options.note(
+                "not stocks",
+                f"{symbols[line]!r} is the index itself, and was not counted as a member.",
+            )
             return records.only(others)
     return records
 
@@ -54,7 +57,11 @@ def with_true_weights(records: Records, dates: pd.DatetimeIndex, options: Option
         )
         if not is_traded and records.holds("value", looks_like_number).any():
             return records
-        options.note("constituents", f"{title!r} in {source} is no market value, and was not read.")
+        options.note(
+            "constituents",
+            f"{title!r} in {source} does not hold the positions' market values, so it was not "
+            "used for the weights.",
+        )
         del columns["value"]
     lines = records.kinds() != roles.TOTAL
     whole = []
@@ -72,7 +79,9 @@ def with_true_weights(records: Records, dates: pd.DatetimeIndex, options: Option
         detail = f"{titles[0]!r} in {source} adds up to 100 %, so it was read as the weights."
         options.note(DOUBT, detail)
     elif whole:
-        detail = f"{listing(titles)} in {source} each add up to 100 %, and none was read."
+        detail = (
+            f"{listing(titles)} in {source} each add up to 100 %, so none was read as the weights."
+        )
         options.note(DOUBT, f"{detail} Rename the column of the weights to Weight.")
     return replace(records, columns=columns)
 

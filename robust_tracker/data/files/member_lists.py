@@ -72,7 +72,9 @@ def _from_records(records: Records, options: Options) -> Members:
     source, records = records.grid.source, _with_true_roles(records)
     indexes = sorted(set(records.texts("index")) - {""})
     if len(indexes) > 1:
-        raise DataError(f"{source} lists several indexes: {listing(indexes)}. Keep one's rows.")
+        raise DataError(
+            f"{source} lists several indexes: {listing(indexes)}. Keep the rows of one index."
+        )
     if "flag" in records:
         records = records.only(records.holds("flag", lambda text: text.lower() not in roles.NO))
     if "add" in records or "remove" in records or "action" in records:
@@ -142,8 +144,9 @@ def _dates_the_lines(records: Records, columns: Collection[str]) -> bool:
         return False
     if days > 3:
         raise DataError(
-            f"{records.grid.source} has many dates but each symbol only once, so they do not date "
-            "whole lists. Name the column Start if it says when each joined, or remove it."
+            f"{records.grid.source} has many dates but each symbol only once, so the dates cannot "
+            "be those of whole lists of members. If they say when each stock joined the index, "
+            "name the column Start; otherwise remove the column."
         )
     return True
 

@@ -73,7 +73,10 @@ def listed_members(
 
 def _from_lists(table: Table) -> pd.DataFrame:
     if table.dates is None:
-        raise DataError(f"{table.grid.source} has no dates. Give it as `constituents=` instead.")
+        raise DataError(
+            f"{table.grid.source} has no dates. Give a list without dates as `constituents=` "
+            "instead of `membership=`."
+        )
     dates = table.dates.normalize()[table.codes]
     cells = table.grid.block(table.rows, table.columns).to_pylist()
     rows = listed_members(dates, cells, table.grid.source)

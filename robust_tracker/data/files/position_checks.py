@@ -45,7 +45,7 @@ def with_true_units(lines: pd.DataFrame, options: Options) -> pd.DataFrame:
             f"not worth the {line.value:,.2f} that the file gives."
         )
         if wrong.any():
-            raise DataError(f"{fault} Check its signs, units and decimal marks.")
+            raise DataError(f"{fault} Check the file's signs, units and decimal marks.")
         options.note(DOUBT, f"{fault} Check the shares, and the currencies of prices and cash.")
     return lines.assign(
         kind=lines["kind"].mask(is_bond | is_contract, roles.OTHER),
@@ -83,7 +83,7 @@ def check_totals(lines: pd.DataFrame, options: Options) -> bool:
     for total in sorted(faults, key=lambda total: is_unnamed.iloc[total])[:1]:
         own = (lines["account"] == lines["account"].iloc[total]) & is_held
         place, stated, read = lines["place"].iloc[total], values.iloc[total], values[own].sum()
-        fault = f"{place} has an amount of {stated:,.2f}, but the lines add up to {read:,.2f}."
+        fault = f"{place} has an amount of {stated:,.2f}, but the positions add up to {read:,.2f}."
         left_out = is_unnamed & ((values - (stated - read)).abs() <= slack)
         twice = own & lines["symbol"].where(own).duplicated(keep=False) & (read > stated)
         for culprit in lines["place"][left_out | twice].head(1):
@@ -122,9 +122,9 @@ def on_latest_date(lines: pd.DataFrame, options: Options) -> pd.DataFrame:
         )
     options.note(
         DOUBT,
-        f"{places[0].rpartition(',')[0]} was read as positions on {len(lists)} dates, and those of "
-        f"{label_text(dates.max())} count. If its lines are purchases, rename the column of dates "
-        "to Acquired.",
+        f"{places[0].rpartition(',')[0]} was read as positions on {len(lists)} dates, and only "
+        f"those of {label_text(dates.max())} are used. If the file's lines are purchases, rename "
+        "the column of dates to Acquired.",
     )
     return latest
 

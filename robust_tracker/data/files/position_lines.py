@@ -152,7 +152,9 @@ def _without_other_table(records: Records, quantity: str, options: Options) -> R
     if not (is_counted.any() and (below & is_worded).any()):
         return records
     place = records.grid.place(rows[below][0])
-    options.note(DOUBT, f"{place} and the lines below it are no positions, and were not read.")
+    options.note(
+        DOUBT, f"{place} and the lines below it do not look like positions, and were not read."
+    )
     return records.only(~below)
 
 
@@ -218,8 +220,8 @@ def _with_lots(lines: pd.DataFrame) -> pd.DataFrame:
     is_lot = is_part & np.isclose(parts, whole, rtol=1e-4)
     if (stray := dated & ~is_lot & (lines["kind"] != roles.TOTAL)).any():
         raise DataError(
-            f"{lines['place'][stray].iloc[0]} has a date for its symbol, but is not among lots "
-            "that add up to the position above them. Remove the lots."
+            f"{lines['place'][stray].iloc[0]} has a date for its symbol, as a tax lot does, but "
+            "these lots do not add up to the position above them. Remove the rows of the lots."
         )
     return lines.assign(
         kind=lines["kind"].mask(is_lot, roles.LOT),

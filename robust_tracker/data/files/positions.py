@@ -50,9 +50,9 @@ def read_holdings(
 ) -> Holdings:
     """Read an account's positions from a table of symbols and shares, or from a broker's export.
 
-    The lots of a symbol are added up, and of positions on several dates the latest count.
-    Money-market funds and pending activity are cash. Prices in pence are given in pounds. The
-    result is checked against the file's own values and totals.
+    The lots of a symbol are added up, and if the file has positions on several dates, only the
+    latest date is used. Money-market funds and pending activity are cash. Prices in pence are given
+    in pounds. The result is checked against the file's own values and totals.
 
     Interactive Brokers' file is an activity statement, whose ending cash in the base currency is
     read, or a Flex query. Cash in another currency is in `others`.
@@ -63,7 +63,8 @@ def read_holdings(
         A CSV file or a workbook, such as those of Fidelity, Schwab, Vanguard and Interactive
         Brokers.
     account : str, optional
-        In a file of several accounts, a part of one's number or name, or "*" for their sum.
+        In a file of several accounts, a part of the wanted account's number or name, or "*" for
+        their sum.
     decimal, encoding, sheet, dayfirst
         See `read_market`.
     columns : mapping, optional
@@ -71,8 +72,8 @@ def read_holdings(
         symbol, shares, price, value, name, type, currency, exchange, account, date (the day on
         which the positions were held), and a lot's acquired and cost.
     currency : str, optional
-        The currency of the account. Cash in any other is put in `others`. By default it is the
-        currency of most stocks.
+        The currency of the account. Cash in any other currency is put in `others`. The default is
+        the currency of most stocks.
 
     Returns
     -------
@@ -251,8 +252,8 @@ def _stated_cash(records: Records, is_shared: bool, options: Options) -> float:
     if found and is_shared:
         options.note(
             DOUBT,
-            f"{grid.source} has several accounts, and its cash of {cash:,.2f} names none of them. "
-            "Check that it belongs to the chosen positions.",
+            f"{grid.source} has several accounts, and does not say which account its cash of "
+            f"{cash:,.2f} is in. Check that the cash belongs to the chosen positions.",
         )
     elif not found and records.is_section:
         options.note(DOUBT, f"{grid.source} has no cash report, so the cash is taken as 0.")

@@ -57,7 +57,8 @@ def read_market(
     Parameters
     ----------
     source : path or list of paths
-        Files, or folders of files. A file of one unnamed asset lends it its own name.
+        Files, or folders of files. If a file holds one asset and does not name it, the asset is
+        named after the file.
     index : str or path
         The index's column or ticker, or its own file. Optional if a column is named "index".
     dayfirst : bool, optional
@@ -65,11 +66,13 @@ def read_market(
     decimal : {".", ","}, optional
         The decimal mark.
     price_column : str, optional
-        The column to read, or several names between commas of which each file's first is read.
-        By default the adjusted close, else the close.
+        The header of the column to read. If the files differ, give several headers between commas;
+        each file is read from the first of them that it has. By default the adjusted close, else
+        the close.
     returns : bool or "log"
-        The assets are simple returns, or log returns, which are compounded from 100. The index
-        may be levels or returns either way.
+        Whether the assets' columns hold simple returns (True) or log returns ("log") instead of
+        prices. Returns are compounded into prices that start at 100. The index may be levels or
+        returns either way.
     percent : bool
         The returns are in percent, without a percent sign.
     encoding : str, optional
@@ -115,9 +118,10 @@ def read_market(
       fractions, so are −44, −55, −77 and −88. CRSP's C, or −66, marks a first price. A negative PRC
       is the midpoint of bid and ask, and zero is no price.
     - Returns are compounded from one bar before the first. An asset that starts later gets no such
-      bar, as that would announce its listing.
+      extra bar, because a price on that bar would reveal the listing in advance.
     - An index with over 15 % of negative values is read as returns, in percent if a typical one
-      exceeds 0.2. One on every row of a long table, such as sprtrn, is read if `index` names it.
+      exceeds 0.2. An index that is repeated on every row of a long table, such as CRSP's sprtrn, is
+      read if `index` names its column.
 
     Examples
     --------
@@ -246,7 +250,8 @@ def _all_currencies(
         options.note(
             DOUBT,
             f"The constituents give {listing(pounds, 3)} in pounds, but the prices look like "
-            "pence. If they are, give their currency as GBp in `currencies` / `--currencies`.",
+            "pence. If the prices are in pence, give their currency as GBp in `currencies` / "
+            "`--currencies`.",
         )
     return listed | known
 

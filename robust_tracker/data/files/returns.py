@@ -25,7 +25,7 @@ def note_log_names(grid: Grid, titles: Iterable[str], options: Options) -> None:
             options.note(
                 LOG_RETURNS,
                 f"{name!r} sounds like log returns, but {grid.source} was compounded as simple "
-                'ones. If they are log returns, pass `returns="log"` / `--log-returns`.',
+                'returns. If they are log returns, pass `returns="log"` / `--log-returns`.',
             )
             break
 
@@ -45,7 +45,9 @@ def like_the_assets(index: pd.Series, source: str, options: Options) -> pd.Serie
         moves = values.pct_change().fillna(FIRST_QUOTE)
         if moves.abs().median() > _TYPICAL_LIMIT:
             return index
-        options.note("index", f"The index in {source} was read as levels, beside returns.")
+        options.note(
+            "index", f"The index in {source} was read as levels, although the assets are returns."
+        )
         if options.returns == "log":
             moves.iloc[1:] = np.log1p(moves.iloc[1:])
         return moves.reindex(index.index)
@@ -58,8 +60,9 @@ def like_the_assets(index: pd.Series, source: str, options: Options) -> pd.Serie
     is_log = bool(_LOG_NAME.search(f"{index.name} {source.rpartition('/')[2]}"))
     options.note(
         "index",
-        f"The index in {source} was read as {'log' if is_log else 'simple'} returns"
-        f"{' in percent' if in_percent else ''}, beside prices, and compounded.",
+        f"The index in {source} was read as {'log' if is_log else 'simple'} "
+        f"returns{' in percent' if in_percent else ''} and compounded, although the assets are "
+        "prices.",
     )
     return compound((np.expm1(moves) if is_log else moves).to_frame(), source, options).iloc[:, 0]
 

@@ -45,8 +45,8 @@ def _first_table(grid: Grid, options: Options) -> Grid:
             title = f" ({titles[-1][:60]!r})" if titles else ""
             options.note(
                 SEVERAL_TABLES,
-                f"{grid.place(last + 1)}: the first table{title} ends here. Only it was read; "
-                "save a later one as a file of its own to read that.",
+                f"{grid.place(last + 1)}: the first table{title} ends here. Only that table was "
+                "read. To read a later table, save it as a file of its own.",
             )
             return replace(grid, starts=grid.starts[: last + 1], lengths=grid.lengths[: last + 1])
     return grid

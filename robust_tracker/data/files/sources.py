@@ -64,7 +64,7 @@ def _folder_files(folder: Path, options: Options) -> list[Path]:
         )
     if skipped:
         names = listing((path.name for path in skipped), 3)
-        options.note("ignored file", f"Not read from {folder}: {names}.")
+        options.note("ignored file", f"These files in {folder} were not read: {names}.")
     return files
 
 
@@ -126,7 +126,9 @@ def _note_lookalikes(names: pd.Index, options: Options) -> None:
     for name in names:
         if (twin := seen.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)) != name:
             options.note(
-                DOUBT, f"{twin!r} and {name!r} were read as two assets. If one, spell them alike."
+                DOUBT,
+                f"{twin!r} and {name!r} were read as two assets. If they are the same asset, "
+                "spell them alike.",
             )
 
 

@@ -53,7 +53,9 @@ def stock_weights(records: Records, dates: pd.DatetimeIndex, options: Options) -
     if ((exact - stocks["weight"]).abs() <= _ROUNDING).all() and (exact >= 0).all():
         stocks["weight"] = exact
     if len(blank := stocks["asset"][stocks["named"] & stocks["weight"].isna()].unique()):
-        options.note("constituents", f"Members without a weight in {source}: {listing(blank, 5)}.")
+        options.note(
+            "constituents", f"These members have no weight in {source}: {listing(blank, 5)}."
+        )
     _note_left_out(lines[~lines["stock"]], stocks[~stocks["named"]], source, options)
     return _one_line_each(stocks[stocks["named"]], source)
 
@@ -73,15 +75,15 @@ def as_fractions(
         date = lines["date"][wrong].iloc[0]
         raise DataError(
             f"The weights{'' if pd.isna(date) else ' of ' + label_text(date)} in {source} add up "
-            f"to {stocks[wrong].iloc[0]:.0%}, or are negative. Give one list a date, in percent "
-            "or in fractions."
+            f"to {stocks[wrong].iloc[0]:.0%}, or are negative. Give one list for each date, in "
+            "percent or in fractions."
         )
     partial = whole < 1 - _SLACK
     if partial.any():
         options.note(
             "constituents",
-            f"The weights in {source} add up to only {whole.min():.1%}, so it was read as a "
-            "part of the index.",
+            f"The weights in {source} add up to only {whole.min():.1%}, so the file was taken to "
+            "list only a part of the index.",
         )
     base = stocks.where(~partial, 1 - (whole - stocks))
     return lines.assign(
@@ -106,7 +108,10 @@ def _note_left_out(
 ) -> None:
     if len(others):
         names = others["asset"].where(others["named"], others["name"]).unique()
-        options.note("not stocks", f"Not stocks, and left out of the members: {listing(names, 5)}.")
+        options.note(
+            "not stocks",
+            f"These lines are not stocks, and were left out of the members: {listing(names, 5)}.",
+        )
     if len(unnamed):
         options.note(
             "constituents",

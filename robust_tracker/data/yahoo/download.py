@@ -96,7 +96,7 @@ def download_market(
         wrongly, and prices in the wrong unit. `Market.quality` lists each change.
     constituents : path, list of paths or DataFrame, optional
         The index's members, weights and sectors; see `read_constituents`. Without `tickers`, the
-        members are downloaded in Yahoo's spelling, and those that it lacks are left out.
+        members are downloaded in Yahoo's spelling, and those that Yahoo lacks are left out.
     dividends : "cash", optional
         Give closes that are adjusted for splits only, with the dividends and funds' capital gains
         in `Market.dividends`. The index keeps its adjusted close.
@@ -113,7 +113,7 @@ def download_market(
     ------
     DataError
         If `index` or one of `tickers` is unknown, a download fails, or a listing is in another
-        currency than `constituents` gives. The message names it.
+        currency than `constituents` gives. The message names the symbol.
 
     Warns
     -----
@@ -124,15 +124,17 @@ def download_market(
     Notes
     -----
     - There is one request for each ticker, four at a time, and more for a foreign dividend's
-      exchange rate. An unknown one is not retried. After a lasting fault the others are still
-      fetched, unless four fail in a row.
-    - A cached history comes from one download, as Yahoo rewrites it after each dividend and split.
-      A request beyond it is downloaded again after an hour, or after the close.
+      exchange rate. An unknown ticker is not retried. If one ticker keeps failing, the others are
+      still fetched, unless four fail in a row.
+    - A cached history comes from one download, as Yahoo rewrites the history after each dividend
+      and split. A request for dates beyond the cached history is downloaded again after an hour, or
+      after the close.
     - BRK.B, BRK/B and BRKB are asked for as BRK-B, and "BP/ LN" as BP.L. Any other symbol that ends
       in A, B or C is tried as a share class only if Yahoo lacks it as written.
-    - `Market.quality` has the kinds "repaired" (without a date, a whole history's unit), "not
-      repaired" (as served, and not cached), "wrong adjustment" (the adjusted close and the
-      distributions differ by over 0.5 % of the price), "respelled", "unusable member" and "unit".
+    - `Market.quality` has the kinds "repaired" (if the row has no date, the unit of the whole
+      history was repaired), "not repaired" (the prices are as Yahoo gave them, and are not cached),
+      "wrong adjustment" (the adjusted close and the distributions differ by over 0.5 % of the
+      price), "respelled", "unusable member" and "unit".
     - An adjusted close that is still not positive is a `DataError`; a member with one is left out.
       Without `currency`, `Market.currency` is the one that all assets share, or None.
 
@@ -215,7 +217,7 @@ def _distributions(histories: list[History]) -> pd.DataFrame:
         for unit in set(history.dividend_currencies.values()) - {history.currency}:
             raise DataError(
                 f"{history.ticker} is quoted in {history.currency} but pays dividends in {unit}. "
-                "Yahoo has no exchange rate for them. Leave the ticker out."
+                "Yahoo has no exchange rate between these currencies. Leave the ticker out."
             )
     closes, adjusted, cash = (_field(histories, x) for x in ("Close", "Adj Close", "Dividends"))
     gains = pd.DataFrame({history.ticker: history.capital_gains for history in histories})
@@ -251,7 +253,7 @@ def _download_members(
             history = download.histories[symbol]
             if cause := explain_impossible(history, download.first, download.last):
                 findings.append(
-                    Finding("unusable member", symbol, None, f"{cause} It is left out.")
+                    Finding("unusable member", symbol, None, f"{cause} This member is left out.")
                 )
                 continue
             found[name] = symbol
@@ -306,7 +308,7 @@ def find_caveats(histories: dict[str, History], index: str) -> Iterator[Finding]
     if _PRICE_INDEXES.fullmatch(index):
         better = "^SP500TR" if index in ("^GSPC", "^SPX") else "a total-return index or a fund"
         detail = (
-            f"{index} is a price index while the stocks include dividends, which shows as "
-            f"outperformance. Use {better} instead."
+            f"{index} is a price index, which leaves out dividends, while the stocks' prices "
+            f"include them. Portfolios therefore seem to beat the index. Use {better} instead."
         )
         yield Finding("price index", None, None, detail)

@@ -233,9 +233,12 @@ class Download:
             more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
             sentences.append(f"Also failed: {', '.join(others[:_NAMED])}{more}.")
         if untried:
-            sentences.append(f"Not tried: {untried} more.")
+            sentences.append(f"Another {untried} were not tried.")
         if self.cache and self.histories:
-            sentences.append(f"The {len(self.histories)} that arrived are cached for the rerun.")
+            sentences.append(
+                f"The {len(self.histories)} that arrived are cached, so a second try fetches only "
+                "the rest."
+            )
         error = DataError(" ".join(sentences))
         error.__cause__ = failures[first].__cause__
         return error

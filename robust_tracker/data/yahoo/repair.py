@@ -30,7 +30,10 @@ def read_history(chart: Chart, *, repair: bool) -> History:
         try:
             history = _repaired(history, chart)
         except Exception as error:  # Its heuristics, or the request for an exchange rate.
-            detail = f"left as served: the repair failed ({type(error).__name__}: {error})"
+            detail = (
+                "the prices are as Yahoo gave them, because the repair failed "
+                f"({type(error).__name__}: {error})"
+            )
             history = replace(
                 history, findings=(Finding(NOT_REPAIRED, chart.symbol, None, detail),)
             )
