@@ -199,8 +199,8 @@ def _unmatched(table: pd.DataFrame) -> Iterator[Finding]:
         totals = lost.groupby("date")["weight"].sum()
         share = f", with {'up to ' if len(totals) > 1 else ''}{totals.max():.2%} of the weight"
     detail = (
-        f"{len(weights)} of {table['asset'].nunique()} constituents have no prices and are left "
-        f"out{share} ({listed})."
+        f"{len(weights)} of {table['asset'].nunique()} constituents{share} ({listed}) have no "
+        "prices, and are left out."
     )
     for asset in weights.index:
         yield Finding("unmatched member", asset, None, detail)

@@ -112,7 +112,7 @@ def steady_lead(moves: Floats, labels: pd.Index) -> Iterator[Suspect]:
     if per_year > _LEAD_PER_YEAR and quarters.mean() > _LEAD_T * quarters.sem():
         detail = (
             f"The assets as a whole beat the index steadily, by {per_year:.1%} a year. Probably "
-            "the prices include dividends and the index does not, or the data holds only stocks "
-            "that survived. Do not read a portfolio's lead as skill."
+            "the prices include dividends and the index does not, or the data holds only the "
+            "survivors among the index's stocks. Do not read a portfolio's lead as skill."
         )
         yield "steady lead", None, None, detail

@@ -16,6 +16,8 @@ from robust_tracker.analysis.comparison import Comparison, against_each
 from robust_tracker.analysis.evidence import LOSS_NAMES, Evidence, counted, p_text
 from robust_tracker.analysis.fingerprint import fingerprint
 from robust_tracker.analysis.review import Review
+from robust_tracker.book import sizing
+from robust_tracker.book.sizing import REASONS
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
 from robust_tracker.errors import ParameterError
@@ -29,9 +31,16 @@ _LEAD_CAUSES = {
     "price index": "the prices include dividends that the index leaves out",
     "survivors": "the assets are those that survived",
 }
-_STATUS_NOTES = {
-    "saturated": "η is so large that the weights only minimise the loss of the worst scenario",
-    "held": "no new weights were chosen",
+_EVENT_NOTES = {
+    REASONS[sizing.NO_PRICE]: "an asset was not traded, because it had no price",
+    REASONS[sizing.IN_BAND]: "an asset was not traded, because its weight was within the band",
+    REASONS[sizing.BELOW_FEE]: "an order was left out, because it was smaller than its fee",
+    REASONS[sizing.BELOW_ONE_SHARE]: "an order was left out, because it was under one share or lot",
+    REASONS[sizing.BELOW_MINIMUM]: "an order was left out, because it was below the minimum order",
+    REASONS[sizing.DELISTED]: "a holding was closed as delisted",
+    "saturated": "η was so large that the weights only minimised the loss of the worst scenario",
+    "held": "no new weights were chosen at a rebalance, so the holdings were kept",
+    "ruined": "the portfolio lost all its value",
 }
 
 
@@ -76,7 +85,7 @@ def _events(result: Comparison) -> list[dict[str, Any]]:
     for name, portfolio in result.portfolios.items():
         dates = dict(list(portfolio.events.groupby("event", sort=False)["date"]))
         decisions = portfolio.diagnostics
-        for status in _STATUS_NOTES if len(decisions) else ():
+        for status in ("saturated", "held") if len(decisions) else ():
             dates[status] = decisions.index[decisions["status"] == status].to_series()
         if isinstance(result.strategies.get(name), BuyAndHold):
             dates.pop("held", None)  # holding is its rule
@@ -95,9 +104,8 @@ def event_notes(result: Comparison) -> list[str]:
     notes = list(result.notes)
     for row in _events(result):
         event, when = row["event"], label_text(row["first"])
-        meaning = f" ({_STATUS_NOTES[event]})" if event in _STATUS_NOTES else ""
         often = f"at {when}" if row["count"] == 1 else f"{row['count']:,} times, first at {when}"
-        notes.append(f"{row['strategy']}: {event}{meaning}, {often}.")
+        notes.append(f"{row['strategy']}: {_EVENT_NOTES.get(event, event)}. This happened {often}.")
     return notes
 
 

@@ -133,4 +133,5 @@ def test_a_ruin_is_in_the_verdict_and_the_report():
         result = rt.compare(market, {"safe": Only(1, 1), "geared": Only(1, 0, 3.0)})
     assert result.stats().loc["Periods"].to_list() == [31, 31]
     assert result.evidence().verdict.endswith("ends at 2020-07-17 with the ruin of geared.")
-    assert "geared: ruined, at 2020-07-17." in result.to_html()
+    note = "geared: the portfolio lost all its value. This happened at 2020-07-17."
+    assert note in result.to_html()

@@ -30,7 +30,7 @@ def test_hang_seng_in_the_terminal(capsys, data_dir):
 def test_notes_and_events_are_shown(capsys, prices):
     text = run(capsys, "backtest", *prices).out
     assert "- Prices end before the index's do: =1+1 on" in text
-    assert "- robust: closed as delisted, at 1994-" in text
+    assert "- robust: a holding was closed as delisted. This happened at 1994-" in text
 
 
 def test_json_keys_are_permanent(capsys, prices):

@@ -109,7 +109,7 @@ BAD = {
     "--grid eta=0 --eta 1": "both an option",
     "--grid eta=0 --each": "applies to files",
     "--grid eta=0 --score best": "--score must be",
-    "--grid eta=0 --workers 2 --cluster x": "Remove it",
+    "--grid eta=0 --workers 2 --cluster x": "remove either",
     "--grid eta=0 --results x --output x": "a file of their own",
     "--grid eta=0 --results missing/x": "Cannot write",
 }

@@ -156,7 +156,7 @@ def test_a_download_gives_up_when_yahoo_refuses_everything(yahoo):
     symbols = [f"T{number}" for number in range(300)]
     for symbol in symbols:
         yahoo.fail(symbol, 429)
-    with pytest.raises(DataError, match=r"rate limit.*T1, T2, T3\. Not tried: 296 more"):
+    with pytest.raises(DataError, match=r"rate limit.*T1, T2, T3\. Another 296 were not tried"):
         download(symbols, retries=0)
     assert all(yahoo.failures[symbol] for symbol in symbols[4:])
 

@@ -87,7 +87,7 @@ def test_an_account_keeps_its_unit(yahoo, tmp_path, monkeypatch, dividend, main_
     if not main_units:
         monkeypatch.setattr(opening, "Source", source)
         # Such an account was opened before pence beside pounds were refused.
-        monkeypatch.setattr(opening, "check_opening", lambda *_: None)
+        monkeypatch.setattr(opening, "check_opening", lambda *_: [])
     pence = 100 * POUNDS - 8 * (DAYS[20] <= DAYS)
     yahoo.add("PENCE.L", pence, dividends={DAYS[20]: dividend}, currency="GBp", **LONDON)
     if dividend == 8:

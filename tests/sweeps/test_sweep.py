@@ -189,7 +189,7 @@ def test_objects_and_their_fields_can_be_swept(market):
         ({"strategy": rt.RobustTracker}, "must be a Tracker"),
         ({"loss": "absolute"}, "loss must be"),
         ({"workers": 0}, "at least 1"),
-        ({"workers": 2, "cluster": "somewhere"}, "Remove it"),
+        ({"workers": 2, "cluster": "somewhere"}, "remove either"),
         ({"cluster": 2}, "Dask Client"),
         ({"results": 3}, "must name a file"),
         ({"progress": "yes"}, "True or False"),

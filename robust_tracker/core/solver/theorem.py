@@ -278,7 +278,9 @@ def _numbers(name: str, values: Any) -> Floats:
 def _check_holdings(holdings: Any, rules: Constraints, assets: Sequence[Hashable]) -> Floats | None:
     if holdings is None:
         if rules.max_turnover is not None or rules.turnover_penalty > 0:
-            raise ParameterError("A cap or penalty on turnover needs today's weights. Give them as holdings=.")
+            raise ParameterError(
+                "A cap or penalty on turnover needs today's weights. Give them as holdings=."
+            )
         return None
     if hasattr(holdings, "items"):
         held = per_asset("holdings", dict(holdings.items()), assets, 0.0)
