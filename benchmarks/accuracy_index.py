@@ -12,11 +12,13 @@ from joblib import Parallel, delayed
 from scipy.stats import gmean
 
 import robust_tracker as rt
+from benchmarks import textbook
 from benchmarks.accuracy_fund import FEES
 from benchmarks.markets import real_index
-from benchmarks.textbook import Textbook
 from benchmarks.timing import table
 from robust_tracker import metrics
+from robust_tracker.data.universe import Panel
+from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.risk.forecast import with_outcomes
 
 ALL, TUNING, HELD_OUT = "2014–2023", "2014–2018", "2019–2023"
@@ -27,6 +29,7 @@ START_WEEKS = (0, 3, 6, 9)  # spread over the 13 between two decisions; the prot
 TEXTBOOK, FUND, QUARTERLY, BROAD = "textbook", "`fund`", "`broad`, every 13 weeks", "`broad`"
 ON_DAYS, MEMBERS_ONLY = "on daily bars", "without the published weights"
 TEXTBOOK_ON_CHANGES = "textbook, on the dates of `broad`"
+SEASONED, SEASONED_HISTORY = "textbook, without new listings", 0.9
 CHANGES: dict[str, dict[str, Any]] = {
     BROAD: {},
     ON_DAYS: {},
@@ -43,10 +46,21 @@ ETAS = (0.0, 0.005, 0.1)
 Case = tuple[str, int, int, float]  # the strategy's name, its stocks, the start week, and η
 
 
+def _errors(returns: pd.Series, weeks: rt.Market) -> dict[str, float]:
+    active = (returns - weeks.index.pct_change()).dropna()
+    return {label: 100 * 52**0.5 * active[a:b].std() for label, (a, b) in YEARS.items()}
+
+
+def _measure_textbook(name: str, stocks: int, start: int) -> dict[str, float]:
+    weeks, broad = real_index().resample("weekly"), rt.load_strategy("broad")
+    dates = broad.rebalance if name == TEXTBOOK_ON_CHANGES else 13
+    panel = Panel(weeks.select(start=weeks.prices.index[start]), broad.window, broad.universe)
+    bars, history = start + decision_bars(panel, dates), SEASONED_HISTORY * (name == SEASONED)
+    returns, turnover = textbook.backtest(real_index(), bars.tolist(), stocks or None, history)
+    return {**_errors(returns, weeks), "turnover": turnover}
+
+
 def _strategy(name: str, stocks: int | None, eta: float) -> rt.Tracker:
-    if name in (TEXTBOOK, TEXTBOOK_ON_CHANGES):
-        dates = 13 if name == TEXTBOOK else rt.load_strategy("broad").rebalance
-        return Textbook(rebalance=dates, days=real_index(), max_assets=stocks)
     if name in CHANGES:
         return rt.load_strategy("broad").replace(max_assets=stocks, eta=eta, **CHANGES[name])
     fund = rt.load_strategy("fund").replace(max_assets=stocks, eta=eta)
@@ -56,6 +70,8 @@ def _strategy(name: str, stocks: int | None, eta: float) -> rt.Tracker:
 def measure(name: str, stocks: int, start: int, eta: float) -> dict[str, float]:
     """The errors of one run's weekly returns by years, its turnover, and its forecast's record."""
     warnings.simplefilter("ignore", rt.TrackerWarning)
+    if name in (TEXTBOOK, SEASONED, TEXTBOOK_ON_CHANGES):
+        return _measure_textbook(name, stocks, start)
     days = real_index()
     if name == MEMBERS_ONLY:
         days = rt.Market(days.prices, days.index, membership=days.membership)
@@ -63,8 +79,7 @@ def measure(name: str, stocks: int, start: int, eta: float) -> dict[str, float]:
     market = days if name == ON_DAYS else weeks.select(start=weeks.prices.index[start])
     portfolio = _strategy(name, stocks or None, eta).backtest(market)
     value = portfolio.value().reindex(weeks.prices.index).dropna()
-    active = (value.pct_change() - weeks.index.pct_change()).dropna()
-    row = {label: 100 * 52**0.5 * active[a:b].std() for label, (a, b) in YEARS.items()}
+    row = _errors(value.pct_change(), weeks)
     row["turnover"] = portfolio.stats(tags="tracking")[metrics.TURNOVER]
     if name in (FUND, QUARTERLY, BROAD) and stocks in FORECAST_COUNTS:
         quarters = with_outcomes(portfolio).dropna()
@@ -75,7 +90,7 @@ def measure(name: str, stocks: int, start: int, eta: float) -> dict[str, float]:
 def cases() -> list[Case]:
     """Every run that the section needs."""
     found = [
-        *product((TEXTBOOK, FUND, QUARTERLY), COUNTS, START_WEEKS, [0.005]),
+        *product((TEXTBOOK, SEASONED, FUND, QUARTERLY), COUNTS, START_WEEKS, [0.005]),
         *product((TEXTBOOK, FUND, QUARTERLY), [EVERY_STOCK], [0], [0.005]),
         *product((TEXTBOOK_ON_CHANGES, BROAD), (100, EVERY_STOCK), [0], [0.005]),
         *product([BROAD], FORECAST_COUNTS, [0], [0.005]),
@@ -102,21 +117,26 @@ def describe(rows: pd.DataFrame) -> dict[str, Any]:
         line = [f"{ratio(name, counts, years, to=to):.3f}" for years in (ALL, TUNING, HELD_OUT)]
         if name == BROAD or EVERY_STOCK in counts:
             return [label, *line, "", ""]
-        starts = [ratio(name, counts, years, START_WEEKS) for years in (ALL, HELD_OUT)]
+        starts = [ratio(name, counts, years, START_WEEKS, to) for years in (ALL, HELD_OUT)]
         return [label, *line, *(f"{x:.3f}" for x in starts)]
 
     errors = [
         [name, *(cell(name, stocks) for stocks in (*COUNTS, EVERY_STOCK))]
         for name in (TEXTBOOK, FUND, QUARTERLY)
     ]
+    errors.insert(1, [SEASONED, *(cell(SEASONED, stocks) for stocks in COUNTS), ""])
     errors += [
         [name, "", "", cell(name, 100), "", cell(name, EVERY_STOCK)]
         for name in (TEXTBOOK_ON_CHANGES, BROAD)
     ]
+    without_new = "the same, against the textbook without new listings"
     ratios = [
         compared(f"{FUND}, 25 to 200 stocks", FUND, COUNTS),
+        compared(without_new, FUND, COUNTS, SEASONED),
         compared(f"{QUARTERLY}, 25 to 200 stocks", QUARTERLY, COUNTS),
+        compared(without_new, QUARTERLY, COUNTS, SEASONED),
         compared(f"{QUARTERLY}, 100 stocks", QUARTERLY, [100]),
+        compared(without_new, QUARTERLY, [100], SEASONED),
         compared(f"{BROAD}, 100 stocks", BROAD, [100]),
         compared("the same, with the textbook on its dates", BROAD, [100], TEXTBOOK_ON_CHANGES),
         compared(f"{QUARTERLY}, all stocks", QUARTERLY, [EVERY_STOCK]),
@@ -140,7 +160,7 @@ def describe(rows: pd.DataFrame) -> dict[str, Any]:
     periods = [ALL, TUNING, f"{HELD_OUT} (held out)"]
     starts = [f"four starts, {years}" for years in (ALL, HELD_OUT)]
     return {
-        "held_out": ratio(QUARTERLY, [100], HELD_OUT, START_WEEKS),
+        "held_out": ratio(QUARTERLY, [100], HELD_OUT, START_WEEKS, SEASONED),
         "errors": table(["stocks", *map(str, COUNTS), "all"], errors),
         "ratios": table(["error over the textbook's", *periods, *starts], ratios),
         "changes": table(["set-up", *periods[1:], ALL, "turnover", "net"], changes),

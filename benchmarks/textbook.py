@@ -1,6 +1,10 @@
-"""What a quant would write in an afternoon, as the yardstick for a large index."""
+"""What a quant would write in an afternoon, as the yardstick for a large index.
 
-from dataclasses import dataclass
+It uses none of the package but its market, and pays no costs.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,36 +18,45 @@ from robust_tracker.arrays import Floats
 DAYS = 504
 
 
-@dataclass
-class Textbook(rt.Tracker):
-    """Greedy selection on a Ledoit-Wolf covariance, around the published weights.
+def backtest(
+    days: rt.Market, bars: Sequence[int], stocks: int | None, history: float = 0.0
+) -> tuple[pd.Series, float]:
+    """Decide at these weekly bars. Return the weekly returns, and the turnover in % a year."""
+    prices = days.resample("weekly").prices.ffill()
+    returns, held, traded = [], None, 0.0
+    for bar, end in pairwise([*bars, len(prices) - 1]):
+        weights = choose(days, prices.index[bar], stocks, history)
+        traded += 0.0 if held is None else weights.sub(held, fill_value=0.0).abs().sum()
+        closes = prices.iloc[bar : end + 1][weights.index]
+        values = closes / closes.iloc[0] * weights
+        returns.append(values.sum(axis=1).pct_change().iloc[1:])
+        held = values.iloc[-1] / values.iloc[-1].sum()
+    weekly = pd.concat(returns)
+    return weekly, 100 * traded * 52 / len(weekly)
 
-    It starts afresh at each decision, ignores turnover, and may hold any member with a price.
-    Without `max_assets` it holds the published weights.
+
+def choose(days: rt.Market, date: pd.Timestamp, stocks: int | None, history: float) -> pd.Series:
+    """Select greedily on a Ledoit-Wolf covariance, around the published weights.
+
+    A candidate needs a price, and returns on the share `history` of the days. Without `stocks`,
+    the published weights are held.
     """
-
-    days: rt.Market | None = None  # the daily rows of the market that is traded
-    max_assets: int | None = None
-    universe: rt.Universe = rt.Universe(max_missing=0.99, min_history=1)  # noqa: RUF009
-
-    def choose_weights(self, window: rt.Window) -> pd.Series:
-        assert self.days is not None
-        assert self.days.index_weights is not None
-        snapshot = self.days.index_weights.loc[: window.date].dropna(how="all").iloc[-1]
-        prices = self.days.prices.loc[: window.date, window.holdings.index]
-        growth = (prices.iloc[-1] / prices.ffill().loc[snapshot.name]).fillna(1.0)
-        weights = (snapshot[prices.columns] * growth).loc[lambda x: x > 0]
-        weights /= weights.sum()
-        if self.max_assets is None or self.max_assets >= weights.size:
-            return weights
-        returns = prices[weights.index].tail(DAYS + 1).pct_change().iloc[1:]
-        index = self.days.index.pct_change()[returns.index]
-        covariance = ledoit_wolf(returns.mask(returns.isna(), index, axis=0).to_numpy())[0]
-        pull = covariance @ weights.to_numpy()
-        # For u that sums to one, (u − w)ᵀC(u − w) is uᵀQu.
-        moments = covariance - pull - pull[:, None] + pull @ weights.to_numpy()
-        chosen = greedy(moments, self.max_assets)
-        return pd.Series(long_only(moments[np.ix_(chosen, chosen)]), weights.index[chosen])
+    assert days.index_weights is not None
+    snapshot, prices = days.index_weights.loc[:date].dropna(how="all").iloc[-1], days.prices[:date]
+    growth = (prices.iloc[-1] / prices.ffill().loc[snapshot.name]).fillna(1.0)
+    weights = (snapshot * growth)[prices.iloc[-1].notna()].loc[lambda x: x > 0]
+    weights /= weights.sum()
+    if stocks is None:
+        return weights
+    returns = prices[weights.index].tail(DAYS + 1).pct_change().iloc[1:]
+    index = days.index.pct_change()[returns.index]
+    covariance = ledoit_wolf(returns.mask(returns.isna(), index, axis=0).to_numpy())[0]
+    pull = covariance @ weights.to_numpy()
+    # For u that sums to one, (u − w)ᵀC(u − w) is uᵀQu.
+    moments = covariance - pull - pull[:, None] + pull @ weights.to_numpy()
+    candidates = np.flatnonzero(returns.notna().mean() >= history)
+    chosen = candidates[greedy(moments[np.ix_(candidates, candidates)], stocks)]
+    return pd.Series(long_only(moments[np.ix_(chosen, chosen)]), weights.index[chosen])
 
 
 def greedy(moments: Floats, count: int) -> list[int]:
