@@ -96,8 +96,10 @@ def cell_text(value: Any) -> str:
         return "–"
     if not isinstance(value, float):
         return str(value)
-    if value.is_integer() or abs(value) >= 1e3:
+    if value.is_integer():
         return f"{value + 0.0:,.0f}"
+    if abs(value) >= 1e3:
+        return f"{value:,.2f}"  # An order's price and shares must not look whole.
     return f"{value:.3e}" if abs(value) < 0.005 else f"{value:,.3f}"
 
 

@@ -28,7 +28,14 @@ def test_json_is_strict():
 
 @pytest.mark.parametrize(
     ("value", "text"),
-    [(np.nan, "–"), (-0.0, "0"), (7020.836, "7,021"), (12.3456, "12.346"), (2.8e-5, "2.800e-05")],
+    [
+        (np.nan, "–"),
+        (-0.0, "0"),
+        (7020.0, "7,020"),
+        (7020.836, "7,020.84"),
+        (12.3456, "12.346"),
+        (2.8e-5, "2.800e-05"),
+    ],
 )
 def test_numbers_for_people(value, text):
     assert cell_text(value) == text
