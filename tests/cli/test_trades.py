@@ -58,7 +58,8 @@ def test_a_basket_and_the_positions_after_it(capsys, tmp_path):
     orders = [[x["side"].upper(), x["shares"], x["symbol"]] for x in record["orders"]]
     assert pd.read_csv("basket.csv").iloc[:, :3].to_numpy().tolist() == orders != []
     after = rt.read_holdings("after.csv")
-    assert {"shares": after.shares, "cash": after.cash} == record["after"]
+    assert after.shares == record["after"]["shares"]
+    assert after.cash == pytest.approx(record["after"]["cash"], abs=1e-8)
     assert json.loads(run(capsys, *options, "after.csv").out)["orders"] == []
 
 

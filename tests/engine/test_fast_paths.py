@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import robust_tracker as rt
@@ -28,7 +29,18 @@ SETTINGS = {
     "min_fee": {"min_fee": 300},
     "max_fee": {"max_fee": 20, "fees": 0.004},
     "max_fee_rate": {"max_fee_rate": 0.01, "min_fee": 300},
+    "conversion_fee": {"conversion_fee": 0.004},
 }
+
+
+def market_for(name, dividends):
+    market = paying_market(3)
+    given = {"dividends": market.dividends} if dividends else {}
+    if name == "conversion_fee":
+        currencies = {asset: ("EUR", "USD")[i % 2] for i, asset in enumerate(market.prices)}
+        rates = pd.DataFrame({"USD": np.linspace(1.1, 1.2, len(market))}, market.prices.index)
+        given |= {"currency": "EUR", "currencies": currencies, "fx": rates}
+    return rt.Market(market.prices, market.index, **given)
 
 
 def test_every_setting_is_tried():
@@ -41,8 +53,7 @@ def test_every_setting_is_tried():
 @pytest.mark.parametrize("limits", [{}, {"max_turnover": 0.1, "turnover_penalty": 1e-6}])
 def test_the_fast_paths_equal_the_plain_runner(name, dividends, limits, monkeypatch):
     strategy = rt.RobustTracker(30, rebalance=3, constraints=limits, universe={"haircut": 0.3})
-    market = paying_market(3)
-    market = market if dividends else rt.Market(market.prices, market.index)
+    market = market_for(name, dividends)
 
     def ledger(settings):
         return run(strategy, make_panel(strategy, market), rt.Execution(**settings)).ledger

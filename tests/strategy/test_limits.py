@@ -153,5 +153,5 @@ def test_a_preset_yields_to_a_file_of_its_name(tmp_path, monkeypatch):
     assert rt.load_strategy("FUND").constraints.long_only
     (tmp_path / "fund.toml").write_text("eta = 0.3")
     assert rt.load_strategy("fund").eta == 0.3
-    with pytest.raises(rt.ParameterError, match="presets downside, fund, paper"):
+    with pytest.raises(rt.ParameterError, match="presets broad, downside, fund, harvest, paper"):
         rt.load_strategy("fnud")
