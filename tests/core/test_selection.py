@@ -1,5 +1,6 @@
 import itertools
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ from robust_tracker.core.constraints import build_region
 from robust_tracker.core.selection.search import Search
 from robust_tracker.core.selection.stepwise import forward_stepwise
 from robust_tracker.core.selection.subsets import Moments
+from robust_tracker.core.selection.swap_bound import SwapBound
 from robust_tracker.core.selection.swaps import SwapTable
 
 
@@ -67,6 +69,53 @@ def test_the_search_comes_close_to_trying_every_set(rules):
         ratios.append(least_error(moments, search.best(np.empty(0, int)).tolist(), rules) / best)
     assert np.median(ratios) == pytest.approx(1)
     assert np.mean(ratios) < 1.1
+
+
+def conic_optimum(moments, members, holdings, penalty, cap):
+    weights = cp.Variable(10)
+    outside = [i for i in range(10) if i not in members]
+    error = cp.sum_squares(as_gaps(moments) @ weights) / 16
+    problem = cp.Problem(
+        cp.Minimize(error + penalty * cp.norm1(weights - holdings)),
+        [cp.sum(weights) == 1, weights >= 0, weights <= cap, weights[outside] == 0],
+    )
+    return problem.solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize(("penalty", "cap"), [(0.0, 1.0), (0.5, 1.0), (0.5, 0.3)])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_swap_gains_more_than_its_bound(seed, penalty, cap):
+    moments, members = random_moments(seed), [0, 1, 2, 3]
+    holdings = np.append(np.random.default_rng(seed).dirichlet(np.full(5, 9)), np.zeros(5))
+    rules = rt.Constraints(long_only=True, max_weight=cap)
+    region = build_region(rules, range(10))._replace(holdings=holdings, penalty=penalty)
+    search = Search(moments, region, np.zeros(10, bool), 4, rules)
+    table = search._table(np.array(members))
+    value, weights = search._solve_members(table)
+    bound = SwapBound(table, region, weights)
+    slack = [
+        conic_optimum(moments, {*members, asset} - {place}, holdings, penalty, cap)
+        - (value + bound.least_change(place, asset))
+        for place, asset in itertools.product(members, (4, 5, 9))
+    ]
+    assert min(slack) > -1e-6
+    if (penalty, cap) == (0.0, 1.0) and weights.min() > 0:
+        assert min(slack) < 1e-6  # Where no limit binds, the bound is the answer.
+
+
+@pytest.mark.parametrize("groups", [None, {"g": rt.Group(range(30), 0.1)}])
+def test_the_bound_changes_no_choice(groups, monkeypatch):
+    moments, start = random_moments(0, 90), np.arange(45)
+    rules = rt.Constraints(long_only=True, groups=groups)
+    holdings = np.append(np.full(45, 1 / 45), np.zeros(45))
+    region = build_region(rules, range(90))._replace(holdings=holdings, penalty=0.02)
+
+    def choice():
+        return Search(moments, region, np.zeros(90, bool), 45, rules).improve(start, 0.0).tolist()
+
+    bounded = choice()
+    monkeypatch.setattr(SwapBound, "least_change", lambda *_: -np.inf)
+    assert bounded == choice() != start.tolist()
 
 
 def test_stepwise_enters_the_papers_stocks_in_order(load_real):

@@ -15,6 +15,7 @@ from robust_tracker.core.losses import QUADRATIC
 from robust_tracker.core.region import FIRST_GROUP, TURNOVER, Region
 from robust_tracker.core.selection.feasible_set import cheapest_feasible_set
 from robust_tracker.core.selection.subsets import Moments, restrict, sold_outside
+from robust_tracker.core.selection.swap_bound import SwapBound
 from robust_tracker.core.selection.swaps import SwapTable
 from robust_tracker.core.solver.direct import EXACT, INFEASIBLE, solve_directly
 from robust_tracker.core.solver.objective import MANY_ASSETS, Settings
@@ -128,7 +129,11 @@ class Search:
             goal = value * (1.0 - max(threshold, _LEAST_GAIN))
             if self.toll:
                 goal = min(goal, max(math.sqrt(max(value, 0.0)) - self.toll, 0.0) ** 2)
+            # With few assets, the exact solve is as quick as the bound.
+            bound = SwapBound(table, self.region, weights) if self.limit >= MANY_ASSETS else None
             for place, asset in self._candidates(table, weights, goal):
+                if bound and value + bound.least_change(place, asset) > goal:
+                    continue
                 members = [*table.members[:place], *table.members[place + 1 :], asset]
                 block = np.empty((len(members), len(members)))
                 block[:-1] = np.delete(table.rows[:, members], place, axis=0)
