@@ -1,5 +1,6 @@
 """How target weights are traded, and what that costs."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -137,7 +138,12 @@ class Execution:
 
 def check_execution(execution: Any) -> Execution:
     """Return the given settings, or the defaults for None."""
-    return checks.record("execution", {} if execution is None else execution, Execution)
+    return _defaults() if execution is None else checks.record("execution", execution, Execution)
+
+
+@functools.cache
+def _defaults() -> Execution:
+    return Execution()
 
 
 def _clean(name: str, rate: Any) -> Rate:

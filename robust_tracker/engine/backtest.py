@@ -11,7 +11,7 @@ import numpy as np
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.book.costs import Costs, costs_of
 from robust_tracker.book.events import Delisting, Distribution, Event, Fill, Flow, recovery
-from robust_tracker.book.execution import Execution
+from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.book.fast_forward import run_bars
 from robust_tracker.book.ledger import Ledger, from_first_fill, new_records
 from robust_tracker.book.sizing import DELISTED
@@ -234,7 +234,8 @@ def decide_all(
 ) -> Decisions:
     """Make every decision from the bar `earliest` on, without frictions."""
     bars = decision_bars(panel, strategy.rebalance, earliest)
-    decisions = Backtest(strategy, panel, Execution(), bars, None, progress).make_decisions()
+    backtest = Backtest(strategy, panel, check_execution(None), bars, None, progress)
+    decisions = backtest.make_decisions()
     decisions.warn_of_excesses()
     return decisions
 

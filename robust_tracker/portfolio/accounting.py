@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import vectorbt as vbt
 from vectorbt.utils.config import merge_dicts
-from vectorbt.utils.decorators import cached_method
+from vectorbt.utils.decorators import cached_method, cached_property
 
 from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger
@@ -27,6 +27,11 @@ class LedgerPortfolio(vbt.Portfolio):
 
     market: Market
     _ledgers: tuple[Ledger, ...]
+
+    @cached_property
+    def wrapper(self) -> Any:
+        """vectorbt's array wrapper, which vectorbt would build anew at every use."""
+        return super().wrapper
 
     @property
     def index_levels(self) -> pd.Series:
