@@ -403,12 +403,14 @@ def source_rows(market: Market) -> SourceRows:
 
 def foreign_assets(market: Market) -> Flags:
     """Which assets are quoted in another currency than the account's."""
-    return market._quotation.is_foreign(market.prices.columns)
+    quotation, assets = market._quotation, market.prices.columns
+    return quotation.is_foreign(assets) if quotation.codes else np.zeros(len(assets), bool)
 
 
 def mixed_currencies(market: Market) -> str:
     """A sentence if the assets, the index and the account differ in currency, unconverted."""
-    return market._quotation.mixture(market.prices.columns, market.index.name)
+    quotation = market._quotation
+    return quotation.mixture(market.prices.columns, market.index.name) if quotation.codes else ""
 
 
 def total_returns(market: Market) -> tuple[Market, pd.DataFrame | None]:
