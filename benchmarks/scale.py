@@ -34,7 +34,6 @@ STAGES = {
     "drawing scenarios and solving": "solve_directly",
 }
 
-# The release did not install vectorbt's Rust engine.
 _WITHOUT_RUST = "import sys; sys.modules['vectorbt_rust'] = None\n"
 _FIRST_BACKTEST = (
     "import robust_tracker as rt; rt.RobustTracker().backtest(rt.load_sample('simulated')).stats()"
@@ -117,8 +116,7 @@ def _russell_table() -> str:
 
 def _backtest_cost(tree: Path, bars: int, assets: int) -> tuple[float, int]:
     """The CPU seconds and the extra memory of a backtest and its statistics."""
-    prelude = _WITHOUT_RUST if tree != release.THIS_TREE else ""
-    seconds, extra = release.run(tree, prelude + _BACKTEST.format(bars=bars, assets=assets)).split()
+    seconds, extra = release.run(tree, _BACKTEST.format(bars=bars, assets=assets)).split()
     return float(seconds), int(extra)
 
 
@@ -152,7 +150,7 @@ def _cold_and_warm(tree: Path, code: str) -> Floats:
 
 
 def _start_up_table() -> tuple[str, bool]:
-    released = _cold_and_warm(release.folder(), _WITHOUT_RUST + _FIRST_BACKTEST)
+    released = _cold_and_warm(release.folder(), _FIRST_BACKTEST)
     runs = {"this": _FIRST_BACKTEST} if find_spec("vectorbt_rust") else {}
     runs["this, without the Rust engine"] = _WITHOUT_RUST + _FIRST_BACKTEST
     rows, verdicts = [[release.COMMIT, duration(released[0]), "", duration(released[1]), ""]], []
