@@ -1,5 +1,6 @@
 """Dividends paid in cash beside closes that leave them out, and the total returns of the two."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 from robust_tracker.arrays import Floats
 from robust_tracker.data import align
 from robust_tracker.data.periods import label_text
-from robust_tracker.errors import DataError
+from robust_tracker.errors import DataError, DataWarning
 
 _OWNER = "the dividends"
+# A usual payment is some tenths of a percent of the price. One stock may well pay a token cent.
+_LEAST_YIELD, _LEAST_PAYERS = 3e-4, 3
 
 
 def clean_dividends(table: Any, prices: pd.DataFrame) -> pd.DataFrame:
@@ -44,6 +47,14 @@ def clean_dividends(table: Any, prices: pd.DataFrame) -> pd.DataFrame:
             f"The dividend of {paid.columns[column]} on {label_text(paid.index[row])} is "
             f"{paid.iat[row, column]:g}, and the close before it only {before.iat[row, column]:g}. "
             "Give both in the same currency and unit, and adjusted for the same splits."
+        )
+    usual = (paid / before).where(paid > 0).median().dropna()
+    if len(usual) >= _LEAST_PAYERS and usual.median() < _LEAST_YIELD:
+        warnings.warn(
+            f"The usual dividend is only {usual.median():.4%} of the price, so the dividends may "
+            "be yields, or in another unit than the prices. Give the cash per share.",
+            DataWarning,
+            stacklevel=3,
         )
     return paid
 

@@ -18,7 +18,7 @@ from robust_tracker.data.quotes import check_holdings, names_text
 from robust_tracker.data.universe import Panel
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.tax.rules import Tax
-from robust_tracker.tax.tables import check_dated, opening_lots
+from robust_tracker.tax.tables import check_dated, opening_lots, warn_of_high_costs
 
 
 class Funding(NamedTuple):
@@ -37,6 +37,7 @@ class Funding(NamedTuple):
             check_dated(panel.market)
             date = panel.market.prices.index[start]
             book.lots = opening_lots(tax, self.holdings or Holdings(), panel.assets, date)
+            warn_of_high_costs(self.holdings, panel.traded_market.prices.iloc[: start + 1])
         return book, flows
 
 

@@ -1,6 +1,7 @@
 """Lots from and to the tables that users give and read."""
 
 import datetime as dt
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,11 +15,12 @@ from robust_tracker.data.lots import check_table
 from robust_tracker.data.market import Market
 from robust_tracker.data.quotes import names_text
 from robust_tracker.data.symbols import likely_assets
-from robust_tracker.errors import DataError, ParameterError
+from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.tax.lots import Lot, Lots, Sale
 from robust_tracker.tax.rules import FIFO, LONG, SHORT, WASH_DAYS, Tax, long_term_from
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
+_HIGH_COST = 3.0  # times the highest close
 
 
 def realised_gains(trades: Any, tax: Tax | None = None) -> pd.DataFrame:
@@ -134,6 +136,24 @@ def opening_lots(
         lots.record(_given_sale(names.get(row.symbol, row.symbol), row, lots))
     lots.given_sales = len(sold)
     return lots
+
+
+def warn_of_high_costs(holdings: Holdings | None, closes: pd.DataFrame) -> None:
+    """A cost far above every close is likelier a slip than a loss, and would be harvested."""
+    if holdings is None or (lots := holdings.lots) is None:
+        return
+    names = likely_assets(set(lots["symbol"]), closes.columns, any_exchange=True)
+    highest = {symbol: closes[asset].max() for symbol, asset in names.items()}
+    high = lots[lots["cost"] > _HIGH_COST * lots["symbol"].map(highest).astype(float)]
+    for symbol, cost in zip(high["symbol"][:1], high["cost"], strict=False):
+        warnings.warn(
+            f"Some lots of {names_text(high['symbol'].unique())} cost far more than any close in "
+            f"the prices: {cost:,.2f} for {symbol}, against at most {highest[symbol]:,.2f}. If "
+            "those losses are not real, the tax figures are wrong. Give the cost of one share, "
+            "after splits. In a file, call a column of each lot's whole cost Total Cost.",
+            DataWarning,
+            stacklevel=5,
+        )
 
 
 def for_assets(tax: Tax, assets: Sequence[Hashable]) -> Tax:

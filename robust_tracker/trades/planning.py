@@ -24,7 +24,7 @@ from robust_tracker.engine.limits import binding, broken
 from robust_tracker.engine.strategy import Strategy, WeighsTax, tax_of
 from robust_tracker.errors import DataError, InfeasibleError, ParameterError
 from robust_tracker.risk.warm_up import WarmUp, warm_up
-from robust_tracker.tax.tables import check_dated, opening_lots
+from robust_tracker.tax.tables import check_dated, opening_lots, warn_of_high_costs
 from robust_tracker.trades.notes import OrderNotes
 from robust_tracker.trades.outside import left_alone, outside_sales
 from robust_tracker.trades.plan import Plan
@@ -71,11 +71,14 @@ def make_plan(
         day = held.date if request.as_of is None else max(held.date, quotes.day_of(request.as_of))
         matched = dict(zip(held.symbols, panel.assets, strict=True))
         book.lots = opening_lots(tax, holdings, panel.assets, day, matched)
+        warn_of_high_costs(holdings, market.prices)
         notes += sell_outside(book.lots, sales)
     if (value := book.value(held.prices)) <= 0:
+        worth = value - request.deposit
+        remedy = "Deposit more." if worth <= 0 else f"Withdraw less than their {worth:,.2f}."
         raise ParameterError(
-            f"The tracked holdings and the cash would be worth {value:,.2f}. Deposit more, or "
-            f"withdraw less. {' '.join(left_alone(held.outside, holdings))}".strip()
+            f"The tracked holdings and the cash would be worth {value:,.2f}. {remedy} "
+            f"{' '.join(left_alone(held.outside, holdings))}".strip()
         )
     is_stale = panel.tradable[-1] & ~held.is_current
     no_buy = quotes.marked("no_buy", request.no_buy, assets, held.outside) | is_stale

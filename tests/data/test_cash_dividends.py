@@ -156,3 +156,16 @@ def test_a_listed_dividend_without_an_amount_is_named(write):
     paid = write("Date,Ticker,Dividend\n2024-01-16,A,n/a", "paid.csv")
     with pytest.warns(rt.DataWarning, match="line 2 has no amount"):
         rt.read_market(prices, "I", dividends=paid)
+
+
+def test_yields_are_not_taken_for_cash(tmp_path):
+    CLOSES.to_csv(prices := tmp_path / "prices.csv")
+    (file := tmp_path / "paid.csv").write_text("date,asset,yield\n2024-01-10,AAA,0.005\n")
+    with pytest.raises(rt.DataError, match="Multiply each yield by the close"):
+        rt.read_market(prices, index="IDX", dividends=file)
+    three = CLOSES.drop(columns="IDX").assign(C=80.0 + np.arange(6))
+    yields = pd.DataFrame(0.005, DAYS[2:3], three.columns)
+    with pytest.warns(rt.DataWarning, match="may be yields"):
+        rt.Market(three, CLOSES["IDX"], dividends=yields)
+    cash = yields * three.iloc[1]
+    assert rt.Market(three, CLOSES["IDX"], dividends=cash).dividends["C"].sum() == 0.405

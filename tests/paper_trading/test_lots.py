@@ -126,3 +126,9 @@ def test_a_foreign_fill_costs_what_was_paid_in_the_accounts_currency(tmp_path):
     day = account.step(TABLE.index[WINDOW]).bars[0]
     account.record_fills({"symbol": "A", "date": day, "shares": 10, "price": 100, "fee": 5})
     assert list(account.holdings().lots["cost"]) == pytest.approx([125.5])
+
+
+def test_an_account_doubts_a_lots_whole_cost(tmp_path):
+    held = rt.Holdings(cash=500, lots=[LOTS[0], LOTS[1] | {"cost": 15_000.0}])
+    with pytest.warns(rt.DataWarning, match="lots of B cost far more than any close"):
+        open_on(tmp_path, TABLE, HARVEST, execution=COSTS, holdings=held)

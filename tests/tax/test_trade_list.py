@@ -131,3 +131,12 @@ def test_without_tax_a_plan_has_none():
     plan = plan_of(rt.EqualWeight(40), MARKET, account(MARKET, LOSER))
     assert plan.realised is None
     assert "tax" not in json.loads(plan.to_json())
+
+
+def test_a_lots_whole_cost_is_not_harvested_in_silence():
+    lot = {"symbol": "A0", "date": "2000-01-03", "shares": 200, "cost": 200 * PRICES["A0"]}
+    holdings, doubt = rt.Holdings(cash=5, lots=[lot]), "lots of A0 cost far more than any close"
+    with pytest.warns(rt.DataWarning, match=doubt):
+        plan_of(HARVEST, MARKET, holdings)
+    with pytest.warns(rt.DataWarning, match=doubt):
+        HARVEST.replace(window=30).backtest(MARKET, holdings=holdings)

@@ -128,12 +128,23 @@ def _from_files(files: list[Path], options: Options) -> pd.DataFrame:
     pieces = []
     for file in files:
         for grid in open_grids(file, options, lambda grid: bool(_lists(grid)) or holds_data(grid)):
-            tables = [_from_list(records, options) for records in _lists(grid)] or [
+            if not (lists := _lists(grid)):
+                _refuse_yields(grid)
+            tables = [_from_list(records, options) for records in lists] or [
                 to_frame(table, options)
                 for table in find_tables(usual_shape(grid, options), options)
             ]
             pieces += [(grid.source, table) for table in tables]
     return sources.join(pieces)
+
+
+def _refuse_yields(grid: Grid) -> None:
+    for records in find_records(grid, roles.DIVIDENDS, lambda x: {"date", "asset"} <= {*x}):
+        for name in (name for name in records.header if "yield" in key(name)):
+            raise DataError(
+                f"{grid.source} gives the dividends as {name!r}. Multiply each yield by the close "
+                "before its ex-date, and call that column Dividend."
+            )
 
 
 def _from_list(records: Records, options: Options) -> pd.DataFrame:

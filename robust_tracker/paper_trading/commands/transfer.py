@@ -20,7 +20,7 @@ from robust_tracker.paper_trading.sources import Reading, Source
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.schema import SPLIT
 from robust_tracker.paper_trading.venues.book import main_book
-from robust_tracker.tax.tables import holdings_tables
+from robust_tracker.tax.tables import holdings_tables, warn_of_high_costs
 
 # A broker's price this far from the close points at a split, another unit or adjusted prices.
 _PRICE_GAP = 1.2
@@ -95,6 +95,7 @@ def take(holdings: Holdings, reading: Reading, as_of: str) -> Opening:
         raise ParameterError(
             f"The holdings are worth {opening.value:,.2f} on {opened}. Add shares or cash."
         )
+    warn_of_high_costs(holdings, reading.market.prices)
     if doubts:
         text = f"The prices in the holdings differ from the closes of {opened}: {named(doubts)}."
         warnings.warn(f"{text} Check for a split or another currency.", DataWarning, stacklevel=4)
