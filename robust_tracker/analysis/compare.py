@@ -154,9 +154,12 @@ def _name_rivals(strategy: Any, market: Market, baselines: bool) -> dict[str, An
     if not isinstance(given, Mapping) or not all(
         isinstance(each, Tracker | Portfolio) for each in given.values()
     ):
+        rivals = given.values() if isinstance(given, Mapping) else [given]
+        wrong = next((x for x in rivals if not isinstance(x, Tracker | Portfolio)), given)
         raise ParameterError(
             "strategy must be a Tracker, such as RobustTracker(), or a mapping from names to "
-            f"Trackers and finished vbt.Portfolios; got {strategy!r}."
+            f"Trackers and finished vbt.Portfolios; got {type(wrong).__name__}. Wrap a table of "
+            "weights in FromWeights, and another library's optimiser in FromEstimator."
         )
     named = [(str(name), x.replace() if isinstance(x, Tracker) else x) for name, x in given.items()]
     if named and checks.flag("baselines", baselines):

@@ -150,7 +150,11 @@ class _Source:
     ] = None
     assets: Annotated[str | None, Option(help="Use only these assets: A,B,C.")] = None
     start: Annotated[
-        str | None, Option(help="The first date to use; for prices without dates, a row number.")
+        str | None,
+        Option(
+            help="The first date of prices to use; without dates, a row number. A backtest first "
+            "trades one window later."
+        ),
     ] = None
     end: Annotated[
         str | None, Option(help="The last date to use; for prices without dates, a row number.")

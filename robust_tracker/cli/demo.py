@@ -18,8 +18,9 @@ _STRATEGIES = {
     "fund": "ready-made settings (--strategy fund): long only, traded quarterly, with a risk model "
     "that reads daily returns and was tuned partly on the S&P 500 sample",
     "robust": "the paper's tracker: long and short, traded weekly. It fits the last 104 weeks, and "
-    "guards against the weeks that it fits worst being more likely to repeat",
-    "non-robust": "the robust tracker's twin: the same without that guard, so plain least squares",
+    "gives extra weight to the weeks that it fits worst, in case they repeat",
+    "non-robust": "the robust tracker's twin: the same without that extra weight, which is "
+    "plain least squares",
 }
 
 

@@ -422,11 +422,11 @@ def _show_status(state: "Status", as_json: bool) -> None:
         return
     say(_worth(state))
     say(f"Paid in {state.paid_in:,.2f}, gain {round(state.gain, 2) + 0.0:,.2f}.")
-    if state.expected_te is not None:
+    if state.expected_te is not None and not state.closed:
         realised = (
             ""
             if state.realised_te is None
-            else f"; realised in the last quarter {state.realised_te:.2%}"
+            else f"; realised in up to three past months {state.realised_te:.2%}"
         )
         say(
             f"Annual tracking error: expected {state.expected_te:.2%}, "
@@ -441,7 +441,7 @@ def _show_status(state: "Status", as_json: bool) -> None:
         say(f"Open orders: {state.open_orders}. `paper orders --open` lists them.")
     coming = f"Next rebalance: {state.next_rebalance or 'none'}."
     say("The account is closed." if state.closed else coming)
-    if len(state.positions):
+    if len(state.positions) and not state.closed:
         weights = state.positions[["weight", "target", "drift"]]
         say()
         print_table(state.positions.assign(**(weights.round(4) + 0.0).map("{:.2%}".format)))
@@ -452,5 +452,6 @@ def _show_status(state: "Status", as_json: bool) -> None:
         say(f"Bars in which the account tracked at least as well (BT): {state.beating_time}")
         if state.venue != "simulated":
             say("The twin's fills are simulated, so this compares execution as well as strategy.")
+            say("The account's turnover counts its first orders, and the twin's does not.")
     for note in state.notes:
         say(f"- {note}")

@@ -36,7 +36,10 @@ class LotOptions:
 
     lots: Annotated[
         list[Path] | None,
-        Option(help="Open lots: symbol, date, shares and cost, or a broker's export. Repeatable."),
+        Option(
+            help="Open lots: symbol, date, shares and the cost of one share, or a broker's export. "
+            "Repeatable."
+        ),
     ] = None
     realised: Annotated[
         Path | None,

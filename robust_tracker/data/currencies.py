@@ -132,8 +132,8 @@ class Quotation(NamedTuple):
             if unnamed := [str(x or "the index") for x in names if x not in self.codes]:
                 more = ", …" if len(unnamed) > 3 else ""
                 detail += (
-                    f" These have no stated currency, and were taken to be in {home} already: "
-                    f"{', '.join(unnamed[:3])}{more}."
+                    f" No currency is stated for {', '.join(unnamed[:3])}{more}, so {home} is "
+                    "assumed."
                 )
             yield Finding("converted", None, None, detail)
 

@@ -15,7 +15,7 @@ from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED
 MEASURES = (
     "The active return is the portfolio's return minus the index's. Tracking error is its "
     "annualised standard deviation. RMS tracking error is its root mean square, which also counts "
-    "a steady lead or lag, and is the error that is forecast."
+    "a steady lead or lag. The forecasts are of the RMS error."
 )
 # Each figure's label and format.
 _FIGURES = {

@@ -7,7 +7,7 @@ from robust_tracker.portfolio.tracker import TrackerPortfolio
 from robust_tracker.tax.record import ADJUSTED_CLOSES
 
 _RETURNS = {
-    "net_losses": "Net losses realised, of the money paid in",
+    "net_losses": "Net realised losses, as a share of deposits",
     "tracking_error": "Tracking error, a year",
     "before_tax": "Return a year, before tax",
     "kept_with_other_gains": "With other gains to offset, if kept",
@@ -52,6 +52,8 @@ def tax_section(portfolio: TrackerPortfolio) -> dict[str, Any] | None:
         f"The rates are {tax.short_term:.1%} for short-term gains, and {tax.long_term:.1%} for "
         "long-term gains and dividends. Each year's tax is paid from the portfolio at the year's "
         "end, and a saving is invested.",
+        *['"Blind to tax" is the same strategy, trading without regard to tax.']
+        * (len(returns) > 2),
         "The index fund has no costs, and pays the strategy's dividend yield. The differences in "
         "return before tax are mostly chance, so compare what tax takes from each column.",
         "This is a model of US federal rules, not tax advice.",

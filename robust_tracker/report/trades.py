@@ -34,7 +34,7 @@ _MONEY = "{:z,.2f}".format
 _LOT_COLUMNS: dict[str, tuple[str, Any]] = {
     "acquired": ("Bought", label_text),
     "shares": ("Shares", _count),
-    "cost": ("Cost", _price),
+    "cost": ("Cost a share", _price),
     "term": ("Term", str),
     "gain": ("Gain", _MONEY),
     "tax": ("Tax", _MONEY),
@@ -66,7 +66,8 @@ def _tax_total(plan: Plan) -> str:
     if plan.tax is None:
         return ""
     short, long = (plan.realised["gain"][plan.realised["term"] == x].sum() for x in TERMS)
-    return f" Gains {short:z,.2f} short term and {long:z,.2f} long term. Tax {plan.tax:z,.2f}."
+    tax = f"Tax saved {-plan.tax:,.2f}" if plan.tax <= -0.005 else f"Tax {plan.tax:z,.2f}"
+    return f" Gains {short:z,.2f} short term and {long:z,.2f} long term. {tax}."
 
 
 def _parts(plan: Plan) -> dict[str, Any]:
@@ -74,7 +75,7 @@ def _parts(plan: Plan) -> dict[str, Any]:
     orders["side"] = orders["side"].mask(orders["short_sale"], "sell short")
     errors = {
         "Expected tracking error": [f"{risk.expected:.2%}" for risk in risks],
-        "Upper bound (9 quarters of 10)": [f"{risk.upper:.2%}" for risk in risks],
+        "Upper bound, for 9 in 10 quarters": [f"{risk.upper:.2%}" for risk in risks],
     }
     table = pd.DataFrame({name: orders[key].map(x) for key, (name, x) in _COLUMNS.items()})
     if (orders["local_price"] != orders["reference_price"]).any():

@@ -152,5 +152,7 @@ def _notes(model: RiskModel, weights: Floats, is_calibrated: bool) -> list[str]:
             f"typical stock's risk for them: {names}."
         )
     if latest_snapshot(panel, model.bar) is None:
-        notes.append("The index's weights are estimated from returns, and so are active weights.")
+        notes.append(
+            "No index weights are known for this date, so they are estimated from returns."
+        )
     return notes

@@ -13,7 +13,7 @@ from robust_tracker.book.planner import Planner
 from robust_tracker.book.tax_planner import TaxPlanner, fill_of
 from robust_tracker.data.quotes import names_text
 from robust_tracker.tax.lots import Lots
-from robust_tracker.tax.rules import LONG, SHORT
+from robust_tracker.tax.rules import FIFO, LONG, SHORT
 from robust_tracker.tax.tables import dates_of, holdings_tables, lots_table, sales_table
 
 SOON = 60  # days within which a lot is about to turn long term
@@ -99,10 +99,11 @@ class OrderTax:
                 "Open lots do not show recent sales. If you sold at a loss in the last 30 days, "
                 "give those sales in `realised` / `--realised`, or a purchase may wash that loss."
             )
+        if len(sold) and before.tax.lots != FIFO:
+            yield "Tell your broker to sell exactly these lots."
         yield (
-            "Tell your broker which lots to sell, unless it sells first in, first out and "
-            'lots="fifo". The tax assumes that losses offset other gains. It is a model of US '
-            "federal rules, not tax advice."
+            "The tax assumes that losses offset other gains. It is a model of US federal rules, "
+            "not tax advice."
         )
 
     def _spelled(self, table: pd.DataFrame) -> pd.DataFrame:

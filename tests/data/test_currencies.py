@@ -33,7 +33,7 @@ def test_prices_dividends_and_the_index_are_converted_at_the_last_known_rate():
     np.testing.assert_allclose(market.index, 100)
     np.testing.assert_allclose(market.dividends.iloc[1], [0, 0.5, 0.5])
     assert market.currencies.to_dict() == {"A": "EUR", "B": "GBp", "C": "JPY"}
-    assert "taken to be in EUR already: A." in " ".join(market.quality_summary())
+    assert "No currency is stated for A, so EUR is assumed." in " ".join(market.quality_summary())
     part = pickle.loads(pickle.dumps(market.select(["C"], start=DAYS[2])))
     assert (part.currencies.tolist(), part.fx["JPY"].tolist()) == (["JPY"], [128, 200])
 

@@ -88,6 +88,14 @@ def test_given_the_reference_prices_it_equals_the_simulated_account(tmp_path, ta
     assert found.shortfall == pytest.approx(account.orders(history=True)["fee"].sum())
 
 
+@pytest.mark.parametrize("day", [FIRST, DAYS[13]])
+def test_selling_more_than_is_held_is_said(tmp_path, day):
+    account = manual(tmp_path)
+    rows = (A, day, 50, 100, 0), (None, day, 50, 100, 0, "A", "sell")
+    assert "short" not in account.record_fills(fills(*rows))
+    assert "short position in B" in account.record_fills(fills((None, day, 7, 50, 0, "B", "sell")))
+
+
 def test_part_fills_other_prices_and_a_trade_that_was_never_ordered(tmp_path):
     account = manual(tmp_path)
     tickets = account.open_orders()[["id", "symbol", "side", "shares", "reference_price"]]
@@ -101,7 +109,10 @@ def test_part_fills_other_prices_and_a_trade_that_was_never_ordered(tmp_path):
             (None, DAYS[13], 5, 103, 0.5, "a", "sell"),
         )
     )
-    assert note == "Recorded 4 fills. The account had not ordered 1 of the fills."
+    assert note == (
+        "Recorded 4 fills. The account had not ordered 1 of them: sell 5 A. "
+        f"The fills run to {DAYS[13]}, and are valued at the closes of {FIRST} until a step."
+    )
     cash = 10_000 - 2020 - 3060 - 2970 + 515 - 4.5
     assert held(account) == {"A": 45, "B": 60, "cash": cash}
     assert account.open_orders()[["id", "shares"]].to_numpy().tolist() == [[B, 40]]
@@ -283,7 +294,10 @@ FILES = {
 def test_files_of_fills(tmp_path, name):
     account = manual(tmp_path)
     (tmp_path / "fills.csv").write_text(FILES[name])
-    assert account.record_fills(tmp_path / "fills.csv") == "Recorded 2 fills."
+    assert account.record_fills(tmp_path / "fills.csv") == (
+        f"Recorded 2 fills. The fills run to {DAYS[13]}, and are valued at the closes of {FIRST} "
+        "until a step."
+    )
     assert held(account) == {"A": 50, "B": 30, "cash": 10_000 - 5025 - 1492.5 - 1.5}
     assert account.open_orders()[["id", "shares"]].to_numpy().tolist() == [[B, 70]]
 

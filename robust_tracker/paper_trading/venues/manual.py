@@ -2,8 +2,10 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+from robust_tracker.data.quotes import names_text
 from robust_tracker.data.symbols import likely_assets
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.errors import AccountError
@@ -11,6 +13,7 @@ from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.store.rows import Activity, Note
 from robust_tracker.paper_trading.store.schema import EXPIRED, MAIN, MANUAL
 from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.venues.book import main_book
 from robust_tracker.paper_trading.venues.fills_file import Line
 from robust_tracker.paper_trading.venues.orders import DUST, Order, Splits, load_orders, still_open
 from robust_tracker.paper_trading.venues.runner import rebook
@@ -36,13 +39,31 @@ def record_fills(store: Store, today: str, lines: list[Line]) -> str:
         words.append(f"Left out {repeated} that the account already has.")
     if not fills:
         return " ".join(words)
-    if unordered := sum(fill.order_id is None for fill in fills):
-        words.append(f"The account had not ordered {unordered} of the fills.")
     store.add("activities", fills)
     rebook(store, history, min(fill.date for fill in fills))
+    words += _surprises(store, history, fills)
     text = " ".join([*words, *matcher.doubts[:3], *_expire_outdated(store, matcher, fills)])
     store.log_step(today, [Note("fills", text)])
     return text
+
+
+def _surprises(store: Store, history: SeenPrices, fills: list[Activity]) -> Iterator[str]:
+    """What would follow from a slip in a row, once the fills are booked."""
+    if unordered := [fill for fill in fills if fill.order_id is None]:
+        trades = [
+            f"{'buy' if x.shares > 0 else 'sell'} {abs(x.shares):g} {x.symbol}" for x in unordered
+        ]
+        yield f"The account had not ordered {len(unordered)} of them: {names_text(trades)}."
+    if (latest := max(fill.date for fill in fills)) > (last := history.dates[-1]):
+        yield f"The fills run to {latest}, and are valued at the closes of {last} until a step."
+    if sold := {fill.symbol for fill in unordered if fill.shares < 0}:
+        stored = main_book(store, history)
+        stored.apply_pending()
+        if short := sorted(x for x in sold if stored.book.shares[stored.columns[x]] < -DUST):
+            yield (
+                f"The account now has a short position in {names_text(short)}. If that is a "
+                "mistake, `undo` this recording."
+            )
 
 
 def _expire_outdated(store: Store, matcher: "_Matcher", fills: list[Activity]) -> list[str]:
