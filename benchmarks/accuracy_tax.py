@@ -4,11 +4,9 @@ The preset's settings were chosen on the runs that start in `TUNING`, before the
 """
 
 import functools
-import os
 import time
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -27,14 +25,11 @@ VARIANTS = {"`risk_aversion=200`": 200, HARVEST: None, "`risk_aversion=15`": 15,
 OUTCOMES = ("kept_with_other_gains", "sold_with_other_gains", "kept", "sold")
 
 
-def _folder(name: str) -> Path:
-    return Path(os.environ.get("ROBUST_TRACKER_DATA", "$ROBUST_TRACKER_DATA")) / name
-
-
 @functools.cache
 def with_cash_dividends() -> rt.Market:
     """The S&P 500, with the dividends taken out of its adjusted closes."""
-    market, paid = markets.real_index(), pd.read_parquet(_folder("sp500") / "dividends.parquet")
+    market = markets.real_index()
+    paid = pd.read_parquet(markets.data_folder("sp500") / "dividends.parquet")
     yields = paid.assign(date=pd.to_datetime(paid["date"])).pivot_table("yield", "date", "asset")
     yields = yields.reindex_like(market.prices).fillna(0.0)
     closes = market.prices * (1.0 - yields).cumprod()
@@ -51,7 +46,7 @@ def with_cash_dividends() -> rt.Market:
 @functools.cache
 def europe() -> rt.Market:
     """Adjusted closes in euros, without the index's weights."""
-    folder = _folder("europe")
+    folder = markets.data_folder("europe")
     index, rates = (
         pd.read_csv(folder / name, index_col=0, parse_dates=True)
         for name in ("index.csv", "fx.csv")

@@ -40,12 +40,17 @@ DAILY_PANELS = {
 }
 
 
+def data_folder(name: str) -> Path:
+    """A folder of the real data."""
+    return Path(os.environ.get("ROBUST_TRACKER_DATA", "$ROBUST_TRACKER_DATA")) / name
+
+
 @functools.cache
 def load(name: str) -> rt.Market:
     """A sample, or one of the daily panels."""
     if name not in DAILY_PANELS:
         return rt.load_sample(name)
-    daily = Path(os.environ.get("ROBUST_TRACKER_DATA", "$ROBUST_TRACKER_DATA")) / "daily"
+    daily = data_folder("daily")
     prices, index = DAILY_PANELS[name]
     return rt.read_market(daily / prices, daily / index if index.endswith(".csv") else index)
 
@@ -53,7 +58,7 @@ def load(name: str) -> rt.Market:
 @functools.cache
 def real_index() -> rt.Market:
     """The S&P 500's days of 2012–2023, with its changing members and their month-end weights."""
-    folder = Path(os.environ.get("ROBUST_TRACKER_DATA", "$ROBUST_TRACKER_DATA")) / "sp500"
+    folder = data_folder("sp500")
     files = [folder / "prices.parquet", folder / "index.csv"]
     with warnings.catch_warnings(action="ignore", category=rt.DataWarning):
         return rt.read_market(files, index="SP500TR", constituents=folder / "weights.parquet")

@@ -8,10 +8,11 @@ from typer import Option
 import robust_tracker as rt
 from robust_tracker.cli.data_notes import note_data, note_data_behind
 from robust_tracker.cli.data_options import DataOptions
+from robust_tracker.cli.execution_options import ExecutionOptions
 from robust_tracker.cli.groups import with_groups
 from robust_tracker.cli.results import JsonFlag, OutputOptions, check_destination, show_comparison
+from robust_tracker.cli.strategy_options import StrategyOptions
 from robust_tracker.cli.terminal import print_json, print_table, progress_bar, say
-from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions
 
 
 @with_groups

@@ -21,13 +21,13 @@ def note_data_behind(
 ) -> None:
     """Print the findings that touch the decision of `date` on `assets`, and count the others."""
     from robust_tracker.data.durations import bars_of
-    from robust_tracker.data.quality import bearing_on, summarise
+    from robust_tracker.data.quality import bearing_on, name_in_findings, summarise
 
     bars, weights = market.prices.index, market.index_weights
     last = int(bars.searchsorted(date, side="right")) - 1
     start = bars[max(last - bars_of(strategy.window, market.periods_per_year), 0)]
     prices = market.prices.loc[:, market.prices.columns.isin(list(assets))].copy()
-    prices[_index_name(market)] = market.index
+    prices[name_in_findings(market.index)] = market.index
     lacks_weights = weights is None or bool(weights.iloc[last].isna().all())
     touches = bearing_on(market.quality, prices, start, lacks_weights=lacks_weights)
     sentences = summarise(market.quality[touches])
@@ -37,15 +37,11 @@ def note_data_behind(
 
 def backtest_notes(market: "Market", held: Iterable[Hashable]) -> list[str]:
     """The findings that touch a backtest which ever held `held`, and a count of the others."""
-    from robust_tracker.data.quality import about_other_prices, summarise
+    from robust_tracker.data.quality import about_other_prices, name_in_findings, summarise
 
-    others = about_other_prices(market.quality, [*held, _index_name(market)])
+    others = about_other_prices(market.quality, [*held, name_in_findings(market.index)])
     rest = _count_rest(int(others.sum()), "assets that no strategy held")
     return summarise(market.quality[~others]) + rest
-
-
-def _index_name(market: "Market") -> Hashable:
-    return "index" if market.index.name is None else market.index.name
 
 
 def _count_rest(count: int, topic: str) -> list[str]:

@@ -1,6 +1,8 @@
 """The options that say where the prices come from."""
 
+import functools
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +23,19 @@ if TYPE_CHECKING:
 _LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
 _YAHOO_OPTIONS = ("membership", "currency", "fx")
 _MAX_WINDOW_YEARS = 100
+
+
+def read_beside_prices(read: Callable[..., Any], options: dict[str, Any]) -> tuple[Any, list[str]]:
+    """Read a file that holds no prices. Also return the names of the options that this needed.
+
+    Options such as --sheet may be meant for the prices, so the first try is without them.
+    """
+    try:
+        return read(), []
+    except DataError:
+        if not options:
+            raise
+    return read(**options), list(options)
 
 
 @dataclass
@@ -241,14 +256,14 @@ class DataOptions(ReaderOptions, _Source):
             "currency": self.currency,
             "columns": pairs("--holdings-column", columns),
         }
-        try:
-            return rt.read_holdings(path, **chosen), self
-        except DataError:
-            # Options such as --sheet may be meant for the prices, so they come second.
-            if not (reading := given(self, *_LIST_OPTIONS)):
-                raise
-        unused: dict[str, Any] = {} if self.files or self.constituents else dict.fromkeys(reading)
-        return rt.read_holdings(path, **chosen, **reading), replace(self, **unused)
+        read = functools.partial(rt.read_holdings, path, **chosen)
+        holdings, used = read_beside_prices(read, given(self, *_LIST_OPTIONS))
+        return holdings, self.without(used)
+
+    def without(self, names: Iterable[str]) -> "DataOptions":
+        """Drop options that another file has used, unless prices or constituents are files too."""
+        dropped: dict[str, Any] = {} if self.files or self.constituents else dict.fromkeys(names)
+        return replace(self, **dropped)
 
     def market(self) -> "Market":
         """Load the prices."""

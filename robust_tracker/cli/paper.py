@@ -3,23 +3,23 @@
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import robust_tracker as rt
 from robust_tracker.cli.data_options import ReaderOptions
+from robust_tracker.cli.execution_options import ExecutionOptions
 from robust_tracker.cli.groups import given, with_groups
+from robust_tracker.cli.option_values import listed
+from robust_tracker.cli.paper_status import confirm, show_status
 from robust_tracker.cli.results import JsonFlag
+from robust_tracker.cli.strategy_options import StrategyOptions
 from robust_tracker.cli.terminal import notify, print_json, print_table, say
 from robust_tracker.cli.trades import LotOptions
-from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions, listed
 from robust_tracker.errors import ParameterError, TrackerError
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
-
-if TYPE_CHECKING:
-    from robust_tracker.paper_trading.views.status import Status
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Keep a paper-trading account.")
 
@@ -102,10 +102,9 @@ def init(
     assets = [name.strip() for name in (source.assets or "").split(",") if name.strip()]
     held: Any = source.holdings
     if any(vars(lots).values()):
-        from robust_tracker.paper_trading.commands.transfer import account_holdings
+        from robust_tracker.paper_trading.commands.transfer import holdings_in
 
-        held = held and (account_holdings(held) or rt.read_holdings(held, currency=reader.currency))
-        held = held or rt.Holdings(cash=costs.cash or 0.0)
+        held = holdings_in(held, reader.currency) if held else rt.Holdings(cash=costs.cash or 0.0)
         held, costs.tax = lots.added_to(held, None, dayfirst=reader.dayfirst), True
     opened = rt.PaperAccount.init(
         account,
@@ -120,7 +119,7 @@ def init(
         **given(limits, *vars(limits)),
         **reader.reader_settings(),
     )
-    _show_status(opened.status(), as_json)
+    show_status(opened.status(), as_json)
 
 
 @app.command()
@@ -190,7 +189,7 @@ def deposit(
 ) -> None:
     """Pay money in, or take it out. The next step buys or sells shares to match."""
     opened = rt.PaperAccount(account)
-    _confirm(opened, opened.deposit(amount, date, note=note), as_json)
+    confirm(opened, opened.deposit(amount, date, note=note), as_json)
 
 
 @app.command()
@@ -210,7 +209,7 @@ def split(
     except (ValueError, ZeroDivisionError):
         raise ParameterError(f"The ratio must be like 4, 1.25 or 5:4; got {ratio!r}.") from None
     day, opened = _one_date(ex_date, date), rt.PaperAccount(account)
-    _confirm(opened, opened.declare_split(symbol, shares, day, note=note), as_json)
+    confirm(opened, opened.declare_split(symbol, shares, day, note=note), as_json)
 
 
 @app.command()
@@ -225,7 +224,7 @@ def dividend(
 ) -> None:
     """Tell the account of a dividend. It replaces what the source reports for that ex-date."""
     day, opened = _one_date(ex_date, date), rt.PaperAccount(account)
-    _confirm(opened, opened.declare_dividend(symbol, amount, day, note=note), as_json)
+    confirm(opened, opened.declare_dividend(symbol, amount, day, note=note), as_json)
 
 
 @app.command()
@@ -265,7 +264,7 @@ def change(
         date=date,
         note=note,
     )
-    _confirm(opened, text, as_json)
+    confirm(opened, text, as_json)
 
 
 @app.command()
@@ -274,7 +273,7 @@ def rebalance(
 ) -> None:
     """Rebalance at the next bar, whatever the schedule says."""
     opened = rt.PaperAccount(account)
-    _confirm(opened, opened.rebalance(date, note=note), as_json)
+    confirm(opened, opened.rebalance(date, note=note), as_json)
 
 
 @app.command()
@@ -283,7 +282,7 @@ def close(
 ) -> None:
     """Sell everything at the next bar, and then stop trading. The record stays readable."""
     opened = rt.PaperAccount(account)
-    _confirm(opened, opened.close(date, note=note), as_json)
+    confirm(opened, opened.close(date, note=note), as_json)
 
 
 @dataclass
@@ -308,14 +307,14 @@ def fills(
     order, give a symbol and a side in place of the id. A fill is never booked twice.
     """
     opened = rt.PaperAccount(account)
-    _confirm(opened, opened.record_fills(file, **vars(reader)), as_json)
+    confirm(opened, opened.record_fills(file, **vars(reader)), as_json)
 
 
 @app.command()
 def undo(account: Account, as_json: JsonFlag = False) -> None:
     """Take back the last step, recording of fills, deposit or change. Repeat to go further back."""
     opened = rt.PaperAccount(account)
-    _confirm(opened, opened.undo(), as_json)
+    confirm(opened, opened.undo(), as_json)
 
 
 def _one_date(argument: str | None, option: str | None) -> str:
@@ -324,23 +323,10 @@ def _one_date(argument: str | None, option: str | None) -> str:
     return str(argument or option)
 
 
-def _confirm(opened: "rt.PaperAccount", note: str, as_json: bool) -> None:
-    state = opened.status()
-    if as_json:
-        print_json({"note": note, "date": state.date, "value": state.value, "cash": state.cash})
-    else:
-        say(f"{note}\n{_worth(state)}")
-
-
-def _worth(state: "Status") -> str:
-    when = f"At {state.date}" if state.date else "Before the first step"
-    return f"{when}: value {state.value:,.2f}, of which cash {round(state.cash, 2) + 0.0:,.2f}."
-
-
 @app.command()
 def status(account: Account, as_json: JsonFlag = False) -> None:
     """Show the positions against their targets, the gain, and how well the account tracks."""
-    _show_status(rt.PaperAccount(account).status(), as_json)
+    show_status(rt.PaperAccount(account).status(), as_json)
 
 
 @app.command()
@@ -403,55 +389,6 @@ def report(
     """Write an HTML report, and show the status."""
     opened = rt.PaperAccount(account)
     opened.report(output)
-    _show_status(opened.status(), as_json)
+    show_status(opened.status(), as_json)
     if not as_json:
         say(f"\nWrote {output}.")
-
-
-def _show_status(state: "Status", as_json: bool) -> None:
-    for warning in state.warnings:
-        notify(f"Warning: {warning}")
-    if as_json:
-        print_json(
-            {
-                **vars(state),
-                "positions": state.positions.T,
-                "beating_time": vars(state.beating_time),
-            }
-        )
-        return
-    say(_worth(state))
-    say(f"Paid in {state.paid_in:,.2f}, gain {round(state.gain, 2) + 0.0:,.2f}.")
-    if state.expected_te is not None and not state.closed:
-        realised = (
-            ""
-            if state.realised_te is None
-            else f"; realised in up to three past months {state.realised_te:.2%}"
-        )
-        say(
-            f"Annual tracking error: expected {state.expected_te:.2%}, "
-            f"upper bound {state.te_bound:.2%}{realised}."
-        )
-    if state.shortfall is not None:
-        say(
-            f"Shortfall against the reference prices, with fees: {state.shortfall:z,.2f} "
-            f"({state.shortfall_rate:z.3%} of the amount filled)."
-        )
-    if state.open_orders:
-        say(f"Open orders: {state.open_orders}. `paper orders --open` lists them.")
-    coming = f"Next rebalance: {state.next_rebalance or 'none'}."
-    say("The account is closed." if state.closed else coming)
-    if len(state.positions) and not state.closed:
-        weights = state.positions[["weight", "target", "drift"]]
-        say()
-        print_table(state.positions.assign(**(weights.round(4) + 0.0).map("{:.2%}".format)))
-    if state.stats.loc["Periods"].any():
-        say()
-        print_table(state.stats)
-        say("\nThe non-robust twin is the same strategy with η = 0.")
-        say(f"Bars in which the account tracked at least as well (BT): {state.beating_time}")
-        if state.venue != "simulated":
-            say("The twin's fills are simulated, so this compares execution as well as strategy.")
-            say("The account's turnover counts its first orders, and the twin's does not.")
-    for note in state.notes:
-        say(f"- {note}")

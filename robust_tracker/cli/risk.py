@@ -9,9 +9,10 @@ from typer import Option
 from robust_tracker.cli.data_notes import note_data_behind
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.groups import with_groups
+from robust_tracker.cli.option_values import Text
 from robust_tracker.cli.results import JsonFlag
+from robust_tracker.cli.strategy_options import StrategyOptions
 from robust_tracker.cli.terminal import print_json, print_table, say
-from robust_tracker.cli.trading_options import StrategyOptions, Text
 from robust_tracker.errors import ParameterError
 
 if TYPE_CHECKING:

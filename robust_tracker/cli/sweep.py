@@ -11,10 +11,12 @@ import robust_tracker as rt
 from robust_tracker import checks
 from robust_tracker.cli.data_notes import note_data
 from robust_tracker.cli.data_options import DataOptions
+from robust_tracker.cli.execution_options import ExecutionOptions
 from robust_tracker.cli.groups import with_groups
+from robust_tracker.cli.option_values import scalar
 from robust_tracker.cli.results import JsonFlag, check_destination
+from robust_tracker.cli.strategy_options import StrategyOptions
 from robust_tracker.cli.terminal import notify, print_json, print_table, progress_bar, say
-from robust_tracker.cli.trading_options import ExecutionOptions, StrategyOptions, scalar
 from robust_tracker.errors import ParameterError, TrackerError
 
 if TYPE_CHECKING:

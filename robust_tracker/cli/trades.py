@@ -10,19 +10,14 @@ from typer import Option
 
 import robust_tracker as rt
 from robust_tracker.cli.data_notes import note_data_behind
-from robust_tracker.cli.data_options import DataOptions
+from robust_tracker.cli.data_options import DataOptions, read_beside_prices
+from robust_tracker.cli.execution_options import ExecutionOptions
 from robust_tracker.cli.groups import given, with_groups
+from robust_tracker.cli.option_values import Text, Texts, listed, per_asset
 from robust_tracker.cli.results import JsonFlag, check_destination
+from robust_tracker.cli.strategy_options import StrategyOptions
 from robust_tracker.cli.terminal import notify, say
-from robust_tracker.cli.trading_options import (
-    ExecutionOptions,
-    StrategyOptions,
-    Text,
-    Texts,
-    listed,
-    per_asset,
-)
-from robust_tracker.errors import DataError, ParameterError
+from robust_tracker.errors import ParameterError
 
 if TYPE_CHECKING:
     from robust_tracker.data.holdings import Holdings
@@ -58,12 +53,10 @@ class LotOptions:
             "realised": functools.partial(read_trades, numbers=("shares", "gain")),
             "other_purchases": functools.partial(read_trades, numbers=("shares",)),
         }
-        tables = {}
-        for name, source in given(self, *readers).items():
-            try:
-                tables[name] = readers[name](source)
-            except DataError:
-                tables[name] = readers[name](source, **reading)
+        tables = {
+            name: read_beside_prices(functools.partial(readers[name], source), reading)[0]
+            for name, source in given(self, *readers).items()
+        }
         return dataclasses.replace(holdings, **tables)
 
 
@@ -170,9 +163,7 @@ def trades(
     else:
         holdings, data = data.holdings(options.holdings, options.account, options.holdings_column)
     if any(vars(lots).values()):
-        holdings = lots.added_to(holdings, options.account, **reading)
-        if not (data.files or data.constituents):
-            data = dataclasses.replace(data, dayfirst=None, decimal=None, encoding=None)
+        holdings, data = lots.added_to(holdings, options.account, **reading), data.without(reading)
         execution = dataclasses.replace(execution, tax=execution.tax or rt.Tax())
     if options.as_of is not None and data.end is None:
         data = dataclasses.replace(data, end=options.as_of)

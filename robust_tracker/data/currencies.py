@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,8 +70,10 @@ class Quotation(NamedTuple):
     def codes_of(self, names: Iterable[Hashable]) -> list[Any]:
         return [self.codes.get(name, self.currency) for name in names]
 
-    def is_foreign(self, names: Iterable[Hashable]) -> Flags:
+    def is_foreign(self, names: Collection[Hashable]) -> Flags:
         """Whether buying each of these takes a conversion. Pence are no foreign currency."""
+        if not self.codes:
+            return np.zeros(len(names), bool)
         home = main_unit(self.currency or "")
         return np.array([main_unit(x or home) != home != "" for x in self.codes_of(names)], bool)
 
@@ -88,13 +90,15 @@ class Quotation(NamedTuple):
 
     def mixture(self, assets: Iterable[Hashable], *index: Hashable) -> str:
         """A sentence if the prices, the account and any index differ in currency, unconverted."""
+        if self.rates is not None or not self.codes:
+            return ""
         codes = {name: self.codes.get(name) for name in assets} | {"the account": self.currency}
         units = {main_unit(code) for code in codes.values() if code}
         # An index is in points, so its unit does not matter.
         codes |= {
             x: self.codes.get(x) for x in index if main_unit(self.codes.get(x, "")) not in units
         }
-        if self.rates is not None or not (examples := mixture(codes)):
+        if not (examples := mixture(codes)):
             return ""
         return (
             f"The prices are in mixed currencies ({examples}) and are not converted, so amounts "

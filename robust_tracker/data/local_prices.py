@@ -1,6 +1,6 @@
 """Between an account's currency and the local prices that a broker shows and an order needs."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class LocalUnits(NamedTuple):
     codes: dict[Hashable, Any]
     rates: dict[Hashable, float]
 
-    def is_foreign(self, symbols: Iterable[Hashable]) -> Flags:
+    def is_foreign(self, symbols: Collection[Hashable]) -> Flags:
         return Quotation(self.currency, self.codes).is_foreign(symbols)
 
     def rate(self, symbol: Hashable) -> float:

@@ -403,14 +403,12 @@ def source_rows(market: Market) -> SourceRows:
 
 def foreign_assets(market: Market) -> Flags:
     """Which assets are quoted in another currency than the account's."""
-    quotation, assets = market._quotation, market.prices.columns
-    return quotation.is_foreign(assets) if quotation.codes else np.zeros(len(assets), bool)
+    return market._quotation.is_foreign(market.prices.columns)
 
 
 def mixed_currencies(market: Market) -> str:
     """A sentence if the assets, the index and the account differ in currency, unconverted."""
-    quotation = market._quotation
-    return quotation.mixture(market.prices.columns, market.index.name) if quotation.codes else ""
+    return market._quotation.mixture(market.prices.columns, market.index.name)
 
 
 def total_returns(market: Market) -> tuple[Market, pd.DataFrame | None]:

@@ -66,7 +66,7 @@ def scan(prices: pd.DataFrame, index: pd.Series) -> Iterator[Finding]:
     """Find missing and suspicious values in aligned prices and index."""
     labels = list(prices.index)
     levels = index.to_numpy()
-    index_name = "index" if index.name is None else index.name
+    index_name = name_in_findings(index)
     yield from _missing_bars(prices.index)
     moves = suspects.net_moves(prices, index)
     yield from starmap(Finding, suspects.steady_lead(moves, prices.index))
@@ -106,6 +106,11 @@ def tabulate(findings: Iterable[Finding], *, dated: bool) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=list(Finding._fields), dtype=object)
     table["date"] = pd.to_datetime(table["date"]) if dated else table["date"].astype("Int64")
     return table
+
+
+def name_in_findings(index: pd.Series) -> Hashable:
+    """The asset by which a finding names the index."""
+    return "index" if index.name is None else index.name
 
 
 def summarise(table: pd.DataFrame, held: Iterable[Hashable] = ()) -> list[str]:

@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-import weakref
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,6 @@ from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import run
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.tax.record import TaxRecord
-
-# A terminal, a report and JSON may each ask for the same second backtest.
-_BLIND: weakref.WeakKeyDictionary[TaxRecord, Ledger] = weakref.WeakKeyDictionary()
 
 
 def record_in(ledger: Ledger) -> TaxRecord:
@@ -29,13 +25,12 @@ def record_in(ledger: Ledger) -> TaxRecord:
 def after_tax(market: Market, dates: pd.Index, ledger: Ledger, with_twin: bool) -> pd.DataFrame:
     """See `TrackerPortfolio.after_tax`. `dates` are the ledger's."""
     record, ledgers = record_in(ledger), {"strategy": ledger}
-    if record.twin and with_twin and record not in _BLIND:
+    if record.twin and with_twin:
         strategy, execution, earliest, funding = pickle.loads(record.twin)
         with warnings.catch_warnings(action="ignore", category=TrackerWarning):
             panel = Panel(market, strategy.window, strategy.universe)
-            _BLIND[record] = run(strategy, panel, execution, earliest, None, funding).ledger
-    if record.twin and with_twin:
-        ledgers["blind to tax"] = _BLIND[record]
+            blind = run(strategy, panel, execution, earliest, None, funding)
+        ledgers["blind to tax"] = blind.ledger
     index = market.index[dates].pct_change().fillna(0.0)
     flows = np.zeros(dates.size) if ledger.flows is None else ledger.flows
     paid_in, rows = ledger.cash + flows.clip(min=0.0).sum(), {}

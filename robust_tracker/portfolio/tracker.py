@@ -174,7 +174,10 @@ class TrackerPortfolio(TrackingPortfolio):
         whose losses all offset other gains. Each year's tax is paid from the portfolio at the
         year's end, and a saving is invested.
         """
-        return after_tax(self.market, self.wrapper.index, self._ledger, blind)
+        # A terminal, a report and JSON may each ask for the same second backtest.
+        if blind not in (tables := self.__dict__.setdefault("_after_tax", {})):
+            tables[blind] = after_tax(self.market, self.wrapper.index, self._ledger, blind)
+        return tables[blind].copy()
 
     def attribution(self, by: str = "asset", frequency: str | None = None) -> pd.DataFrame:
         """Split the active return into assets, cash drag, costs and what is unexplained.

@@ -24,6 +24,7 @@ _YEARS = {
     "tax": "Tax without other gains",
     "tax_with_other_gains": "Tax with other gains",
 }
+_BLIND = '"Blind to tax" is the same strategy, trading without regard to tax.'
 
 
 def _has_lots(portfolio: TrackerPortfolio) -> bool:
@@ -52,8 +53,7 @@ def tax_section(portfolio: TrackerPortfolio) -> dict[str, Any] | None:
         f"The rates are {tax.short_term:.1%} for short-term gains, and {tax.long_term:.1%} for "
         "long-term gains and dividends. Each year's tax is paid from the portfolio at the year's "
         "end, and a saving is invested.",
-        *['"Blind to tax" is the same strategy, trading without regard to tax.']
-        * (len(returns) > 2),
+        *([_BLIND] if "Blind to tax" in returns.index else []),
         "The index fund has no costs, and pays the strategy's dividend yield. The differences in "
         "return before tax are mostly chance, so compare what tax takes from each column.",
         "This is a model of US federal rules, not tax advice.",

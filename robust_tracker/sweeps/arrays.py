@@ -219,7 +219,7 @@ def _check_memory(own: MarketCells, twins: dict[int, list[int]]) -> None:
     if needed > (free := _free_memory()):
         raise ParameterError(
             f"A portfolio of {sum(map(len, twins.values())):,} combinations would need about "
-            f"{needed / 1000000000.0:,.1f} GB of memory, and {free / 1000000000.0:,.1f} GB is "
+            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             "free. Use rt.sweep, which keeps only the statistics of each combination, and can "
             "rebuild any one portfolio later."
         )

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.cli.trading_options import StrategyOptions
+from robust_tracker.cli.strategy_options import StrategyOptions
 from tests.cli.running import run
 from tests.data.fake_yahoo import serving
 from tests.markets import untidy_market

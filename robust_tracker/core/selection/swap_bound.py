@@ -1,4 +1,4 @@
-"""A lower bound on what one swap can gain, which counts the weights' limits and trading costs.
+"""A lower bound on the objective after one swap, with the weights' limits and trading costs.
 
 At the optimum, each weight's limits and cost lie above their tangent. With the tangents in their
 place, the problem after a swap is least squares, and the table has its answer.
@@ -46,9 +46,8 @@ class SwapBound:
         curvature += replaced**2 / freedom
         slope = self.slopes[asset] - 2.0 * replaced * sold / freedom
         held, penalty = region.holdings[asset], region.penalty
-        x = min(
-            max(held, -0.5 * (slope + penalty) / curvature), 0.5 * (penalty - slope) / curvature
-        )
+        if_buying, if_selling = (-0.5 * (slope + cost) / curvature for cost in (penalty, -penalty))
+        x = min(max(held, if_buying), if_selling)
         x = min(max(x, region.lower[asset]), region.upper[asset])
         closed = region.holdings[member]
         trades = abs(x - held) - abs(held) + abs(closed) - abs(sold - closed)

@@ -40,10 +40,15 @@ def account_holdings(path: str | os.PathLike[str]) -> Holdings | None:
     return Holdings(shares, book.cash, currency=currency, **tables)
 
 
+def holdings_in(path: str | os.PathLike[str], currency: str | None) -> Holdings:
+    """What a paper account or a file of positions holds."""
+    return account_holdings(path) or read_holdings(path, currency=currency)
+
+
 def check_holdings(holdings: Any, source: Source) -> Holdings | None:
     """Return holdings as given, or from their file."""
     if isinstance(holdings, str | os.PathLike):
-        holdings = account_holdings(holdings) or read_holdings(holdings, currency=source.currency)
+        holdings = holdings_in(holdings, source.currency)
     if not (holdings is None or isinstance(holdings, Holdings)):
         raise ParameterError(
             f"holdings must be a Holdings or its file; got {type(holdings).__name__}. "
