@@ -39,15 +39,13 @@ def show_status(state: "Status", as_json: bool) -> None:
     say(_worth(state))
     say(f"Paid in {state.paid_in:,.2f}, gain {round(state.gain, 2) + 0.0:,.2f}.")
     if state.expected_te is not None and not state.closed:
-        realised = (
-            ""
-            if state.realised_te is None
-            else f"; realised in up to three past months {state.realised_te:.2%}"
-        )
-        say(
-            f"Annual tracking error: expected {state.expected_te:.2%}, "
-            f"upper bound {state.te_bound:.2%}{realised}."
-        )
+        expected, bound = state.expected_te, state.te_bound
+        say(f"Annual tracking error: expected {expected:.2%}, upper bound {bound:.2%}.")
+        if state.realised_te is not None:
+            say(
+                "The realised error over the last three months, or since the start if that is "
+                f"shorter, was {state.realised_te:.2%} a year."
+            )
     if state.shortfall is not None:
         say(
             f"Shortfall against the reference prices, with fees: {state.shortfall:z,.2f} "

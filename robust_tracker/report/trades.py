@@ -34,7 +34,7 @@ _MONEY = "{:z,.2f}".format
 _LOT_COLUMNS: dict[str, tuple[str, Any]] = {
     "acquired": ("Bought", label_text),
     "shares": ("Shares", _count),
-    "cost": ("Cost a share", _price),
+    "cost": ("Cost per share", _price),
     "term": ("Term", str),
     "gain": ("Gain", _MONEY),
     "tax": ("Tax", _MONEY),

@@ -75,7 +75,7 @@ def make_plan(
         notes += sell_outside(book.lots, sales)
     if (value := book.value(held.prices)) <= 0:
         worth = value - request.deposit
-        remedy = "Deposit more." if worth <= 0 else f"Withdraw less than their {worth:,.2f}."
+        remedy = "Deposit more." if worth <= 0 else f"Withdraw less than {worth:,.2f}."
         raise ParameterError(
             f"The tracked holdings and the cash would be worth {value:,.2f}. {remedy} "
             f"{' '.join(left_alone(held.outside, holdings))}".strip()

@@ -110,8 +110,9 @@ def test_part_fills_other_prices_and_a_trade_that_was_never_ordered(tmp_path):
         )
     )
     assert note == (
-        "Recorded 4 fills. The account had not ordered 1 of them: sell 5 A. "
-        f"The fills run to {DAYS[13]}, and are valued at the closes of {FIRST} until a step."
+        "Recorded 4 fills. The account had not ordered 1 of the fills: sell 5 A. "
+        f"The last fill is of {DAYS[13]}. Until the next step, the shares are valued at the "
+        f"closes of {FIRST}."
     )
     cash = 10_000 - 2020 - 3060 - 2970 + 515 - 4.5
     assert held(account) == {"A": 45, "B": 60, "cash": cash}
@@ -295,8 +296,8 @@ def test_files_of_fills(tmp_path, name):
     account = manual(tmp_path)
     (tmp_path / "fills.csv").write_text(FILES[name])
     assert account.record_fills(tmp_path / "fills.csv") == (
-        f"Recorded 2 fills. The fills run to {DAYS[13]}, and are valued at the closes of {FIRST} "
-        "until a step."
+        f"Recorded 2 fills. The last fill is of {DAYS[13]}. Until the next step, the shares are "
+        f"valued at the closes of {FIRST}."
     )
     assert held(account) == {"A": 50, "B": 30, "cash": 10_000 - 5025 - 1492.5 - 1.5}
     assert account.open_orders()[["id", "shares"]].to_numpy().tolist() == [[B, 70]]

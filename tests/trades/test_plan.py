@@ -234,7 +234,7 @@ def test_trading_that_gains_too_little_is_called_so():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"deposit": -2_000}, "Withdraw less than their 1,000.00"),
+        ({"deposit": -2_000}, "Withdraw less than 1,000.00"),
         ({"deposit": -100, "buy_only": True}, "buy_only"),
         ({"no_buy": ["ZZ"]}, "no_buy names 'ZZ'"),
         ({"prices": {"ZZ": 1}}, "prices names 'ZZ'"),

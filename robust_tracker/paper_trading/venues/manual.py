@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from robust_tracker.data.quotes import names_text
 from robust_tracker.data.symbols import likely_assets
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed.history import SeenPrices
+from robust_tracker.paper_trading.feed.members import named
 from robust_tracker.paper_trading.store.rows import Activity, Note
 from robust_tracker.paper_trading.store.schema import EXPIRED, MAIN, MANUAL
 from robust_tracker.paper_trading.store.tables import Store
@@ -53,15 +53,18 @@ def _surprises(store: Store, history: SeenPrices, fills: list[Activity]) -> Iter
         trades = [
             f"{'buy' if x.shares > 0 else 'sell'} {abs(x.shares):g} {x.symbol}" for x in unordered
         ]
-        yield f"The account had not ordered {len(unordered)} of them: {names_text(trades)}."
+        yield f"The account had not ordered {len(unordered)} of the fills: {named(trades)}."
     if (latest := max(fill.date for fill in fills)) > (last := history.dates[-1]):
-        yield f"The fills run to {latest}, and are valued at the closes of {last} until a step."
+        yield (
+            f"The last fill is of {latest}. Until the next step, the shares are valued at the "
+            f"closes of {last}."
+        )
     if sold := {fill.symbol for fill in unordered if fill.shares < 0}:
         stored = main_book(store, history)
         stored.apply_pending()
         if short := sorted(x for x in sold if stored.book.shares[stored.columns[x]] < -DUST):
             yield (
-                f"The account now has a short position in {names_text(short)}. If that is a "
+                f"The account now has a short position in {named(short)}. If that is a "
                 "mistake, `undo` this recording."
             )
 
