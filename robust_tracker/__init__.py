@@ -8,7 +8,7 @@ import lazy_loader
 from robust_tracker.moved import register_former_modules as _register_former_modules
 from robust_tracker.registration import register_accessor as _register_accessor
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.4.0.dev0"
 
 # The public names are those of __init__.pyi.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

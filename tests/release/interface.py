@@ -21,6 +21,7 @@ _MADE_FOR_USERS = {
     "StepResult",
     "SweepTable",
     "Frontier",
+    "PortfolioGrid",
 }
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 REQUIRED = "required"
@@ -68,6 +69,7 @@ def _instances(folder):
         "Plan": results.robust().plan(market, as_of=day),
         "Risk": results.robust().risk(market),
         "Frontier": rt.frontier(market, results.robust(), [3], workers=1),
+        "PortfolioGrid": results.robust().backtest(market, eta=[0, 0.1], workers=1),
         "Market": market,
         "Window": windows[0],
         "accessor": market.prices.vbt.tracker,
@@ -153,6 +155,8 @@ COMMANDS = {
     "paper split": f"paper split {_ACCOUNT} A 2 2030-01-02",
     "paper dividend": f"paper dividend {_ACCOUNT} A 2 2030-01-02",
     "paper change": f"paper change {_ACCOUNT} --fees 0.002",
+    "paper rebalance": f"paper rebalance {_ACCOUNT}",
+    "paper close": f"paper close {_ACCOUNT}",
     "paper undo": f"paper undo {_ACCOUNT}",
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 HERE = Path(__file__).parent
-RELEASES = FIRST, SECOND = "0.1.0", "0.2.0"
+RELEASES = FIRST, SECOND, THIRD = "0.1.0", "0.2.0", "0.3.0"
 # All releases ran on these.
 PRICES = HERE / FIRST / "prices.csv"
 TOLERANCE = 1e-6

@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.release import results, trading
+from tests.release import brokers, results, trading
 from tests.release.records import RELEASES, assert_kept, differences, recorded
 
-RESULTS = results.RESULTS | trading.RESULTS
+RESULTS = results.RESULTS | trading.RESULTS | brokers.RESULTS
 RELEASED = [recorded("results", release) for release in RELEASES]
 # A trade list's risk is calibrated on the backtest's own decisions, which 0.2.0 made without the
 # frictions. Whole shares change the weight of a halted holding, and so the fifth digit.

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from tests.release import results, stored, trading
-from tests.release.records import HERE, RELEASES, SECOND, assert_kept, each_recorded
+from tests.paper_trading.fake_alpaca import serving_alpaca
+from tests.release import brokers, results, stored, trading
+from tests.release.records import HERE, RELEASES, SECOND, THIRD, assert_kept, each_recorded
 
 RELEASED = each_recorded("stored")
 
@@ -51,23 +52,52 @@ def test_account_trades_on_as_the_release_did(release, name, tmp_path):
     assert_kept(stored.continue_account(account), RELEASED[release, f"{name} continued"])
 
 
-def test_an_account_that_has_lived_opens_whole_and_trades_on(tmp_path):
+@pytest.mark.parametrize("release", [SECOND, THIRD])
+def test_an_account_that_has_lived_opens_whole_and_trades_on(release, tmp_path):
     trading.split_prices(tmp_path)
-    account = rt.PaperAccount(stored.copy_to(tmp_path, f"{trading.LIVED}.db", SECOND))
-    assert_kept(trading.lived_record(account), RELEASED[SECOND, trading.LIVED])
-    assert_kept(stored.continue_account(account), RELEASED[SECOND, f"{trading.LIVED} continued"])
+    account = rt.PaperAccount(stored.copy_to(tmp_path, f"{trading.LIVED}.db", release))
+    assert_kept(trading.lived_record(account), RELEASED[release, trading.LIVED])
+    assert_kept(stored.continue_account(account), RELEASED[release, f"{trading.LIVED} continued"])
 
 
-def test_the_same_life_gives_the_same_account(tmp_path):
-    assert_kept(trading.lived_record(trading.live(tmp_path)), RELEASED[SECOND, trading.LIVED])
+@pytest.mark.parametrize("release", [SECOND, THIRD])
+def test_the_same_life_gives_the_same_account(release, tmp_path):
+    assert_kept(trading.lived_record(trading.live(tmp_path)), RELEASED[release, trading.LIVED])
 
 
-def test_an_accounts_saved_portfolio_opens_whole():
-    pf = rt.TrackerPortfolio.load(HERE / SECOND / "portfolio_lived.pickle")
-    then = RELEASED[SECOND, trading.LIVED]
+@pytest.mark.parametrize("release", [SECOND, THIRD])
+def test_an_accounts_saved_portfolio_opens_whole(release):
+    pf = rt.TrackerPortfolio.load(HERE / release / "portfolio_lived.pickle")
+    then = RELEASED[release, trading.LIVED]
     assert_kept(results.portfolio_record(pf), then["main"])
     assert_kept(pf.forecast, then["forecast"])
     assert_kept(pf.attribution(frequency="total"), then["attribution"])
+
+
+@pytest.mark.parametrize("name", brokers.BACKTESTS)
+def test_a_grid_a_harvest_and_currencies_open_whole_also_when_saved_again(name, tmp_path):
+    pf, (_, record) = (
+        rt.TrackerPortfolio.load(HERE / THIRD / f"{name}.pickle"),
+        brokers.BACKTESTS[name],
+    )
+    pf.save(tmp_path / "again.pickle")
+    for opened in (pf, rt.TrackerPortfolio.load(tmp_path / "again.pickle")):
+        assert_kept(record(opened), RELEASED[THIRD, name])
+
+
+def test_a_manual_account_with_tax_and_part_fills_opens_whole_and_trades_on(tmp_path):
+    account = rt.PaperAccount(stored.copy_to(tmp_path, f"{brokers.MANUAL}.db", THIRD))
+    assert_kept(brokers.real_record(account), RELEASED[THIRD, brokers.MANUAL])
+    assert_kept(brokers.continue_manually(account), RELEASED[THIRD, f"{brokers.MANUAL} continued"])
+
+
+def test_an_account_at_alpaca_opens_whole_and_trades_on(tmp_path, monkeypatch):
+    account = rt.PaperAccount(stored.copy_to(tmp_path, f"{brokers.ALPACA}.db", THIRD))
+    with serving_alpaca(monkeypatch) as service:
+        brokers.restore_broker(service.broker, HERE / THIRD / "broker.json")
+        assert_kept(brokers.real_record(account), RELEASED[THIRD, brokers.ALPACA])
+        now = brokers.continue_at_alpaca(account, service.broker)
+    assert_kept(now, RELEASED[THIRD, f"{brokers.ALPACA} continued"])
 
 
 def test_sweep_opens_whole(release):

@@ -18,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import robust_tracker as rt
 
@@ -26,7 +27,8 @@ if Path(rt.__file__).resolve().is_relative_to(ROOT):
     sys.exit(f"This is the working copy, not a release.\n\n{__doc__}")
 sys.path.insert(0, str(ROOT))
 
-from tests.release import interface, results, stored, trading  # noqa: E402
+from tests.paper_trading.fake_alpaca import serving_alpaca  # noqa: E402
+from tests.release import brokers, interface, results, stored, trading  # noqa: E402
 from tests.release.records import HERE, plain  # noqa: E402
 
 RELEASE = sys.argv[1]
@@ -78,6 +80,12 @@ def write_backtests():
         yield name, stored.backtest_record(rt.TrackerPortfolio.load(STORED / f"{name}.pickle"))
 
 
+def write_later_backtests():
+    for name, (run, record) in brokers.BACKTESTS.items():
+        run().save(STORED / f"{name}.pickle")
+        yield name, record(rt.TrackerPortfolio.load(STORED / f"{name}.pickle"))
+
+
 def store(account, folder):
     """Keep an account, and return a copy of what was kept."""
     # The one edit: the folder of origin, as in an account that was moved with its prices.
@@ -107,6 +115,18 @@ def write_accounts(folder):
         yield f"{name} continued", stored.continue_account(account)
 
 
+def write_real_accounts(folder):
+    account = store(brokers.live_manually(folder), folder)
+    yield brokers.MANUAL, brokers.real_record(account)
+    yield f"{brokers.MANUAL} continued", brokers.continue_manually(account)
+    with pytest.MonkeyPatch.context() as patch, serving_alpaca(patch) as service:
+        account = store(brokers.live_at_alpaca(folder, service.broker), folder)
+        brokers.save_broker(service.broker, STORED / "broker.json")
+        brokers.restore_broker(service.broker, STORED / "broker.json")
+        yield brokers.ALPACA, brokers.real_record(account)
+        yield f"{brokers.ALPACA} continued", brokers.continue_at_alpaca(account, service.broker)
+
+
 def write_sweep():
     table = stored.run_sweep(STORED / "sweep.jsonl")
     with pd.option_context("mode.string_storage", "python"):  # So it opens without pyarrow.
@@ -122,11 +142,10 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         written = write_strategies(folder), write_backtests(), write_accounts(folder), write_sweep()
-        written += (write_lived_account(folder),)
+        written += write_lived_account(folder), write_later_backtests(), write_real_accounts(folder)
         write_json("stored", {key: record for group in written for key, record in group})
-        write_json(
-            "results", {key: run() for key, run in (results.RESULTS | trading.RESULTS).items()}
-        )
+        calls = results.RESULTS | trading.RESULTS | brokers.RESULTS
+        write_json("results", {key: run() for key, run in calls.items()})
         write_json("names", interface.names(folder))
         write_json("flags", interface.flags())
         write_json("keys", {key: interface.json_keys(key, folder) for key in interface.COMMANDS})
