@@ -1,7 +1,7 @@
 """Shares and cash, and what they are worth."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 
@@ -9,14 +9,19 @@ from robust_tracker.arrays import Flags, Floats
 from robust_tracker.book.events import (
     CAPITAL_GAIN,
     DIVIDEND,
+    BorrowFee,
+    CashInLieu,
+    Conversion,
     Delisting,
     Distribution,
     Event,
     Fill,
     Flow,
-    Split,
 )
 from robust_tracker.tax.lots import Lots
+
+# Cash for less than this part of a holding only rounds it, as from 399.9999 to 400, and is no sale.
+_ROUNDING = 1e-6
 
 
 class Quotes(NamedTuple):
@@ -51,18 +56,24 @@ class Book:
         """Book one event."""
         if self.lots is not None:
             _apply_to_lots(self.lots, event, self.shares)
-        if isinstance(event, Flow):
-            self.cash += event.amount
-        elif isinstance(event, Fill):
-            self.shares[event.assets] += event.shares
-            self.cash -= float(event.shares @ event.prices + event.fees.sum())
-        elif isinstance(event, Delisting):
-            self.shares[event.assets] = 0.0
-            self.cash += float(event.shares @ event.prices)
-        else:
-            if isinstance(event, Split):
-                self.shares[event.assets] = event.shares
-            self.cash += float(event.amounts.sum())
+        match event:
+            case Flow():
+                self.cash += event.amount
+            case Fill():
+                self.shares[event.assets] += event.shares
+                self.cash -= float(event.shares @ event.prices + event.fees.sum())
+            case Delisting() | CashInLieu():
+                self.shares[event.assets] -= event.shares
+                self.cash += float(event.shares @ event.prices)
+            case Conversion():
+                if event.cost_share == 1:
+                    self.shares[event.asset] -= event.shares
+                self.shares[event.into] += event.shares * event.ratio
+                self.cash += event.shares * event.cash
+            case Distribution() | BorrowFee():
+                self.cash += float(event.amounts.sum())
+            case _:
+                assert_never(event)
 
     def value(self, prices: Floats) -> float:
         """The cash plus the positions."""
@@ -83,18 +94,23 @@ class Book:
 
 
 def _apply_to_lots(lots: Lots, event: Event, held: Floats) -> None:
-    if isinstance(event, Distribution) and event.kind in (DIVIDEND, CAPITAL_GAIN):
-        lots.receive(float(event.amounts.sum()))
-    elif isinstance(event, Fill):
-        for asset, shares, price, fee in sorted(zip(*event, strict=True), key=lambda x: x[1] > 0):
-            lots.trade(lots.symbols[asset], shares, price, fee)
-    elif isinstance(event, Delisting):
-        for asset, shares, price in zip(*event, strict=True):
-            lots.sell(lots.symbols[asset], float(shares), float(price))
-    elif isinstance(event, Split):
-        for asset, shares, cash in zip(*event, strict=True):
-            symbol, lost = lots.symbols[asset], float(held[asset] - shares)
-            if cash > 0 and lost > 0:  # Cash in lieu is a sale of the fraction.
-                lots.sell(symbol, lost, float(cash / lost))
-            elif lost:
-                lots.split(symbol, float(shares / held[asset]))
+    match event:
+        case Fill():
+            trades = zip(event.assets, event.shares, event.prices, event.fees, strict=True)
+            for asset, shares, price, fee in sorted(trades, key=lambda trade: trade[1] > 0):
+                lots.trade(lots.symbols[asset], shares, price, fee)
+        case Delisting() | CashInLieu():
+            for asset, shares, price in zip(*event, strict=True):
+                if shares < _ROUNDING * held[asset] and held[asset] > 0:
+                    lots.split(lots.symbols[asset], float(1 - shares / held[asset]))
+                else:
+                    lots.trade(lots.symbols[asset], -shares, price, 0.0)
+        case Conversion():
+            lots.split(lots.symbols[event.asset], event.ratio)
+        case Distribution():
+            if event.kind in (DIVIDEND, CAPITAL_GAIN):
+                lots.receive(float(event.amounts.sum()))
+        case Flow() | BorrowFee():
+            pass
+        case _:
+            assert_never(event)

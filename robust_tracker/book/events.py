@@ -1,4 +1,4 @@
-"""All that can change a book. An event concerns several assets at once, given by position."""
+"""All that can change a book. Assets are given by their position in the market."""
 
 from typing import NamedTuple
 
@@ -28,12 +28,32 @@ class Flow(NamedTuple):
     amount: float
 
 
-class Split(NamedTuple):
-    """The holdings become `shares`, and `amounts` of cash are paid in lieu of fractions."""
+class Conversion(NamedTuple):
+    """A split, a merger or a spin-off: each share of `asset` gives `ratio` shares of `into`.
+
+    In a split, `into` is the asset itself. Only a spin-off leaves the old shares in place, with
+    the part of their cost that does not move to the new ones.
+    """
+
+    asset: int
+    into: int
+    shares: float  # the old shares that are held
+    ratio: float
+    cash: float = 0.0  # for each old share
+    cost_share: float = 1.0  # the part of the cost that moves; below 1 in a spin-off
+    price: float = 0.0  # of a new share, for the gain in a merger that also pays cash
+
+    @property
+    def is_split(self) -> bool:
+        return self.into == self.asset and not self.cash
+
+
+class CashInLieu(NamedTuple):
+    """Fractions of shares that a conversion has left are paid out at `prices`."""
 
     assets: Ints
     shares: Floats
-    amounts: Floats
+    prices: Floats
 
 
 class Distribution(NamedTuple):
@@ -59,7 +79,7 @@ class BorrowFee(NamedTuple):
     amounts: Floats
 
 
-Event = Fill | Flow | Split | Distribution | Delisting | BorrowFee
+Event = Fill | Flow | Conversion | CashInLieu | Distribution | Delisting | BorrowFee
 
 
 def recovery(haircut: float) -> float:

@@ -3,17 +3,27 @@
 import bisect
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import Any, assert_never
 
 import numpy as np
 
-from robust_tracker.arrays import Floats
+from robust_tracker.arrays import Floats, Ints
 from robust_tracker.book.book import Book, worth
-from robust_tracker.book.events import BorrowFee, Delisting, Distribution, Event, Fill, Flow, Split
+from robust_tracker.book.events import (
+    BorrowFee,
+    CashInLieu,
+    Conversion,
+    Delisting,
+    Distribution,
+    Event,
+    Fill,
+    Flow,
+)
 from robust_tracker.book.sizing import DELISTED, TRADED
 from robust_tracker.engine.runner import BarResult
 from robust_tracker.paper_trading.feed.actions import still_to_book
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
-from robust_tracker.paper_trading.lots import stored_lots, tax_at
+from robust_tracker.paper_trading.lots import day_of, first_lots, tax_at
 from robust_tracker.paper_trading.sources import Action
 from robust_tracker.paper_trading.store.schema import (
     ADJUSTMENT,
@@ -23,9 +33,11 @@ from robust_tracker.paper_trading.store.schema import (
     DISTRIBUTIONS,
     FILL_REASONS,
     IN_LIEU,
+    MAIN,
     SPLIT,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.tax.lots import Lots
 
 
 class StoredBook:
@@ -33,12 +45,14 @@ class StoredBook:
 
     pays_fractions = True  # With whole shares, the fraction that a split leaves becomes cash.
 
-    def __init__(self, store: Store, name: str, history: SeenPrices) -> None:
+    def __init__(self, store: Store, name: str, history: SeenPrices, until: str = END) -> None:
+        """With `until`, it is the book after the last stored bar up to that date."""
         self.store, self.name, self.history, self.settings = store, name, history, history.settings
         self.assets, opening = self.settings.assets, self.settings.opening
         self.columns = {symbol: i for i, symbol in enumerate(self.assets)}
-        self.date, cash, self.value, _ = store.balance(name) or ("", opening.cash, opening.value, 0)
-        self._stored = self.shares_before(END)
+        balance = store.balance(name, until) or ("", opening.cash, opening.value, 0)
+        self.date, cash, self.value, _ = balance
+        self._stored = self.shares_before(day_after(self.date) if self.date else "")
         self.book = Book(self._stored.copy() if self.date else self._opening_shares(), cash)
         self._actions: dict[str, list[Action]] = defaultdict(list)
         for action in history.actions:
@@ -61,8 +75,43 @@ class StoredBook:
         if (tax := tax_at(self.settings, self.name, date)) is None:
             self.book.lots = None
         else:
-            self.book.lots = self.book.lots or stored_lots(self.store, self.history, self.name)
+            self.book.lots = self.book.lots or self.stored_lots()
             self.book.lots.tax = tax
+
+    def stored_lots(self, until: str = END, *, with_trades: bool = True) -> Lots:
+        """The lots after the stored bar `until`, or else just before that bar's own trades.
+
+        Lots are never stored, so no kill or undo can harm them. A book at the opening goes through
+        the events of every bar again.
+        """
+        past, trades = type(self)(self.store, self.name, self.history, ""), self._stored_trades()
+        lots = past.book.lots = first_lots(self.settings)
+        stop = bisect.bisect_right(self.history.dates, min(until, self.date))
+        for bar in range(past.next_bar, stop):
+            date = self.history.dates[bar]
+            lots.today, lots.tax = day_of(date), tax_at(self.settings, MAIN, date) or lots.tax
+            for event in past.events(bar):
+                past.book.apply(event)
+            lots.today, past.date = day_of(date), date
+            for event in trades[date]:
+                if with_trades or date < until or isinstance(event, Delisting):
+                    past.book.apply(event)
+        return lots
+
+    def _stored_trades(self) -> dict[str, list[Event]]:
+        """Each bar's delistings and fills. All its other events follow from `events`."""
+        rows = self.store.of_book("fills", self.name).query("shares != 0")
+        rows = rows.assign(asset=rows["symbol"].map(self.columns)).sort_values("asset")
+        assets, is_closed = rows["asset"].to_numpy(), rows["reason"] == FILL_REASONS[DELISTED]
+        shares, prices, fees = rows[["shares", "fill_price", "fees"]].to_numpy(float).T
+        trades: dict[str, list[Event]] = defaultdict(list)
+        for date, at in rows.groupby("date").indices.items():
+            closed, filled = at[is_closed.iloc[at]], at[~is_closed.iloc[at]]
+            trades[str(date)] = [
+                Delisting(assets[closed], -shares[closed], prices[closed]),
+                Fill(assets[filled], shares[filled], prices[filled], fees[filled]),
+            ]
+        return trades
 
     def shares_before(self, date: str) -> Floats:
         """The holdings after the last stored bar before a date."""
@@ -101,38 +150,43 @@ class StoredBook:
             if not self.date and action.kind != ADJUSTMENT:
                 continue  # The opening holdings are those after this bar's actions.
             for event in self._events_of(action, closes):
-                if isinstance(event, Split):
-                    was_split[event.assets] |= event.shares != shares[event.assets]
+                if isinstance(event, Conversion) and event.shares and event.ratio != 1:
+                    was_split[event.into] = True
                 yield event
         rounded = np.flatnonzero(was_split & (self.settings.costs(date).lot_sizes >= 1))
         if rounded.size and self.pays_fractions:
-            whole = np.trunc(shares[rounded].round(3))  # So 399.9999 does not become 399.
-            yield Split(rounded, whole, (shares[rounded] - whole) * closes[rounded])
+            yield from self._without_fractions(rounded, closes)
         if flow := self.settings.flow(self.date, date):
             yield Flow(flow)
 
+    def _without_fractions(self, assets: Ints, closes: Floats) -> Iterator[Event]:
+        held = self.book.shares[assets]
+        whole = np.trunc(held.round(3))  # So 399.9999 does not become 399.
+        yield CashInLieu(assets, held - whole, closes[assets])
+
     def _events_of(self, action: Action, closes: Floats) -> Iterator[Event]:
-        asset, is_late = np.array([self.columns[action.symbol]]), self.history.is_late(action)
+        asset, is_late = self.columns[action.symbol], self.history.is_late(action)
+        held = self.book.shares[asset]
         if action.kind in DISTRIBUTIONS:
-            entitled = self._entitled(action) if is_late else self.book.shares[asset]
-            cash = action.value / self.history.rate(action.symbol, action.ex_date)
-            yield Distribution(asset, entitled * cash, action.kind)
+            if entitled := self._entitled(action) if is_late else held:
+                cash = action.value / self.history.rate(action.symbol, action.ex_date)
+                yield Distribution(np.array([asset]), np.array([entitled * cash]), action.kind)
         elif is_late:
             yield self._late_split(action, closes)
         else:
-            yield Split(asset, self.book.shares[asset] * action.factor, np.zeros(1))
+            yield Conversion(asset, asset, held, action.factor)
 
-    def _late_split(self, split: Action, closes: Floats) -> Split:
+    def _late_split(self, split: Action, closes: Floats) -> Event:
         """The missing shares, or their worth if the position has since been closed or reversed."""
-        asset = np.array([self.columns[split.symbol]])
+        asset = self.columns[split.symbol]
         held, extra = self.book.shares[asset], self._entitled(split) * (split.factor - 1)
-        if (held + extra) * held > 0 or not extra.any():
-            return Split(asset, held + extra, np.zeros(1))
-        return Split(asset, held, extra * closes[asset])
+        if (held + extra) * held > 0:
+            return Conversion(asset, asset, held, 1 + extra / held)
+        return Distribution(np.array([asset]), np.array([extra and extra * closes[asset]]), IN_LIEU)
 
-    def _entitled(self, action: Action) -> Floats:
+    def _entitled(self, action: Action) -> float:
         """The shares that were held going into a past ex-date."""
-        dates, asset = self.history.dates, [self.columns[action.symbol]]
+        dates, asset = self.history.dates, self.columns[action.symbol]
         bar = bisect.bisect_left(dates, action.ex_date)
         held = self.shares_before(action.ex_date)[asset]
         for other in self.history.actions if action.kind in DISTRIBUTIONS else []:
@@ -147,28 +201,36 @@ class StoredBook:
         date, closes = self.history.dates[result.bar], self.history.marks[result.bar]
         orders = result.orders or result.planner.no_orders()
         why = CASH_FLOW if orders.only_place_flow else FILL_REASONS[TRADED]
-        fills: dict[int, tuple[object, ...]] = {
+        fills: dict[int, tuple[Any, ...]] = {
             i: (0.0, closes[i], None, 0.0, FILL_REASONS[orders.reasons[i]])
             for i in np.flatnonzero(orders.reasons).tolist()
         }
-        converted: dict[int, float] = {}
-        cash, traded = [], 0.0
+        converted: set[int] = set()
+        cash, traded = [], np.zeros(closes.size)
         for event in result.events:
             cash += [row for row in self._cash_rows(event) if row[-1]]
-            if isinstance(event, Fill):
-                traded += np.abs(event.shares) @ closes[event.assets]
-                fills |= {i: (n, closes[i], *paid, why) for i, n, *paid in zip(*event, strict=True)}
-            elif isinstance(event, Delisting):
-                why_not = FILL_REASONS[DELISTED]
-                fills |= {i: (-n, x, x, 0.0, why_not) for i, n, x in zip(*event, strict=True)}
-            elif isinstance(event, Split):
-                converted |= dict(zip(event.assets, event.shares, strict=True))
+            match event:
+                case Fill():
+                    traded[event.assets] = event.shares
+                    each = zip(event.assets, event.shares, event.prices, event.fees, strict=True)
+                    fills |= {i: (n, closes[i], *paid, why) for i, n, *paid in each}
+                case Delisting():
+                    why_not = FILL_REASONS[DELISTED]
+                    fills |= {i: (-n, x, x, 0.0, why_not) for i, n, x in zip(*event, strict=True)}
+                case Conversion():
+                    converted |= {event.asset} if event.shares and event.ratio != 1 else set()
+                case Flow() | CashInLieu() | Distribution() | BorrowFee():
+                    pass
+                case _:
+                    assert_never(event)
         before = self._stored if self.date else self._opening_shares()
-        turnover = traded / result.planner.value if result.planner.value > 0 else 0.0
+        untraded = {i: self.book.shares[i] - fills.get(i, (0.0,))[0] for i in sorted(converted)}
+        amount = np.abs(worth(traded, closes)).sum()
+        turnover = amount / result.planner.value if result.planner.value > 0 else 0.0
         tables: dict[str, Sequence[tuple[object, ...]]] = {
             "fills": [(self.assets[i], *row, catch_up) for i, row in fills.items()],
             "conversions": [
-                (self.assets[i], before[i], x) for i, x in converted.items() if x != before[i]
+                (self.assets[i], before[i], x) for i, x in untraded.items() if before[i]
             ],
             "cash": cash,
             "balances": [(self.book.cash, result.value, result.cost, turnover)],
@@ -184,15 +246,22 @@ class StoredBook:
         return np.array([self.settings.opening.shares.get(symbol, 0.0) for symbol in self.assets])
 
     def _cash_rows(self, event: Event) -> list[tuple[str | None, str, float]]:
-        if isinstance(event, Flow):
-            return [(None, DEPOSIT, event.amount)]
-        if isinstance(event, Fill):
-            amounts = {"trade": -event.shares * event.prices, "fees": -event.fees}
-        elif isinstance(event, Delisting):
-            amounts = {"trade": event.shares * event.prices}
-        elif isinstance(event, Distribution):
-            amounts = {event.kind: event.amounts}
-        else:
-            amounts = {BORROW_FEE if isinstance(event, BorrowFee) else IN_LIEU: event.amounts}
+        match event:
+            case Flow():
+                return [(None, DEPOSIT, event.amount)]
+            case Conversion():
+                return []
+            case Fill():
+                amounts = {"trade": -event.shares * event.prices, "fees": -event.fees}
+            case Delisting():
+                amounts = {"trade": event.shares * event.prices}
+            case CashInLieu():
+                amounts = {IN_LIEU: event.shares * event.prices}
+            case Distribution():
+                amounts = {event.kind: event.amounts}
+            case BorrowFee():
+                amounts = {BORROW_FEE: event.amounts}
+            case _:
+                assert_never(event)
         symbols = [self.assets[i] for i in event.assets]
         return [(x, kind, each[n]) for n, x in enumerate(symbols) for kind, each in amounts.items()]

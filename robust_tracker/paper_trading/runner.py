@@ -25,7 +25,6 @@ from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.errors import TrackerError, TrackerWarning
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.errors import AccountError
-from robust_tracker.paper_trading.lots import stored_lots
 from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
 from robust_tracker.paper_trading.store import states
 from robust_tracker.paper_trading.store.rows import Note
@@ -209,8 +208,9 @@ class StoredRunner(Runner):
         for bar in earlier:
             self.book = self.stored.book_at(bar)
             if self.stored.book.lots is not None:
-                past = self.store, self.stored.history, name, self.dates[bar]
-                self.book.lots = stored_lots(*past, with_trades=bool(self.delay))
+                self.book.lots = self.stored.stored_lots(
+                    self.dates[bar], with_trades=self.delay > 0
+                )
             decision = self.decide(
                 bar, self.book.weights(self.closes[bar], self.costs_at(bar).reserve)
             )

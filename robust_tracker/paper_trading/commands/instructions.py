@@ -16,7 +16,7 @@ from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed import actions, guards, members
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.feed.reading import read
-from robust_tracker.paper_trading.lots import stored_lots, tax_at
+from robust_tracker.paper_trading.lots import tax_at
 from robust_tracker.paper_trading.settings import AccountSettings, fingerprints, python_files
 from robust_tracker.paper_trading.sources import Action, Reading, Request, Source
 from robust_tracker.paper_trading.store.rows import Note
@@ -180,7 +180,7 @@ def change(
     settings = dataclasses.replace(settings, instructions=AccountSettings.load(store).instructions)
     settings.check_costs(day)
     if tax_at(settings, MAIN, day):
-        stored_lots(store, history, MAIN)  # It refuses a past without lots, or with short sales.
+        main_book(store, history).stored_lots()  # It refuses missing lots and short sales.
     if wanted.strategy is not None:
         hashes = settings.code | fingerprints([detail["strategies"]], folder)
         needed = python_files(settings.strategies_from(day_after(history.dates[-1])))

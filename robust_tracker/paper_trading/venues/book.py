@@ -9,7 +9,7 @@ import numpy as np
 
 from robust_tracker.arrays import Floats
 from robust_tracker.book.book import Book
-from robust_tracker.book.events import Delisting, Distribution, Event, Fill, Split
+from robust_tracker.book.events import Conversion, Delisting, Distribution, Event, Fill
 from robust_tracker.book.planner import Orders
 from robust_tracker.book.venue import SimulatedVenue
 from robust_tracker.engine.runner import BarResult
@@ -42,8 +42,8 @@ class RealBook(StoredBook):
     A broker that reports its own cash movements is not assumed to pay or charge anything else.
     """
 
-    def __init__(self, store: Store, name: str, history: SeenPrices) -> None:
-        super().__init__(store, name, history)
+    def __init__(self, store: Store, name: str, history: SeenPrices, until: str = END) -> None:
+        super().__init__(store, name, history, until)
         self.splits = Splits(history.actions)
         self.activities = [row for row in store.activities() if row.shares or row.fee]
         self.waiting = deque(row for row in self.activities if row.date > self.date)
@@ -94,8 +94,7 @@ class RealBook(StoredBook):
 
     def write(self, result: BarResult, catch_up: bool) -> None:
         """The runner saw the book with the bar's fills in it, and so knew of no cost."""
-        before = self._stored if self.date else self._opening_shares()
-        events, cost = _netted(result.events, before, self.history.marks[result.bar])
+        events, cost = _netted(result.events, self.history.marks[result.bar])
         planner = replace(result.planner, book=Book(self.book.shares, self.book.cash + cost))
         super().write(BarResult(result.bar, events, planner, None, cost), False)
 
@@ -117,40 +116,31 @@ class RealBook(StoredBook):
         if not (self.has_broker and action.kind in DISTRIBUTIONS):
             yield from super()._events_of(action, closes)
 
-    def _late_split(self, split: Action, closes: Floats) -> Split:
-        """Real fills since the split were in new shares, so only shares are missing."""
-        asset = np.array([self.columns[split.symbol]])
-        extra = self._entitled(split) * (split.factor - 1)
-        return Split(asset, self.book.shares[asset] + extra, np.zeros(1))
+    def _stored_trades(self) -> dict[str, list[Event]]:
+        """The fills are among `events`."""
+        return defaultdict(list, {k: x[:1] for k, x in super()._stored_trades().items()})
 
-    def _entitled(self, action: Action) -> Floats:
+    def _entitled(self, action: Action) -> float:
         dates = self.history.dates
         since = dates[bisect.bisect_left(dates, action.ex_date) - 1]
         fills = (row for row in self.activities if since < row.date < action.ex_date)
         return super()._entitled(action) + sum(x.shares for x in fills if x.symbol == action.symbol)
 
 
-def _netted(events: Iterable[Event], held: Floats, closes: Floats) -> tuple[list[Event], float]:
+def _netted(events: Iterable[Event], closes: Floats) -> tuple[list[Event], float]:
     """Events of the same effect with one trade an asset, after all splits; and the trades' cost.
 
     That is the shape of a simulated bar, which the stored tables and vectorbt take.
     """
     kept: list[Event] = []
     trades: dict[int, list[Floats]] = defaultdict(list)  # shares, price and fee
-    held = held.copy()  # without the trades
     for event in events:
         if isinstance(event, Fill):
             trades[int(event.assets[0])].append(np.concatenate(event[1:]))
             continue
-        if isinstance(event, Split):
-            for asset, shares in zip(event.assets, event.shares, strict=True):
-                own = trades.get(asset, [])
-                old = held[asset] + sum(trade[0] for trade in own)
-                ratio = shares / old if own and old and shares else 1.0
-                for trade in own:
-                    trade *= ratio, 1 / ratio, 1.0
-                held[asset] = shares - sum(trade[0] for trade in own)
-            event = event._replace(shares=held[event.assets])
+        if isinstance(event, Conversion):
+            for trade in trades.get(event.asset, []):
+                trade *= event.ratio, 1 / event.ratio, 1.0
         elif isinstance(event, Delisting):
             is_traded = np.isin(event.assets, list(trades))
             for asset, shares, price in zip(*(part[is_traded] for part in event), strict=True):

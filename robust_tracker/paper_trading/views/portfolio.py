@@ -14,17 +14,20 @@ from robust_tracker.data.universe import Panel
 from robust_tracker.engine.decision import STATUS_NAMES
 from robust_tracker.engine.decisions import Decisions
 from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed.history import SeenPrices
-from robust_tracker.paper_trading.lots import first_lots, stored_lots, tax_at
+from robust_tracker.paper_trading.lots import first_lots, tax_at
 from robust_tracker.paper_trading.store.rows import spread
 from robust_tracker.paper_trading.store.schema import (
     CASH_FLOW,
     DISTRIBUTIONS,
     EXECUTION,
     FILL_REASONS,
+    MAIN,
 )
 from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.venues.book import main_book
 from robust_tracker.paper_trading.views.status import first_fill_bar, starts_invested, value_ledger
 from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
 from robust_tracker.tax.record import record_of
@@ -68,7 +71,10 @@ def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfol
     )
     if tax_at(settings, book, dates[-1]):
         opened = first_lots(settings), history.marks[span.start]
-        record = record_of(stored_lots(store, history, book), history.marks[span.stop - 1], *opened)
+        lots = (
+            main_book(store, history) if book == MAIN else StoredBook(store, book, history)
+        ).stored_lots()
+        record = record_of(lots, history.marks[span.stop - 1], *opened)
         whole = dataclasses.replace(whole, tax=record)
     decisions = _decisions(store, history, book, panel)
     return build_portfolio(history.market, first, from_first_fill(whole, waited), decisions)
