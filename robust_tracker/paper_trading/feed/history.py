@@ -22,7 +22,7 @@ from robust_tracker.paper_trading.store.rows import (
     changes_only,
     spread,
 )
-from robust_tracker.paper_trading.store.schema import ADJUSTMENT, DIVIDEND, SPLIT
+from robust_tracker.paper_trading.store.schema import ADJUSTMENT, DISTRIBUTIONS, DIVIDEND, SPLIT
 from robust_tracker.paper_trading.store.tables import Store
 
 # A step looks for the source's revisions in this many of the last bars.
@@ -132,8 +132,26 @@ class SeenPrices:
         factors = np.ones((len(dates), len(self.settings.symbols)))
         columns = {symbol: i for i, symbol in enumerate(self.settings.symbols)}
         for action, day in zip(actions, days, strict=True):
-            factors[bisect.bisect_left(dates, day), columns[action.symbol]] *= action.factor
+            factors[bisect.bisect_left(dates, day), columns[action.symbol]] *= self._factor(action)
         return factors
+
+    def _factor(self, action: Action) -> float:
+        """As in a backtest, a dividend and the close before it each take their own day's rate."""
+        if (
+            not self.rates.dates
+            or action.kind not in DISTRIBUTIONS
+            or action.symbol == self.settings.index
+        ):
+            return action.factor
+        column, row = (
+            self.settings.symbols.index(action.symbol),
+            bisect.bisect_left(self.rates.dates, action.ex_date),
+        )
+        closes = self.rows.values if self.rows.dates else self.closes
+        if not (priced := np.flatnonzero(~np.isnan(closes[:row, column]))).size:
+            return action.factor
+        before, then = self.rates.values[[priced[-1], row], column]
+        return 1 / (1 - (1 - 1 / action.factor) * np.nan_to_num(before / then, nan=1.0))
 
     @cached_property
     def _first_days(self) -> list[str]:
