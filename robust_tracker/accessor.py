@@ -10,8 +10,8 @@ import robust_tracker as rt
 
 if TYPE_CHECKING:
     from robust_tracker.analysis.comparison import Comparison
+    from robust_tracker.cells.grid import Cell
     from robust_tracker.portfolio.tracker import TrackerPortfolio
-    from robust_tracker.sweeps.grid import Cell
 
 _RUN = ("progress", "flows", "holdings")
 
@@ -34,16 +34,14 @@ class TrackerAccessor(BaseDFAccessor):
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
     ) -> "TrackerPortfolio":
         """See `Tracker.backtest`. Any setting can be an array."""
-        from robust_tracker.sweeps.arrays import arrays_among, backtest_with
-        from robust_tracker.sweeps.grid import Cell
+        from robust_tracker.cells.arrays import arrays_among, backtest_arrays
+        from robust_tracker.cells.grid import Cell
 
         market, options = self._market(index, strategy, settings), _take(_RUN, strategy, settings)
         for_arrays = _take(("param_product", "workers"), strategy, settings)
         base = Cell(_one_strategy(strategy), execution)
         if arrays := arrays_among(settings, base, market):
-            options |= for_arrays
-            given = base.strategy, base.on(market), base.execution
-            return backtest_with(*given, settings | arrays, **options)
+            return backtest_arrays(base, market, settings, arrays, **options, **for_arrays)
         cell = base.replace(settings)
         return cell.strategy.backtest(cell.on(market), cell.execution, **options)
 
@@ -51,7 +49,7 @@ class TrackerAccessor(BaseDFAccessor):
         self, index: pd.Series, strategy: Any = None, execution: Any = None, **settings: Any
     ) -> "Comparison":
         """See `compare`. With several named strategies, only execution settings may be given."""
-        from robust_tracker.strategy.settings import RUN_ROUTES
+        from robust_tracker.engine.settings import RUN_ROUTES
 
         market = self._market(index, strategy, settings)
         options = {"baselines": settings.pop("baselines", False)}
@@ -86,8 +84,8 @@ def _one_strategy(strategy: Any) -> "rt.Tracker":
 def _one_cell(
     market: "rt.Market", strategy: Any, execution: Any, settings: dict[str, Any]
 ) -> "Cell":
-    from robust_tracker.sweeps.arrays import arrays_among
-    from robust_tracker.sweeps.grid import Cell
+    from robust_tracker.cells.arrays import arrays_among
+    from robust_tracker.cells.grid import Cell
 
     base = Cell(_one_strategy(strategy), execution)
     if arrays := arrays_among(settings, base, market):

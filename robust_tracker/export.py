@@ -1,17 +1,21 @@
 """Tables and text on their way out: CSV that a spreadsheet cannot run, strict JSON, whole files."""
 
 import datetime as dt
+import functools
 import json
 import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from robust_tracker.errors import ParameterError
+
+if TYPE_CHECKING:
+    import jinja2
 
 FilePath = str | os.PathLike[str]
 
@@ -112,3 +116,19 @@ def table_text(table: pd.DataFrame, *, index: bool = True) -> str:
         padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)]
         lines.append("  ".join([label.ljust(widths[0]), *padded] if index else padded))
     return "\n".join(lines)
+
+
+@functools.cache
+def templates() -> "jinja2.Environment":
+    """The HTML templates, which escape every value."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("robust_tracker", "report/templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["cell"] = cell_text
+    return environment

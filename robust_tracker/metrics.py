@@ -30,6 +30,8 @@ FRACTIONS = {
     "turnover": (TURNOVER, 100),
 }
 
+# With fewer periods, no test can tell dependence from a difference in the mean.
+FEWEST_PERIODS = 26
 # Active returns that differ by less than this differ only by rounding.
 _ROUNDING = 1e-12
 

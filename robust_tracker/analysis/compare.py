@@ -16,13 +16,13 @@ from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import run
 from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import first_decision
-from robust_tracker.engine.strategy import Progress
+from robust_tracker.engine.settings import RunSettings, refuse_run_settings, without_run_settings
+from robust_tracker.engine.strategy import Progress, independent_copy
 from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
-from robust_tracker.strategy.base import Tracker, check_market, independent_copy, make_panel
+from robust_tracker.strategy.base import Tracker, check_market, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.strategy.settings import RunSettings, refuse_run_settings, without_run_settings
 
 
 def with_twin(strategy: Tracker, market: Market) -> dict[str, Tracker]:

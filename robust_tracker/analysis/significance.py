@@ -12,9 +12,8 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from robust_tracker.arrays import Flags, Floats
+from robust_tracker.metrics import FEWEST_PERIODS
 
-# With fewer periods, dependence cannot be told from a difference in the mean.
-FEWEST_PERIODS = 26
 NO_INTERVAL = (math.nan, math.nan)
 
 

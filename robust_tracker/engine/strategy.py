@@ -1,18 +1,22 @@
 """What the engine asks of a strategy. `Tracker` is the users' way to provide it."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.book.execution import Execution
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window
 from robust_tracker.engine.decision import Decision, DecisionBatch, State
-from robust_tracker.errors import TrackerError
+from robust_tracker.errors import ParameterError, TrackerError
 from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.tax.rules import Tax
 
 Progress = Callable[[int, int], None]
+AnyStrategy = TypeVar("AnyStrategy", bound="Strategy")
+# The modules of users' strategy files have names that start so.
+LOADED_MODULES = "_robust_tracker_file_"
 
 
 class Strategy(Protocol):
@@ -69,3 +73,15 @@ def step(
     except TrackerError as error:
         error.args = (f"At the decision of {label_text(window.date)}: {error}",)
         raise
+
+
+def independent_copy(strategy: AnyStrategy) -> AnyStrategy:
+    """Return a copy that shares nothing with `strategy`, so that no run learns from another."""
+    try:
+        return copy.deepcopy(strategy)
+    except (TypeError, copy.Error, RuntimeError) as error:
+        raise ParameterError(
+            f"Each run needs its own copy of the strategy, and this {type(strategy).__name__} "
+            f"cannot be copied: {error}. Keep open files, locks and connections outside the "
+            "strategy and its nominal, or give their class a __deepcopy__."
+        ) from error

@@ -1,9 +1,7 @@
 """A comparison as one self-contained page, and as a notebook's display."""
 
-import functools
 from typing import Any
 
-import jinja2
 import pandas as pd
 import tomli_w
 
@@ -13,7 +11,7 @@ from robust_tracker.analysis.evidence import counted
 from robust_tracker.analysis.fingerprint import fingerprint
 from robust_tracker.analysis.review import Review
 from robust_tracker.data.periods import label_text
-from robust_tracker.export import cell_text
+from robust_tracker.export import templates
 from robust_tracker.report import headline, summary
 from robust_tracker.report.tax import tax_section
 from robust_tracker.strategy.files import plain
@@ -22,19 +20,6 @@ from robust_tracker.strategy.robust import RobustTracker
 _MOST_EMPHASISED = 8
 _ON_EVIDENCE = ("loss_difference", "emphasis")  # always of the first strategy, like the verdict
 _INDEX_RETURN = "Benchmark Return [%]"
-
-
-@functools.cache
-def templates() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("robust_tracker.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["cell"] = cell_text
-    return environment
 
 
 def _findings(review: Review) -> dict[str, Any]:

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats, Ints
-from robust_tracker.book.execution import Execution
+from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.cells.arrays import arrays_among, backtest_arrays
+from robust_tracker.cells.grid import Cell
 from robust_tracker.data.durations import check_length
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.market import Market, with_latest_weights
@@ -22,13 +24,7 @@ from robust_tracker.engine.backtest import decide_all, run
 from robust_tracker.engine.decision import Decision, DecisionBatch, State
 from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import check_rebalance
-from robust_tracker.engine.strategy import Progress
-from robust_tracker.errors import ParameterError
-from robust_tracker.nominal.saved import SavedNominal
-from robust_tracker.risk.holdings import assess
-from robust_tracker.risk.snapshot import Risk
-from robust_tracker.strategy.rule import follow_rule
-from robust_tracker.strategy.settings import (
+from robust_tracker.engine.settings import (
     RUN_ROUTES,
     Route,
     RunSettings,
@@ -37,6 +33,12 @@ from robust_tracker.strategy.settings import (
     settings_of,
     strategy_routes,
 )
+from robust_tracker.engine.strategy import Progress
+from robust_tracker.errors import ParameterError
+from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.risk.holdings import assess
+from robust_tracker.risk.snapshot import Risk
+from robust_tracker.strategy.rule import follow_rule
 from robust_tracker.trades.plan import Plan
 from robust_tracker.trades.planning import Request, make_plan
 
@@ -176,14 +178,20 @@ class Tracker:
         """
         from robust_tracker.portfolio.tracker import portfolio_of  # vectorbt is slow to import.
 
+        strategy = self
         if settings:
-            from robust_tracker.sweeps.arrays import backtest_with
-
-            options = progress, flows, holdings, param_product, workers
-            return backtest_with(self, market, execution, settings, *options)
-        execution, funding = RunSettings(execution).under(self).execution, Funding(flows, holdings)
-        report = progress if callable(progress) else None
-        return portfolio_of(run(self, make_panel(self, market), execution, 0, report, funding))
+            base = Cell(self, check_execution(execution))
+            if arrays := arrays_among(settings, base, check_market(market)):
+                options = progress, flows, holdings, param_product, workers
+                return backtest_arrays(base, market, settings, arrays, *options)
+            one = base.replace(settings)
+            strategy, market, execution = one.strategy, one.on(market), one.execution
+        execution, funding = (
+            RunSettings(execution).under(strategy).execution,
+            Funding(flows, holdings),
+        )
+        panel, report = make_panel(strategy, market), progress if callable(progress) else None
+        return portfolio_of(run(strategy, panel, execution, 0, report, funding))
 
     def risk(self, market: Market, holdings: Any = None) -> Risk:
         """Return the tracking error to expect of a portfolio, from the market's last bar on.
@@ -344,6 +352,14 @@ class Tracker:
         """Strategies with the same key share a panel, and so the fits of their nominals."""
         return self.window, self.universe
 
+    @property
+    def _idle_settings(self) -> set[str]:
+        """The settings that have no effect, given the others."""
+        return set()
+
+    def _warm_up(self) -> None:
+        """Compile or load the kernels once, before workers would each do so."""
+
     # The rest is what the engine asks for; see `engine.strategy.Strategy`.
 
     @property
@@ -360,18 +376,6 @@ class Tracker:
         self, window: Window, state: State, decision: Decision, bars: Ints, is_exact: bool
     ) -> tuple[DecisionBatch, State] | None:
         return None
-
-
-def independent_copy(strategy: Tracker) -> Tracker:
-    """Return a copy that shares nothing with `strategy`, so that no run learns from another."""
-    try:
-        return copy.deepcopy(strategy)
-    except (TypeError, copy.Error, RuntimeError) as error:
-        raise ParameterError(
-            f"Each run needs its own copy of the strategy, and this {type(strategy).__name__} "
-            f"cannot be copied: {error}. Keep open files, locks and connections outside the "
-            "strategy and its nominal, or give their class a __deepcopy__."
-        ) from error
 
 
 def make_panel(strategy: Tracker, market: Market) -> Panel:

@@ -17,17 +17,17 @@ import pandas as pd
 import tomli_w
 
 from robust_tracker import checks
+from robust_tracker.engine.settings import refuse_run_settings
+from robust_tracker.engine.strategy import LOADED_MODULES
 from robust_tracker.errors import ParameterError
 from robust_tracker.export import write_text
 from robust_tracker.nominal.named import NOMINALS, is_nominal
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.strategy.settings import refuse_run_settings
 
 FORMAT = 1
 _MAX_DEPTH = 50
 _MAX_BYTES = 10 * 2**20
-_LOADED = "_robust_tracker_file_"
 
 
 def load_strategy(path: str | os.PathLike[str]) -> Tracker:
@@ -230,7 +230,7 @@ def _run(file: Path) -> ModuleType:
         source = file.read_bytes()
     except OSError as error:
         raise ParameterError(f"Cannot read the Python file {file}: {error.strerror}.") from error
-    name = _LOADED + hashlib.sha256(bytes(file.resolve()) + source).hexdigest()[:16]
+    name = LOADED_MODULES + hashlib.sha256(bytes(file.resolve()) + source).hexdigest()[:16]
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(file.resolve())

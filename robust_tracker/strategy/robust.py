@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -18,6 +19,7 @@ from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.core.solver.theorem import make_settings, solve_gaps
 from robust_tracker.data.durations import check_length
+from robust_tracker.data.samples import load_sample
 from robust_tracker.data.window import Window, halted_of, panel_of
 from robust_tracker.engine import advice
 from robust_tracker.engine.decision import ActiveConstraints, Decision, DecisionBatch, State
@@ -288,6 +290,21 @@ class RobustTracker(Tracker):
                 return self.replace(nominal=copy.deepcopy(self.nominal))
         return self
 
+    def _warm_up(self) -> None:
+        _load_solver()
+
+    @property
+    def _idle_settings(self) -> set[str]:
+        if type(self) is not RobustTracker:  # A subclass may read any setting.
+            return set()
+        holds_all = self.max_assets is None and self.target_te is None
+        idle = {
+            "lam": self.eta == 0,
+            "eps": self.loss == "quadratic",
+            **dict.fromkeys(("reselect", "selection", "swap_threshold"), holds_all),
+        }
+        return {name for name in idle if idle[name]}
+
     def _saved_nominal(self) -> SavedNominal:
         return SavedNominal(self._for_one_run().nominal, self.lam)
 
@@ -325,3 +342,11 @@ def least_squares_beside(strategy: Tracker) -> RobustTracker:
     """Return the non-robust tracker with another rule's window, schedule and universe."""
     shared = {field.name: getattr(strategy, field.name) for field in dataclasses.fields(Tracker)}
     return RobustTracker(eta=0.0, **shared)
+
+
+@functools.cache
+def _load_solver() -> None:
+    """Compile or load the solver on a tiny market, so that workers find it in the cache."""
+    sample = load_sample("simulated")
+    market = sample.select(sample.prices.columns[:6], end=sample.prices.index[34])
+    RobustTracker(30).target_weights(market)

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker import __version__
+from robust_tracker.cells.grid import chosen_fields
 from robust_tracker.strategy.base import Tracker
-from robust_tracker.sweeps.grid import chosen_fields
 
 _CONSTANT = bool | int | float | str | bytes | tuple | frozenset | FunctionType
 

@@ -7,6 +7,10 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.book.execution import check_execution
+from robust_tracker.cells.dispatch import Dispatcher, count_cores
+from robust_tracker.cells.grid import Cell
+from robust_tracker.cells.market import CellResult, Job, MarketCells
+from robust_tracker.cells.progress import repeat_warnings
 from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.schedule import first_decision
@@ -14,10 +18,6 @@ from robust_tracker.errors import ParameterError
 from robust_tracker.risk.forecast import forecast_run
 from robust_tracker.strategy.base import make_panel
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
-from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
-from robust_tracker.sweeps.grid import Cell
-from robust_tracker.sweeps.run import repeat_warnings
 
 _COUNTS = (5, 10, 15, 20, 30, 50)
 _COLUMNS = ("expected", "realised", "turnover", "assets", "expected_now", "upper_now")

@@ -23,9 +23,9 @@ from typing import Any
 
 import numpy as np
 
+from robust_tracker.cells.market import CellResult, Job
 from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.export import FilePath
-from robust_tracker.sweeps.cells import CellResult, Job
 
 FORMAT = 2
 _KIND = "robust-tracker sweep"

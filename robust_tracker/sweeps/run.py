@@ -1,34 +1,28 @@
 """Backtest a grid of settings on one or more markets."""
 
-import builtins
 import contextlib
-import sys
 import threading
-import time
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from robust_tracker import __version__, checks, errors
+from robust_tracker import __version__, checks
 from robust_tracker.analysis.compare import loss_of
 from robust_tracker.analysis.fingerprint import fingerprint
 from robust_tracker.book.execution import Execution, check_execution
+from robust_tracker.cells import executors
+from robust_tracker.cells.dispatch import Dispatcher, count_cores
+from robust_tracker.cells.grid import Cell, expand
+from robust_tracker.cells.market import CellResult, Job, MarketCells
+from robust_tracker.cells.progress import progress_bar, repeat_warnings
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.market import Market
-from robust_tracker.errors import ParameterError, TrackerWarning
+from robust_tracker.errors import ParameterError
 from robust_tracker.export import FilePath, json_ready
 from robust_tracker.strategy.base import Progress, Tracker
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.sweeps import executors
-from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
 from robust_tracker.sweeps.digest import code_digest, settings_digest
-from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
-from robust_tracker.sweeps.grid import Cell, expand
 from robust_tracker.sweeps.results_file import Header, ResultsFile, read_results
 from robust_tracker.sweeps.table import Backtests, SweepTable, build_table
-
-_REDRAW = 0.5  # seconds before the progress bar first shows, and between its updates
-_BAR = 30  # characters
 
 
 def sweep(
@@ -229,35 +223,3 @@ def _describe(name: str, own: MarketCells) -> dict[str, Any]:
     labels = own.market.prices.index[own.periods]
     start, end = json_ready(labels[[0, -1]]) if len(labels) else (None, None)
     return {"name": name, "start": start, "end": end, "periods": len(labels)}
-
-
-@contextlib.contextmanager
-def progress_bar(progress: Progress | bool | None) -> Iterator[Progress]:
-    """The user's function, or a line rewritten in place, as terminals and notebooks understand."""
-    name = "progress, unless it is a function,"
-    is_wanted = not callable(progress) and checks.flag(name, progress or False)
-    is_seen = is_wanted and sys.stderr and ("ipykernel" in sys.modules or sys.stderr.isatty())
-    drawn, line, shown = time.monotonic(), "", -1
-
-    def show(done: int, total: int) -> None:
-        nonlocal drawn, line, shown
-        if callable(progress) and done > shown:
-            progress(shown := done, total)
-        elif is_seen and time.monotonic() - drawn >= _REDRAW:
-            bar = ("#" * (_BAR * done // total)).ljust(_BAR, ".")
-            drawn, line = time.monotonic(), f"[{bar}] {done} of {total} cells"
-            print(f"\r{line}", end="", file=sys.stderr, flush=True)
-
-    try:
-        yield show
-    finally:
-        if line:
-            print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
-
-
-def repeat_warnings(finished: dict[Job, CellResult], stacklevel: int = 3) -> None:
-    """Give each of the cells' warnings once, wherever and whenever the cell ran."""
-    kinds = [*vars(builtins).values(), *vars(errors).values(), *TrackerWarning.__subclasses__()]
-    known = {x.__name__: x for x in kinds if isinstance(x, type) and issubclass(x, Warning)}
-    for kind, text in dict.fromkeys(x for job in sorted(finished) for x in finished[job].notices):
-        warnings.warn(text, known.get(kind, UserWarning), stacklevel=stacklevel)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from robust_tracker.cells.market import CellResult, Job, MarketCells
 from robust_tracker.errors import ParameterError
 from robust_tracker.export import without_formulas
 from robust_tracker.metrics import FRACTIONS, period_losses
-from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
 from robust_tracker.sweeps.confidence import LEVEL, mcs_p_values
 from robust_tracker.sweeps.results_file import Header
 

@@ -10,6 +10,7 @@ from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import FilePath, csv_text, deliver, json_text
 from robust_tracker.risk.snapshot import Risk
+from robust_tracker.trades.display import plan_html, plan_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,13 +117,9 @@ class Plan:
 
     def to_html(self, path: FilePath | None = None) -> str | None:
         """Write one page that works offline. Without a path, return it."""
-        from robust_tracker.report.trades import plan_html
-
         return deliver(plan_html(self), path)
 
     def __str__(self) -> str:
-        from robust_tracker.report.trades import plan_text
-
         return plan_text(self)
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import pytest
 import vectorbt as vbt
 
 import robust_tracker as rt
-from robust_tracker.sweeps import arrays, dispatch
+from robust_tracker.cells import arrays, dispatch
 from tests.cli.running import run
 from tests.markets import fixed, hand_market, paying_market, random_market
 

@@ -13,8 +13,8 @@ from arch.bootstrap import MCS
 
 import robust_tracker as rt
 from robust_tracker import metrics
-from robust_tracker.sweeps import cells as sweep_cells
-from robust_tracker.sweeps import run as sweep_module
+from robust_tracker.cells import market as sweep_cells
+from robust_tracker.cells import progress as progress_module
 from robust_tracker.sweeps.confidence import mcs_p_values
 
 
@@ -211,7 +211,7 @@ def test_progress_is_reported_and_shown(market, monkeypatch, capsys):
         market, {"eta": [0, 0.1], "lam": [0, 1]}, workers=1, progress=lambda *x: seen.append(x)
     )
     assert seen == [(0, 4), (2, 4), (3, 4), (4, 4)]
-    monkeypatch.setattr(sweep_module, "_REDRAW", 0)
+    monkeypatch.setattr(progress_module, "_REDRAW", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     rt.sweep(market, {"eta": [0, 0.1]}, progress=False)
     assert capsys.readouterr().err == ""

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
-from robust_tracker.sweeps.cells import MarketCells
+from robust_tracker.cells.market import MarketCells
 from robust_tracker.sweeps.digest import code_digest, settings_digest
 
 FIRST_FORMAT = Path(__file__).with_name("test_sweep_format1.jsonl")

@@ -14,9 +14,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import robust_tracker as rt
-from robust_tracker.sweeps import dispatch, executors
-from robust_tracker.sweeps.cells import MarketCells
-from robust_tracker.sweeps.grid import Cell
+from robust_tracker.cells import dispatch, executors
+from robust_tracker.cells.grid import Cell
+from robust_tracker.cells.market import MarketCells
 
 pytestmark = pytest.mark.slow
 
@@ -163,7 +163,7 @@ def test_a_process_that_dies_at_its_start_blocks_nothing(eager, monkeypatch):
 SCRIPT = """
 import os, pathlib, sys, time
 import robust_tracker as rt
-from robust_tracker.sweeps import dispatch, executors
+from robust_tracker.cells import dispatch, executors
 
 print("started", flush=True)
 dispatch._WORTH_A_PROCESS, executors._ORPHANED, PARENT = 0, 1, os.getpid()

@@ -10,18 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robust_tracker import metrics
-from robust_tracker.analysis.significance import FEWEST_PERIODS
 from robust_tracker.arrays import Flags, Floats
+from robust_tracker.cells.grid import Cell, reason
 from robust_tracker.data.market import Market
-from robust_tracker.data.samples import load_sample
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import Run, run
 from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import first_decision
+from robust_tracker.engine.strategy import independent_copy
 from robust_tracker.errors import DataError, RuinWarning
-from robust_tracker.strategy.base import independent_copy
-from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.sweeps.grid import Cell, reason
+from robust_tracker.metrics import FEWEST_PERIODS
 
 Job = tuple[int, int]  # the places of a market and of a cell
 Notice = tuple[str, str]  # a warning's class and text
@@ -190,11 +188,3 @@ class MarketCells:
 
 def _panel_key(cell: Cell) -> tuple[Any, ...]:
     return *cell.strategy._panel_key, cell.periods_per_year
-
-
-@functools.cache
-def warm_up() -> None:
-    """Compile or load the solver on a tiny market, so that workers find it in the cache."""
-    sample = load_sample("simulated")
-    market = sample.select(sample.prices.columns[:6], end=sample.prices.index[34])
-    RobustTracker(30).target_weights(market)

@@ -14,12 +14,11 @@ import cloudpickle
 import loky
 
 from robust_tracker import checks
+from robust_tracker.cells import executors
+from robust_tracker.cells.executors import WorkerError, Workers
+from robust_tracker.cells.grid import reason
+from robust_tracker.cells.market import CellResult, Job, MarketCells
 from robust_tracker.errors import TrackerWarning
-from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.sweeps import executors
-from robust_tracker.sweeps.cells import CellResult, Job, MarketCells, warm_up
-from robust_tracker.sweeps.executors import WorkerError, Workers
-from robust_tracker.sweeps.grid import reason
 from robust_tracker.threads import one_blas_thread
 
 # Seconds of work left at which processes pay: instead of nothing, and instead of threads.
@@ -45,8 +44,9 @@ def count_cores(workers: int | None) -> int:
 def _run_task(market: MarketCells | bytes, cells: list[int]) -> list[CellResult]:
     """Without cells, this readies a worker and shows that it can take the strategy."""
     own = _unpack(market) if isinstance(market, bytes) else market
-    if not cells and any(isinstance(x.strategy, RobustTracker) for x in own.cells.values()):
-        warm_up()
+    if not cells:
+        for cell in own.cells.values():
+            cell.strategy._warm_up()
     return [own.run(cell) for cell in cells]
 
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import cloudpickle
 import loky
 
+from robust_tracker.cells.grid import reason
+from robust_tracker.cells.market import MarketCells
+from robust_tracker.engine.strategy import LOADED_MODULES
 from robust_tracker.errors import ParameterError
-from robust_tracker.strategy.files import _LOADED
-from robust_tracker.sweeps.cells import MarketCells
-from robust_tracker.sweeps.grid import reason
 
 _ORPHANED = 20  # idle seconds after which a process ends, as its parent may have been killed
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -65,7 +65,7 @@ def dask(markets: list[MarketCells], client: Any) -> Workers:
 def _pack(market: MarketCells) -> bytes:
     # No other process can import what `load_strategy` ran, so its code travels too.
     for name, module in list(sys.modules.items()):
-        if name.startswith(_LOADED):
+        if name.startswith(LOADED_MODULES):
             cloudpickle.register_pickle_by_value(module)
     try:
         return cloudpickle.dumps(market)

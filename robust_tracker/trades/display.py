@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 
 from robust_tracker.data.periods import label_text
-from robust_tracker.export import table_text
-from robust_tracker.report.pages import templates
+from robust_tracker.export import table_text, templates
 from robust_tracker.tax.rules import TERMS
-from robust_tracker.trades.plan import Plan
+
+Plan = Any  # The class imports this module.
 
 
 def _count(shares: float) -> str:

@@ -11,10 +11,7 @@ import pandas as pd
 
 from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
-from robust_tracker.errors import ParameterError, TrackerError
-from robust_tracker.strategy.base import Tracker
-from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.strategy.settings import (
+from robust_tracker.engine.settings import (
     RUN_ROUTES,
     Route,
     RunSettings,
@@ -23,6 +20,7 @@ from robust_tracker.strategy.settings import (
     strategy_routes,
     without_run_settings,
 )
+from robust_tracker.errors import ParameterError, TrackerError
 
 Label = bool | int | float | str | None
 
@@ -33,7 +31,7 @@ MAX_CELLS = 100_000
 class Cell:
     """All the settings of one backtest."""
 
-    strategy: Tracker
+    strategy: Any  # a Tracker, whose module imports this one
     execution: Execution
     periods_per_year: float | None = None  # by default the market's
 
@@ -109,7 +107,7 @@ def combine(base: Cell, routes: list[Route], rows: Iterable[Sequence[Any]]) -> C
         except Exception as error:  # A user's class may check its settings in any way.
             cells.append(reason(error))
             continue
-        idle = _idle_settings(cell.strategy)
+        idle = {("strategy", name) for name in cell.strategy._idle_settings}
         problem = tuple((route, id(x)) for route, x in changes.items() if route not in idle)
         problems.setdefault(problem, []).append(place)
     return Combinations(cells, {group[0]: group for group in problems.values()})
@@ -118,19 +116,6 @@ def combine(base: Cell, routes: list[Route], rows: Iterable[Sequence[Any]]) -> C
 def reason(error: BaseException) -> str:
     """Say why a cell failed. The package's own messages need no class name."""
     return str(error) if isinstance(error, TrackerError) else f"{type(error).__name__}: {error}"
-
-
-def _idle_settings(strategy: Tracker) -> set[Route]:
-    """The settings without effect, given the others. A subclass may read any."""
-    if type(strategy) is not RobustTracker:
-        return set()
-    holds_all = strategy.max_assets is None and strategy.target_te is None
-    idle = {
-        "lam": strategy.eta == 0,
-        "eps": strategy.loss == "quadratic",
-        **dict.fromkeys(("reselect", "selection", "swap_threshold"), holds_all),
-    }
-    return {("strategy", name) for name in idle if idle[name]}
 
 
 def listed(name: str, given: Any) -> list[Any]:

@@ -15,18 +15,17 @@ import pandas as pd
 import psutil
 
 from robust_tracker import checks
+from robust_tracker.cells.dispatch import Dispatcher, count_cores
+from robust_tracker.cells.grid import Cell, check_count, combine, label_of, labels_of, listed
+from robust_tracker.cells.market import CellResult, Job, MarketCells
+from robust_tracker.cells.progress import progress_bar, repeat_warnings
 from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import MEMBERS, decision_bars
+from robust_tracker.engine.settings import part_of
 from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import DataError, ParameterError, RuinWarning, TrackerError
-from robust_tracker.strategy.base import Tracker, check_market
-from robust_tracker.strategy.settings import part_of
-from robust_tracker.sweeps.cells import CellResult, Job, MarketCells
-from robust_tracker.sweeps.dispatch import Dispatcher, count_cores
-from robust_tracker.sweeps.grid import Cell, check_count, combine, label_of, labels_of, listed
-from robust_tracker.sweeps.run import progress_bar, repeat_warnings
 
 # Bytes that a portfolio and its statistics take for each bar and asset, and for each order.
 _PER_PRICE, _PER_ORDER = 50, 150
@@ -76,24 +75,21 @@ def _annotations(kind: type) -> dict[str, Any]:
     return getattr(kind, "__annotations__", {})
 
 
-def backtest_with(
-    strategy: Tracker,
+def backtest_arrays(
+    base: Cell,
     market: Market,
-    execution: Any,
     settings: Mapping[str, Any],
+    arrays: dict[str, list[Any]],
     progress: Progress | bool | None = None,
     flows: Any = None,
     holdings: Any = None,
     param_product: bool = False,
     workers: int | None = None,
 ) -> Any:
-    """See `Tracker.backtest`."""
+    """See `Tracker.backtest`. `arrays` are those among the `settings`."""
     from robust_tracker.portfolio.grid import build_grid  # vectorbt is slow to import.
 
-    base, funding = Cell(strategy, execution), Funding(flows, holdings)
-    if not (arrays := arrays_among(settings, base, check_market(market))):
-        one, options = base.replace(settings), {"progress": progress, **funding._asdict()}
-        return Tracker.backtest(one.strategy, one.on(market), one.execution, **options)
+    funding = Funding(flows, holdings)
     rows, labels = _rows(arrays, checks.flag("param_product", param_product))
     filled = ([*{**settings, **dict(zip(arrays, row, strict=True))}.values()] for row in rows)
     cells, twins = combine(base, base.routes(settings), filled)

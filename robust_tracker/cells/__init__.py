@@ -1,0 +1,1 @@
+"""Many backtests at once. A cell is all the settings of one backtest."""
