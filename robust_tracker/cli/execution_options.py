@@ -86,8 +86,15 @@ class ExecutionOptions:
     lot_order: Annotated[
         Text,
         Option(
-            help="Which tax lots are sold first: least-tax (the default), or fifo for the oldest."
+            help="Which tax lots are sold first: least-tax (the default), fifo for the oldest, "
+            "lifo for the newest, or hifo for the highest cost."
         ),
+    ] = None
+    carried_short: Annotated[
+        Number, Option(help="Short-term losses carried in from earlier years, above zero.")
+    ] = None
+    carried_long: Annotated[
+        Number, Option(help="Long-term losses carried in from earlier years, above zero.")
     ] = None
     same_stock: Annotated[
         Texts, Option(help="Symbols that are one stock for wash sales: GOOG,GOOGL. Repeatable.")
@@ -99,6 +106,7 @@ class ExecutionOptions:
         from robust_tracker.tax.rules import Tax
 
         rules = given(self, "short_term", "long_term", "lot_order", "same_stock")
+        rules |= given(self, "carried_short", "carried_long")
         changes = given(self, *(name for name in vars(self) if name not in rules))
         if rules or self.tax:
             if self.lot_order is not None:

@@ -1,19 +1,36 @@
-"""An account's tax lots, as purchases, sales and splits change them, with the wash-sale rule."""
+"""An account's tax lots, as purchases, sales and splits change them."""
 
 import copy
 import datetime as dt
+import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from robust_tracker.arrays import Floats
+from robust_tracker.arrays import Floats, Ints
 from robust_tracker.errors import ParameterError
-from robust_tracker.tax.rules import FIFO, WASH_DAYS, Tax, long_term_from
+from robust_tracker.tax import wash_sales
+from robust_tracker.tax.rules import FIFO, HIFO, LIFO, WASH_DAYS, Tax, year_before
+from robust_tracker.tax.wash_sales import (
+    COST,
+    DAY,
+    DEFERRED,
+    DUST,
+    HELD_SINCE,
+    LOSS,
+    PURCHASE,
+    SHARES,
+    SOLD_ON,
+    Stock,
+    is_loss,
+    is_unused,
+    take,
+)
 
-_DUST = 1e-9  # a share of a lot or of an order that is only rounding
-_NO_LOSS = 1e-12  # likewise, of a price
+_MOST_PIECES = 8  # A sale of more reports the like pieces of each purchase in one row.
+_EMPTY = Stock()
 
 
 class Lot(NamedTuple):
@@ -41,16 +58,6 @@ class Sale(NamedTuple):
         return self.lot.shares * (self.price - self.lot.cost) * (1.0 - self.washed)
 
 
-class OpenLoss(NamedTuple):
-    """Shares sold at a loss that nothing has replaced yet. They sort in the order of matching."""
-
-    day: int
-    bought: tuple[int, int]
-    sale: int  # its place among the sales
-    shares: float
-    sold: float  # all shares of that sale, after any split since
-
-
 class SaleCurve(NamedTuple):
     """The gain and the tax of selling more and more of a holding, at the end of each lot."""
 
@@ -58,6 +65,41 @@ class SaleCurve(NamedTuple):
     gains: Floats
     taxes: Floats
     washes: tuple[float, float]  # A sale of any number of shares strictly between is a wash sale.
+
+
+class _Trade(NamedTuple):
+    """The arguments of `Lots.trade`."""
+
+    symbol: Hashable
+    shares: float
+    price: float
+    fee: float
+    order: Hashable
+    named: tuple[tuple[int, float], ...]
+    elsewhere: bool
+
+    def is_continued_by(self, other: "_Trade") -> bool:
+        """Whether the next trade of the day is a further fill of the same order."""
+        is_same_order = self.order is not None and self.order == other.order
+        kinds = {(x.symbol, x.shares > 0, bool(x.named), x.elsewhere) for x in (self, other)}
+        return len(kinds) == 1 and (is_same_order or self.price == other.price)
+
+    def joined(self, other: "_Trade") -> "_Trade":
+        shares = self.shares + other.shares
+        price = self.price + (other.price - self.price) * other.shares / shares
+        fee, named = self.fee + other.fee, self.named + other.named
+        return other._replace(shares=shares, price=price, fee=fee, named=named)
+
+
+class _LastTrade(NamedTuple):
+    """What it takes to undo a stock's latest trade, or only the wash sales that followed it."""
+
+    day: int
+    trade: _Trade
+    before: dict[Hashable, Stock]
+    sales: range  # the numbers of the sales that it made
+    before_washing: dict[Hashable, Stock]
+    unwashed_sales: dict[int, Sale]
 
 
 class Lots:
@@ -68,183 +110,310 @@ class Lots:
     """
 
     def __init__(self, tax: Tax, symbols: Sequence[Hashable] = ()) -> None:
-        self.tax, self.symbols, self.today, self.purchases = tax, symbols, 0, 0
-        self.open: dict[Hashable, list[Lot]] = {}  # in the order of purchase
-        self.elsewhere: dict[Hashable, list[Lot]] = {}  # purchases in the owner's other accounts
-        self.losses: dict[Hashable, list[OpenLoss]] = {}
-        self.sales: list[Sale] = []
+        self.tax, self.symbols, self.today = tax, symbols, 0
+        self.stocks: dict[Hashable, Stock] = {}
         self.given_sales = 0  # The first so many were made before the account was handed over.
         self.dividends: dict[int, float] = {}  # by year
+        self.capital_gains: dict[int, float] = {}  # that funds paid out, by year
+        self._old_sales: tuple[Sale, ...] = ()  # Nothing can wash these, so copies share them.
+        self._sales: dict[int, Sale] = {}  # the others, by number
+        self._sale_count = self._purchase_count = 0
+        self._day_purchases: dict[Hashable, tuple[int, int]] = {}  # the latest day and purchase
+        self._order_purchases: dict[Hashable, int] = {}
+        self._last: dict[Hashable, _LastTrade] = {}  # by the first symbol of `same_stock`
 
     def copy(self) -> "Lots":
         other = copy.copy(self)
-        for name in ("open", "elsewhere", "losses", "sales", "dividends"):
-            setattr(other, name, getattr(self, name).copy())
+        vars(other).update({name: x.copy() for name, x in vars(self).items() if type(x) is dict})
         return other
 
     @property
     def year(self) -> int:
         return dt.date.fromordinal(self.today).year
 
+    @property
+    def sales(self) -> list[Sale]:
+        """All sales, in the order in which they were booked."""
+        return [*self._old_sales, *self._sales.values()]
+
+    def of(self, symbol: Hashable, *, elsewhere: bool = False) -> list[Lot]:
+        """A stock's open lots, in the order of purchase."""
+        stock = self.stocks.get(symbol, _EMPTY)
+        return _lots_in(stock.elsewhere if elsewhere else stock.held)
+
+    def put(self, symbol: Hashable, lots: Iterable[Lot]) -> None:
+        """Replace a stock's open lots. It is no purchase and no sale, and so washes nothing."""
+        table = np.array(sorted(lots, key=lambda lot: lot.day), float).reshape(-1, 6)
+        self._change(symbol, held=table[table[:, SHARES] > 0])
+
     def same_stock(self, symbol: Hashable) -> Sequence[Hashable]:
         """The symbols whose purchase can wash a loss in `symbol`."""
         return next((group for group in self.tax.same_stock if symbol in group), (symbol,))
 
-    def rate(self, lot: Lot) -> float:
-        is_long = self.today >= long_term_from(lot.held_since)
-        return self.tax.long_term if is_long else self.tax.short_term
-
-    def add(self, symbol: Hashable, lot: Lot, *, elsewhere: bool = False) -> None:
-        """Take in a lot as a purchase of its own, after all earlier ones."""
-        self.purchases += 1
-        lots = self.elsewhere if elsewhere else self.open
-        lots[symbol] = [*lots.get(symbol, []), lot._replace(purchase=self.purchases)]
-
-    def buy(
-        self, symbol: Hashable, shares: float, price: float, *, elsewhere: bool = False
+    def add(
+        self, symbol: Hashable, lot: Lot, *, elsewhere: bool = False, order: Hashable = None
     ) -> None:
-        """`price` includes the fees."""
-        self.add(symbol, Lot(self.today, 0, shares, price, self.today), elsewhere=elsewhere)
-        self._wash(symbol)
+        """Take in a lot and number its purchase, without looking for a wash sale.
 
-    def sell(self, symbol: Hashable, shares: float, price: float, day: int | None = None) -> None:
-        """Sell in the account's order of lots, or else only lots that were bought on `day`."""
-        lots = [x for x in self.in_order(symbol, price) if day in (None, x.day)]
-        if shares > (held := sum(lot.shares for lot in lots)) * (1.0 + _DUST) + _DUST:
+        The lots of one `order` are one purchase. So are those of one day with no sale between.
+        """
+        day, purchase = self._day_purchases.get((symbol, elsewhere), (0, 0))
+        if day != lot.day:
+            self._purchase_count += 1
+            purchase = self._purchase_count
+        if order is not None:
+            purchase = self._order_purchases.setdefault((symbol, order), purchase)
+        self._day_purchases[symbol, elsewhere] = lot.day, purchase
+        field = "elsewhere" if elsewhere else "held"
+        table = getattr(self.stocks.get(symbol, _EMPTY), field)
+        place, row = table[:, DAY].searchsorted(lot.day, "right"), (lot.day, purchase, *lot[2:])
+        self._change(symbol, **{field: np.concatenate([table[:place], [row], table[place:]])})
+
+    def buy(self, symbol: Hashable, shares: float, price: float) -> None:
+        """`price` includes the fees."""
+        self.trade(symbol, shares, price, 0.0)
+
+    def sell(self, symbol: Hashable, shares: float, price: float) -> None:
+        """`price` is less the fees."""
+        self.trade(symbol, -shares, price, 0.0)
+
+    def trade(
+        self,
+        symbol: Hashable,
+        shares: float,
+        price: float,
+        fee: float,
+        *,
+        order: Hashable = None,
+        named: Iterable[tuple[int, float]] = (),
+        elsewhere: bool = False,
+    ) -> None:
+        """Buy, or with shares below zero sell. Only a purchase can be made `elsewhere`.
+
+        A sale first takes the `named` lots, as far as they are held: each is a day of purchase and
+        a number of shares. It takes the rest in the account's order of lots.
+
+        How a broker cuts an order into fills must change no tax. So a stock's successive fills of
+        one day are joined if they share their `order` or their price. And its successive sales of
+        one day are all made before any is washed, as shares that are sold replace nothing.
+        """
+        if not shares:
+            return
+        if shares < 0:
+            self.check_held(symbol, -shares)
+        trade = _Trade(symbol, float(shares), float(price), float(fee), order, (*named,), elsewhere)
+        names = self.same_stock(symbol)
+        trade = self._reopened(names[0], trade)
+        before, first_sale = self._tables_of(names), self._sale_count
+        price = trade.price + trade.fee / trade.shares
+        if shares > 0:
+            lot = Lot(self.today, 0, trade.shares, price, self.today)
+            self.add(symbol, lot, elsewhere=elsewhere, order=order)
+        else:
+            self._sell(symbol, -trade.shares, price, trade.named)
+        sales, unwashed = range(first_sale, self._sale_count), self._tables_of(names)
+        changed = self._wash(unwashed)
+        self._last[names[0]] = _LastTrade(self.today, trade, before, sales, unwashed, changed)
+
+    def wash(self, symbol: Hashable) -> None:
+        """Match the stock's losses with the lots that `add` or `put` have given it."""
+        self._change(symbol)
+        self._wash(self._tables_of(self.same_stock(symbol)))
+
+    def check_held(self, symbol: Hashable, shares: float, day: int | None = None) -> None:
+        """Refuse a sale of more shares than are held, or than were bought on `day`."""
+        lots = self.stocks.get(symbol, _EMPTY).held
+        held = lots[:, SHARES].sum() if day is None else lots[lots[:, DAY] == day, SHARES].sum()
+        if shares > held * (1.0 + DUST) + DUST:
             which = "" if day is None else f" from {dt.date.fromordinal(day)}"
             raise ParameterError(
                 f"On {dt.date.fromordinal(self.today)}, {shares:g} shares of {symbol} are sold and "
                 f"only {held:g}{which} are held. Tax is modelled for long positions only: set "
                 "long_only in a strategy, and give every purchase in a list of trades."
             )
-        kept, dust = list(self.open.get(symbol, [])), _DUST * shares
-        for lot in lots:
-            if shares <= dust:
-                break
-            place, sold = kept.index(lot), _part(shares, lot.shares)
-            kept[place : place + 1] = _rest(lot, sold)
-            self.record(Sale(symbol, self.today, lot._replace(shares=sold), price))
-            shares -= sold
-        self.open[symbol] = kept
-        self._wash(symbol)
-
-    def trade(self, symbol: Hashable, shares: float, price: float, fee: float) -> None:
-        """Buy, or with shares below zero sell."""
-        if shares:
-            book = self.buy if shares > 0 else self.sell
-            book(symbol, abs(float(shares)), float(price + fee / shares))
 
     def record(self, sale: Sale) -> None:
-        """Keep a sale, and watch for a replacement if it made a loss."""
-        lot, place = sale.lot, len(self.sales)
-        if _is_loss(lot, sale.price) and sale.washed < 1.0:
-            left = lot.shares * (1.0 - sale.washed)
-            loss = OpenLoss(sale.day, (lot.day, lot.purchase), place, left, lot.shares)
-            self.losses[sale.symbol] = [*self._recent_losses(sale.symbol), loss]
-        self.sales.append(sale)
+        """Keep a sale that takes no open lot, and watch for a replacement if it made a loss."""
+        lot = np.array([sale.lot], float)
+        lot[:, SHARES] *= 1.0 - sale.washed
+        self._watch(sale.symbol, lot, sale.day, sale.price, np.array([self._keep(sale)]))
 
     def split(self, symbol: Hashable, ratio: float) -> None:
         """Each share becomes `ratio` shares, those that wait for a replacement too."""
-        for lots in (self.open, self.elsewhere):
-            lots[symbol] = [
-                x._replace(
-                    shares=x.shares * ratio, cost=x.cost / ratio, deferred=x.deferred / ratio
-                )
-                for x in lots.get(symbol, [])
-            ]
-        self.losses[symbol] = [
-            x._replace(shares=x.shares * ratio, sold=x.sold * ratio)
-            for x in self._recent_losses(symbol)
-        ]
+        held, elsewhere, losses = (table.copy() for table in self.stocks.get(symbol, _EMPTY))
+        for table in (held, elsewhere, losses):
+            table[:, SHARES] *= ratio
+            table[:, [COST, DEFERRED]] /= ratio
+        losses[:, LOSS] /= ratio
+        self._change(symbol, held=held, elsewhere=elsewhere, losses=losses)
 
-    def receive(self, dividend: float) -> None:
-        self.dividends[self.year] = self.dividends.get(self.year, 0.0) + dividend
-
-    def in_order(self, symbol: Hashable, price: float) -> list[Lot]:
-        """The open lots, in the order in which a sale at `price` takes them."""
-        lots = self.open.get(symbol, [])
-        if self.tax.lots == FIFO:
-            return lots
-        return sorted(lots, key=lambda lot: (self.rate(lot) * (price - lot.cost), -lot.cost))
+    def receive(self, amount: float, *, capital_gain: bool = False) -> None:
+        """Count a dividend, or a fund's distribution of capital gains."""
+        by_year = self.capital_gains if capital_gain else self.dividends
+        by_year[self.year] = by_year.get(self.year, 0.0) + amount
 
     def curve(self, symbol: Hashable, price: float) -> SaleCurve:
         """What a sale at `price` would realise today."""
-        lots = self.in_order(symbol, price)
-        gains = [lot.shares * (price - lot.cost) for lot in lots]
-        taxes = [gain * self.rate(lot) for gain, lot in zip(gains, lots, strict=True)]
+        lots = self.stocks.get(symbol, _EMPTY).held
+        lots = lots[self._in_order(lots, price)]
+        gains = lots[:, SHARES] * (price - lots[:, COST])
         sums = np.zeros((3, len(lots) + 1))
-        sums[:, 1:] = np.cumsum([[lot.shares for lot in lots], gains, taxes], axis=1)
-        # A replacement is harmless once it is sold too.
-        gone = [
-            (lot.purchase, sums[0, lots.index(lot) + 1] if is_own and name == symbol else math.inf)
-            for lot, name, is_own in self._replacements(symbol, self.today)
-        ]
-        spans = [
-            (sums[0, place], end)
-            for place, lot in enumerate(lots)
-            for purchase, end in gone
-            if _is_loss(lot, price) and purchase != lot.purchase and end > sums[0, place]
-        ]
-        starts, ends = zip(*spans or [(math.inf, math.inf)], strict=True)
-        return SaleCurve(sums[0], sums[1], sums[2], (min(starts), max(ends)))
+        sums[:, 1:] = np.cumsum([lots[:, SHARES], gains, gains * self._rates(lots)], axis=1)
+        return SaleCurve(sums[0], sums[1], sums[2], self._washes(symbol, lots, price, sums[0]))
 
     def barred_until(self) -> dict[Hashable, int]:
         """For each stock whose purchase would wash a loss today, the last day on which it would."""
         days: dict[Hashable, int] = {}
-        for symbol in self.losses:
-            for loss in self._recent_losses(symbol):
-                for name in self.same_stock(symbol):
-                    days[name] = max(days.get(name, 0), loss.day + WASH_DAYS)
+        sold = [
+            (x.losses[:, SOLD_ON].max(), name) for name, x in self.stocks.items() if x.losses.size
+        ]
+        for day, symbol in sorted(sold, key=lambda each: each[0]):
+            if day + WASH_DAYS >= self.today:
+                days.update(dict.fromkeys(self.same_stock(symbol), int(day) + WASH_DAYS))
         return days
 
     def gains_this_year(self) -> float:
         first = dt.date(self.year, 1, 1).toordinal()
-        return sum(sale.gain for sale in self.sales if sale.day >= first)
+        sold = sum(sale.gain for sale in self._sales.values() if sale.day >= first)
+        return sold + self.capital_gains.get(self.year, 0.0)
 
-    def _recent_losses(self, symbol: Hashable) -> list[OpenLoss]:
-        return [x for x in self.losses.get(symbol, []) if x.day + WASH_DAYS >= self.today]
+    def _tables_of(self, symbols: Sequence[Hashable]) -> dict[Hashable, Stock]:
+        return {symbol: self.stocks.get(symbol, _EMPTY) for symbol in symbols}
 
-    def _replacements(self, symbol: Hashable, day: int) -> list[tuple[Lot, Hashable, bool]]:
-        """Each lot that can absorb a loss of `day`, its symbol, and whether it is the account's."""
-        found = [
-            (lot, name, lots is self.open)
-            for lots in (self.open, self.elsewhere)
-            for name in self.same_stock(symbol)
-            for lot in lots.get(name, [])
-            if abs(lot.day - day) <= WASH_DAYS and not lot.deferred and lot.held_since == lot.day
-        ]
-        return sorted(found, key=lambda each: each[0][:2])
+    def _change(self, symbol: Hashable, **tables: Floats) -> None:
+        self.stocks[symbol] = self.stocks.get(symbol, _EMPTY)._replace(**tables)
+        self._last.pop(self.same_stock(symbol)[0], None)
 
-    def _wash(self, traded: Hashable) -> None:
-        """Match the stock's open losses with replacements, share for share."""
-        names = self.same_stock(traded)
-        losses = sorted((loss, name) for name in names for loss in self._recent_losses(name))
-        self.losses.update({name: [] for name in names if name in self.losses})
-        for loss, symbol in losses:
-            sale, left = self.sales[loss.sale], loss.shares
-            per_share = sale.lot.shares * (sale.lot.cost - sale.price) / loss.sold
-            for lot, name, is_own in self._replacements(symbol, loss.day):
-                if left and lot.purchase != sale.lot.purchase:
-                    shares, lots = _part(left, lot.shares), self.open if is_own else self.elsewhere
-                    since = lot.day - (sale.day - sale.lot.held_since)
-                    new = Lot(lot.day, lot.purchase, shares, lot.cost + per_share, since, per_share)
-                    place = (own := lots[name]).index(lot)
-                    lots[name] = [*own[:place], new, *_rest(lot, shares), *own[place + 1 :]]
-                    left = left - shares if left - shares > _DUST * loss.sold else 0.0
-            if left != loss.shares:
-                self.sales[loss.sale] = sale._replace(washed=1.0 - left / loss.sold)
-            if left:
-                self.losses[symbol] = [*self.losses[symbol], loss._replace(shares=left)]
+    def _reopened(self, stock: Hashable, trade: _Trade) -> _Trade:
+        """Undo as much of the stock's last trade as `trade` continues, and return what to book."""
+        last = self._last.get(stock)
+        if last is None or last.day != self.today:
+            return trade
+        if last.trade.is_continued_by(trade):
+            self.stocks.update(last.before)
+            self._sales.update(last.unwashed_sales)
+            for number in last.sales:
+                del self._sales[number]
+            return last.trade.joined(trade)
+        if last.trade.shares < 0 and trade.shares < 0:
+            self.stocks.update(last.before_washing)
+            self._sales.update(last.unwashed_sales)
+        return trade
+
+    def _rates(self, lots: Floats) -> Floats:
+        is_long = lots[:, HELD_SINCE] < year_before(self.today)
+        return np.where(is_long, self.tax.long_term, self.tax.short_term)
+
+    def _in_order(self, lots: Floats, price: float) -> Ints:
+        """The rows in the order in which a sale at `price` takes them."""
+        if self.tax.lots == FIFO:
+            return np.arange(len(lots))
+        if self.tax.lots == LIFO:
+            return np.arange(len(lots))[::-1]
+        if self.tax.lots == HIFO:
+            return np.argsort(-lots[:, COST], kind="stable")
+        return np.lexsort((-lots[:, COST], self._rates(lots) * (price - lots[:, COST])))
+
+    def _sell(
+        self, symbol: Hashable, shares: float, price: float, named: Iterable[tuple[int, float]]
+    ) -> None:
+        held, parts, rounding = self.stocks.get(symbol, _EMPTY).held, [], DUST * shares
+        for day, most in (*named, (None, shares)):
+            rows = self._in_order(held, price)
+            rows = rows if day is None else rows[held[rows, DAY] == day]
+            part, held = take(held, rows, min(most, shares))
+            parts.append(part)
+            shares -= part[:, SHARES].sum()
+            if shares <= rounding:
+                break
+        self._change(symbol, held=held)
+        self._day_purchases.pop((symbol, False), None)
+        sold = np.concatenate(parts)
+        reported, row_of_piece = _reported(sold, price, self.today)
+        numbers = np.array(
+            [self._keep(Sale(symbol, self.today, x, price)) for x in _lots_in(reported)]
+        )
+        self._watch(symbol, sold, self.today, price, numbers[row_of_piece])
+
+    def _keep(self, sale: Sale) -> int:
+        """Return the sale's number."""
+        oldest = next(iter(self._sales.values()), sale)
+        if oldest.day + 800 < sale.day:
+            old = [*itertools.takewhile(lambda x: x.day + 400 < sale.day, self._sales.values())]
+            self._old_sales += tuple(old)
+            self._sales = dict(itertools.islice(self._sales.items(), len(old), None))
+        self._sales[self._sale_count] = sale
+        self._sale_count += 1
+        return self._sale_count - 1
+
+    def _watch(self, symbol: Hashable, sold: Floats, day: int, price: float, sales: Ints) -> None:
+        """Add the pieces that were sold at a loss to the stock's losses."""
+        is_open = is_loss(sold, price) & (sold[:, SHARES] > 0)
+        if is_open.any():
+            new = np.column_stack([sold, np.full(len(sold), day), sold[:, COST] - price, sales])
+            earlier = self.stocks.get(symbol, _EMPTY).losses
+            self._change(symbol, losses=np.concatenate([earlier, new[is_open]]))
+
+    def _wash(self, stocks: dict[Hashable, Stock]) -> dict[int, Sale]:
+        """Apply the wash-sale rule, and return the sales that it changes, as they were."""
+        if not any(stock.losses.size for stock in stocks.values()):
+            return {}
+        washed, deductible = wash_sales.wash([*stocks.values()], self.today)
+        self.stocks.update(zip(stocks, washed, strict=True))
+        changed = {number: self._sales[number] for number in deductible}
+        for number, sale in changed.items():
+            loss = sale.lot.shares * (sale.lot.cost - sale.price)
+            self._sales[number] = Sale(*sale[:4], 1.0 - deductible[number] / loss)
+        return changed
+
+    def _washes(
+        self, symbol: Hashable, lots: Floats, price: float, ends: Floats
+    ) -> tuple[float, float]:
+        """See `SaleCurve`. `lots` are in the order of sale, and lot i ends at `ends[i + 1]`."""
+        losses = is_loss(lots, price).nonzero()[0]
+        if not losses.size:
+            return math.inf, math.inf
+        # A replacement is harmless once it is sold too. This sale cannot take those of `others`.
+        stocks = self._tables_of(self.same_stock(symbol))
+        others = [stock.held for name, stock in stocks.items() if name != symbol]
+        bought = np.concatenate([lots, *others, *(x.elsewhere for x in stocks.values())])
+        gone_at = np.append(ends[1:], np.full(len(bought) - len(lots), math.inf))
+        may_replace = is_unused(bought) & (np.abs(bought[:, DAY] - self.today) <= WASH_DAYS)
+        starts, gone_at = ends[losses], gone_at[may_replace]
+        is_wash = lots[losses, PURCHASE, None] != bought[may_replace, PURCHASE]
+        is_wash &= starts[:, None] < gone_at
+        if not is_wash.any():
+            return math.inf, math.inf
+        return starts[is_wash.any(axis=1)].min(), gone_at[is_wash.any(axis=0)].max()
 
 
-def _is_loss(lot: Lot, price: float) -> bool:
-    return price < lot.cost * (1.0 - _NO_LOSS)
+def _lots_in(table: Floats) -> list[Lot]:
+    return [
+        Lot(int(day), int(purchase), shares, cost, int(held_since), deferred)
+        for day, purchase, shares, cost, held_since, deferred in table.tolist()
+    ]
 
 
-def _part(wanted: float, held: float) -> float:
-    """The shares to take from a lot, which leave no crumb of it."""
-    return held if wanted >= held * (1.0 - _DUST) else wanted
+def _reported(sold: Floats, price: float, today: int) -> tuple[Floats, Ints]:
+    """The lots to report for the pieces that a sale took, and the row of each piece among them.
 
-
-def _rest(lot: Lot, taken: float) -> list[Lot]:
-    return [lot._replace(shares=lot.shares - taken)] if taken < lot.shares else []
+    Like pieces have one day of purchase and one term, and are all gains or all losses. Their row
+    has their mean cost and their latest `held_since`, so no total changes.
+    """
+    if len(sold) <= _MOST_PIECES:
+        return sold, np.arange(len(sold))
+    kinds = 4 * sold[:, DAY] + 2 * (sold[:, HELD_SINCE] < year_before(today)) + is_loss(sold, price)
+    # A lot that no wash sale has touched keeps its own row.
+    kinds = np.where(is_unused(sold), -1.0 - np.arange(len(sold)), kinds).tolist()
+    places: dict[float, int] = {}
+    row_of_piece = np.array([places.setdefault(kind, len(places)) for kind in kinds])
+    if len(places) == len(sold):
+        return sold, row_of_piece
+    rows = np.zeros((len(places), 6))
+    for column in (DAY, PURCHASE, HELD_SINCE):
+        np.maximum.at(rows[:, column], row_of_piece, sold[:, column])
+    rows[:, SHARES] = np.bincount(row_of_piece, sold[:, SHARES])
+    weights = sold[:, SHARES] / rows[row_of_piece, SHARES]
+    for column in (COST, DEFERRED):
+        rows[:, column] = np.bincount(row_of_piece, weights * sold[:, column])
+    return rows, row_of_piece

@@ -34,6 +34,7 @@ class TaxRecord:
     # The arguments that repeat the run blind to tax. They are packed apart, as a user's nominal may
     # not pickle or load, which must not cost the backtest.
     twin: bytes = b""
+    capital_gains: pd.Series | None = None  # that funds paid out, by year
 
     def with_twin(self, *arguments: Any) -> "TaxRecord":
         with contextlib.suppress(Exception):
@@ -43,8 +44,8 @@ class TaxRecord:
     def by_year(self, *, liquidated: bool = False) -> pd.DataFrame:
         """With `liquidated`, all lots are sold at the last bar."""
         sales = [self.realised, *[self.lots.assign(date=self.last_date)] * liquidated]
-        columns = ["date", "term", "gain"]
-        return self.tax.by_year(pd.concat([table[columns] for table in sales]), self.dividends)
+        gains = pd.concat([table[["date", "term", "gain"]] for table in sales])
+        return self.tax.by_year(gains, self.dividends, self.capital_gains)
 
     def annual_returns(self, returns: pd.Series, value: pd.Series) -> dict[str, float]:
         """Each year's tax is paid from the portfolio at the year's last bar, or a saving invested.
@@ -95,4 +96,5 @@ def record_of(lots: Lots, closes: Floats, opening: Lots, opening_closes: Floats)
         pd.Series([lots.dividends.get(year, 0.0) for year in years], years, float),
         dates_of([lots.today])[0],
         float(then["gain"].sum()),
+        capital_gains=pd.Series(lots.capital_gains, dtype=float),
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from robust_tracker import checks
 from robust_tracker.errors import ParameterError
 
-LOT_METHODS = LEAST_TAX, FIFO = "least-tax", "fifo"
+LOT_METHODS = LEAST_TAX, FIFO, LIFO, HIFO = "least-tax", "fifo", "lifo", "hifo"
 TERMS = SHORT, LONG = "short", "long"
 WASH_DAYS = 30
 
@@ -30,12 +30,16 @@ class Tax:
         The rate on gains from shares held for a year or less, and on ordinary income.
     long_term
         The rate on other gains, and on dividends. The defaults are the top rates with the surtax.
-    lots : {"least-tax", "fifo"}
-        The lots that a sale takes first: those with the least tax per share, or the oldest.
+    lots : {"least-tax", "fifo", "lifo", "hifo"}
+        The lots that a sale takes first: those with the least tax per share, the oldest, the
+        newest, or those with the highest cost.
     max_deduction
         The most of a year's net loss that offsets ordinary income.
     same_stock
         Groups of symbols that count as one stock for wash sales, as in [["GOOG", "GOOGL"]].
+    carried_short, carried_long
+        The short-term and long-term losses that earlier years carry into the first year, as
+        amounts above zero.
 
     Examples
     --------
@@ -50,11 +54,16 @@ class Tax:
     _: KW_ONLY
     max_deduction: float = 3_000.0
     same_stock: Sequence[Sequence[Hashable]] = ()
+    carried_short: float = 0.0
+    carried_long: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("short_term", "long_term"):
             label = f"{name} (a fraction: 0.238 is 23.8 %)"
             vars(self)[name] = checks.number(label, getattr(self, name), minimum=0, below=1)
+        for name in ("carried_short", "carried_long"):
+            label = f"{name} (a loss, as an amount above zero)"
+            vars(self)[name] = checks.number(label, getattr(self, name), minimum=0)
         groups = list(self.same_stock) if isinstance(self.same_stock, Iterable) else [""]
         named = [checks.labels("Each group of same_stock", group) for group in groups]
         if any(len(group) < 2 for group in named) or len({*sum(named, ())}) < sum(map(len, named)):
@@ -68,7 +77,12 @@ class Tax:
             same_stock=tuple(named),
         )
 
-    def by_year(self, realised: pd.DataFrame, dividends: pd.Series | None = None) -> pd.DataFrame:
+    def by_year(
+        self,
+        realised: pd.DataFrame,
+        dividends: pd.Series | None = None,
+        capital_gains: pd.Series | None = None,
+    ) -> pd.DataFrame:
         """Net each calendar year's gains and losses, and carry over what is left of a loss.
 
         Parameters
@@ -77,6 +91,8 @@ class Tax:
             Sales with a date, a term and a gain, as `realised_gains` returns them.
         dividends
             The dividends received, by year.
+        capital_gains
+            The capital gains that funds paid out, by year. They count as long-term gains.
 
         Returns
         -------
@@ -87,18 +103,21 @@ class Tax:
             `tax_with_other_gains` for one whose losses all offset other gains of the same term. A
             tax below zero is a saving. Both include the tax on the `dividends`.
         """
-        paid = pd.Series(dtype=float) if dividends is None else dividends
+        paid, gains = (
+            pd.Series(dtype=float) if x is None else x for x in (dividends, capital_gains)
+        )
         years = pd.DatetimeIndex(realised["date"]).year.to_numpy()
         for term in set(realised["term"]):
             checks.choice("A sale's term", term, TERMS)
-        known = [*years, *paid.index]
+        known = [*years, *paid.index, *gains.index]
         index = pd.RangeIndex(min(known, default=0), max(known, default=-1) + 1, name="year")
         columns = {
             f"{term}_term": (realised["gain"] * (realised["term"] == term)).groupby(years).sum()
             for term in TERMS
         }
         table = pd.DataFrame({**columns, "dividends": paid}, index, dtype=float).fillna(0.0)
-        rows = [(0.0, 0.0, 0.0, 0.0)]
+        table["long_term"] += gains.reindex(index).fillna(0.0)
+        rows = [(0.0, self.carried_short, self.carried_long, 0.0)]
         for short, long in zip(table["short_term"], table["long_term"], strict=True):
             rows.append(self._net(short - rows[-1][1], long - rows[-1][2]))
         table[_NETTED] = pd.DataFrame(rows[1:], index, _NETTED, dtype=float)
@@ -120,7 +139,18 @@ class Tax:
 
 @functools.cache
 def long_term_from(start: int) -> int:
-    """The day after the anniversary of the day `start`. Days are `date.toordinal` numbers."""
-    date = dt.date.fromordinal(start)
-    day = 28 if (date.month, date.day) == (2, 29) else date.day
-    return date.replace(year=date.year + 1, day=day).toordinal() + 1
+    """The first day on which shares held since `start` are long term. Days are ordinals.
+
+    The holding period begins on the next day, and must have run for a whole year. So a purchase on
+    the last day of February is long term from 1 March, in a leap year too.
+    """
+    first = dt.date.fromordinal(start + 1)
+    if (first.month, first.day) == (2, 29):
+        return dt.date(first.year + 1, 3, 1).toordinal()
+    return first.replace(year=first.year + 1).toordinal()
+
+
+@functools.cache
+def year_before(today: int) -> int:
+    """Shares held since before this day are long term `today`."""
+    return next(day for day in range(today - 367, today) if long_term_from(day) > today)

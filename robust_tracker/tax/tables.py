@@ -76,10 +76,12 @@ def realised_gains(trades: Any, tax: Tax | None = None) -> pd.DataFrame:
         if row.split > 0:
             lots.split(row.symbol, row.split)
         if row.shares > 0:
-            lots.buy(row.symbol, row.shares, row.price + row.fee / row.shares, elsewhere=elsewhere)
-        elif row.shares < 0 and not elsewhere:
-            named = None if pd.isna(row.acquired) else row.acquired.toordinal()
-            lots.sell(row.symbol, -row.shares, row.price + row.fee / row.shares, named)
+            lots.trade(row.symbol, row.shares, row.price, row.fee, elsewhere=elsewhere)
+        elif not elsewhere:
+            named = [] if pd.isna(row.acquired) else [(row.acquired.toordinal(), -row.shares)]
+            for day, shares in named:
+                lots.check_held(row.symbol, shares, day)
+            lots.trade(row.symbol, row.shares, row.price, row.fee, named=named)
     return sales_table(lots.sales)
 
 
@@ -116,7 +118,9 @@ def opening_lots(
             f"The tax on {names_text(unknown)} depends on when and at what cost the shares were "
             "bought. Give their lots, with Holdings(..., lots=table), read_lots or --lots."
         )
-    for row in (row for row in (*owned, *sold) if row.date.toordinal() > date.toordinal()):
+    late = [row for row in (*owned, *sold) if row.date.toordinal() > date.toordinal()]
+    if late:
+        row = late[0]
         raise ParameterError(
             f"The holdings have a trade in {row.symbol} on {row.date.date()}, but they count "
             f"from {date.date()}. Give the lots and the sales as of that day."
@@ -145,7 +149,8 @@ def warn_of_high_costs(holdings: Holdings | None, closes: pd.DataFrame) -> None:
     names = likely_assets(set(lots["symbol"]), closes.columns, any_exchange=True)
     highest = {symbol: closes[asset].max() for symbol, asset in names.items()}
     high = lots[lots["cost"] > _HIGH_COST * lots["symbol"].map(highest).astype(float)]
-    for symbol, cost in zip(high["symbol"][:1], high["cost"], strict=False):
+    if len(high):
+        symbol, cost = high.iloc[0][["symbol", "cost"]]
         warnings.warn(
             f"Some lots of {names_text(high['symbol'].unique())} cost far more than any close in "
             f"the prices: {cost:,.2f} for {symbol}, against at most {highest[symbol]:,.2f}. If "
@@ -171,7 +176,7 @@ def _given_sale(symbol: Hashable, row: Any, lots: Lots) -> Sale:
     price, disallowed = np.nan_to_num([row.price, row.disallowed])
     whole = row.gain - disallowed
     # What is left of the same purchase is still no replacement.
-    rest = [lot.purchase for lot in lots.open.get(symbol, []) if lot.day == bought]
+    rest = [lot.purchase for lot in lots.of(symbol) if lot.day == bought]
     purchase = rest[0] if rest and pd.notna(row.acquired) else 0
     lot = Lot(bought, purchase, row.shares, price - whole / row.shares, since)
     return Sale(symbol, row.date.toordinal(), lot, price, disallowed and -disallowed / whole)
@@ -208,7 +213,7 @@ def sales_table(sales: Sequence[Sale]) -> pd.DataFrame:
 
 def lots_table(lots: Lots, prices: dict[Hashable, float]) -> pd.DataFrame:
     """The open lots as `Holdings` takes them, with the term and the gain of a sale today."""
-    pairs = [(symbol, lot) for symbol, own in lots.open.items() for lot in own]
+    pairs = [(symbol, lot) for symbol in lots.stocks for lot in lots.of(symbol)]
     table = sales_table([Sale(x, lots.today, lot, prices.get(x, np.nan)) for x, lot in pairs])
     table["date"], table["deferred"] = table["acquired"], [lot.deferred for _, lot in pairs]
     table["long_term_from"] = dates_of(long_term_from(lot.held_since) for _, lot in pairs)
@@ -219,8 +224,8 @@ def lots_table(lots: Lots, prices: dict[Hashable, float]) -> pd.DataFrame:
 def holdings_tables(lots: Lots) -> dict[str, pd.DataFrame]:
     """The arguments of `Holdings` that carry these lots on to a later day."""
     since = min(dt.date(lots.year, 1, 1).toordinal(), lots.today - WASH_DAYS)
-    unused = [(x, lot) for x, own in lots.elsewhere.items() for lot in own if not lot.deferred]
-    bought = [(x, dates_of([lot.day])[0], lot.shares) for x, lot in unused]
+    elsewhere = [(x, lot) for x in lots.stocks for lot in lots.of(x, elsewhere=True)]
+    bought = [(x, dates_of([lot.day])[0], lot.shares) for x, lot in elsewhere if not lot.deferred]
     sold = sales_table([sale for sale in lots.sales if sale.day >= since])
     return {
         "lots": lots_table(lots, {}),

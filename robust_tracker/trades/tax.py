@@ -22,7 +22,7 @@ SOON = 60  # days within which a lot is about to turn long term
 def sell_outside(lots: Lots, sales: pd.DataFrame) -> Iterator[str]:
     """Book the sales of positions outside the universe, and name those without lots."""
     for sale in sales.itertuples():
-        if sale.symbol in lots.open:
+        if lots.of(sale.symbol):
             lots.sell(sale.symbol, -sale.shares, (sale.amount + sale.cost) / sale.shares)
         else:
             yield f"The tax leaves out the sale of {sale.symbol}, whose lots were not given."

@@ -6,6 +6,7 @@ import pytest
 
 import robust_tracker as rt
 from robust_tracker.tax.lots import Lots
+from robust_tracker.tax.rules import LOT_METHODS
 from robust_tracker.tax.tables import lots_table, sales_table
 from tests.tax.reference import share_by_share
 
@@ -65,6 +66,11 @@ def test_lots_sold_together_are_judged_one_by_one():
     [
         ("2024-02-05", "2025-02-05", "short"),
         ("2024-02-05", "2025-02-06", "long"),
+        ("2023-02-27", "2024-02-28", "long"),
+        ("2023-02-28", "2024-02-29", "short"),
+        ("2023-02-28", "2024-03-01", "long"),
+        ("2024-02-28", "2025-02-28", "short"),
+        ("2024-02-28", "2025-03-01", "long"),
         ("2024-02-29", "2025-02-28", "short"),
         ("2024-02-29", "2025-03-01", "long"),
     ],
@@ -135,13 +141,13 @@ def test_fees_named_lots_and_other_accounts():
         assert rt.realised_gains(own)["gain"].item() == pytest.approx(46)
 
 
-def random_trades(seed):
+def random_trades(seed, gaps=(0, 1, 5, 15, 29, 30, 31, 120), count=60, most=8):
     rng, held, rows = np.random.default_rng(seed), dict.fromkeys("ABC", 0), []
     date = pd.Timestamp("2022-11-01")
-    for _ in range(60):
-        date += pd.Timedelta(days=int(rng.choice([0, 1, 5, 15, 29, 30, 31, 120])))
+    for _ in range(count):
+        date += pd.Timedelta(days=int(rng.choice(gaps)))
         symbol = str(rng.choice([*held]))
-        shares = int(rng.integers(1, 9))
+        shares = int(rng.integers(1, most + 1))
         if held[symbol] and rng.random() < 0.5:
             shares = -min(shares, held[symbol])
         held[symbol] += shares
@@ -149,10 +155,19 @@ def random_trades(seed):
     return pd.DataFrame(rows, columns=["date", "symbol", "shares", "price"])
 
 
-@pytest.mark.parametrize("method", ["fifo", "least-tax"])
+@pytest.mark.parametrize("method", LOT_METHODS)
 @pytest.mark.parametrize("seed", range(20))
 def test_lots_agree_with_the_reference_and_account_for_all_wealth(seed, method):
-    trades, groups = random_trades(seed), [["A", "B"]] if seed % 2 else []
+    check_against_reference(random_trades(seed), method, [["A", "B"]] if seed % 2 else [])
+
+
+@pytest.mark.parametrize("method", LOT_METHODS)
+def test_many_trades_a_day_agree_with_the_reference(method):
+    trades = random_trades(0, gaps=(0, 0, 0, 1, 12), count=150, most=20)
+    check_against_reference(trades, method, [["A", "B"]])
+
+
+def check_against_reference(trades, method, groups):
     tax = rt.Tax(lots=method, same_stock=groups)
     sold, held = share_by_share(trades, method, lambda x: "A" if groups and x == "B" else x)
     expected, realised = pd.DataFrame(map(vars, sold)), rt.realised_gains(trades, tax)
@@ -173,7 +188,7 @@ def test_lots_agree_with_the_reference_and_account_for_all_wealth(seed, method):
     assert realised["gain"].sum() + unrealised - deferred == pytest.approx(wealth)
 
 
-@pytest.mark.parametrize("method", ["fifo", "least-tax"])
+@pytest.mark.parametrize("method", LOT_METHODS)
 @pytest.mark.parametrize("seed", range(6))
 def test_a_sales_curve_foretells_its_gain_and_any_wash_sale(seed, method):
     trades = random_trades(seed)
@@ -198,7 +213,8 @@ def test_a_sales_curve_foretells_its_gain_and_any_wash_sale(seed, method):
         (lambda: rt.realised_gains(trades_of(("2024-01-08", 1, 1), side="Sell")), "minus sign"),
         (lambda: rt.realised_gains("trades.csv"), "must be a table"),
         (lambda: rt.Tax(short_term=40.8), "a fraction"),
-        (lambda: rt.Tax(lots="lifo"), "least-tax"),
+        (lambda: rt.Tax(lots="average"), "least-tax"),
+        (lambda: rt.Tax(carried_long=-5_000), "above zero"),
         (lambda: rt.Tax(same_stock=["GOOG", "GOOGL"]), "groups of two"),
         (lambda: rt.Holdings({"A": 2}, lots=trades_of(("2024-01-08", 1, 1), cost=1)), "add up"),
         (
@@ -210,6 +226,85 @@ def test_a_sales_curve_foretells_its_gain_and_any_wash_sale(seed, method):
 def test_bad_input_is_refused(make, message):
     with pytest.raises(rt.ParameterError, match=message):
         make()
+
+
+def test_a_day_of_sales_is_washed_only_by_what_is_left():
+    rows = [("2022-01-03", 100, 100), ("2023-06-01", 100, 70)]
+    rows += [("2023-06-15", -100, 60), ("2023-06-15", -70, 61)]
+    realised = rt.realised_gains(trades_of(*rows))[["term", "gain", "disallowed"]]
+    assert realised.round(9).to_numpy().tolist() == [["long", -2800, 1200], ["short", -630, 0]]
+
+
+def test_a_purchase_after_a_sale_of_the_same_day_washes_it():
+    rows = [("2024-01-08", 100, 10), ("2024-01-08", -100, 9), ("2024-01-08", 100, 10)]
+    assert outcome(*rows)[:2] == (0, 100)
+
+
+@pytest.mark.parametrize(("orders", "washed"), [((7, 7), 0), ((7, 8), 200), ((None, None), 200)])
+def test_fills_of_one_order_on_two_days_are_one_purchase(orders, washed):
+    lots = Lots(rt.Tax(lots="fifo"))
+    for lots.today, shares, order in zip((739_000, 739_001), (60, 40), orders, strict=True):
+        lots.trade("A", shares, 100, 0, order=order)
+    lots.sell("A", 60, 95)
+    assert sales_table(lots.sales)["disallowed"].sum() == pytest.approx(washed)
+
+
+def test_an_orders_fills_of_one_day_have_their_mean_price():
+    lots = Lots(rt.Tax())
+    lots.today = 739_000
+    for shares, price, fee in ((60, 100, 5), (40, 101, 0)):
+        lots.trade("A", shares, price, fee, order=1)
+    assert [(x.shares, x.cost) for x in lots.of("A")] == [(100, pytest.approx(100.45))]
+
+
+@pytest.mark.parametrize("method", LOT_METHODS)
+@pytest.mark.parametrize("seed", range(5))
+def test_cutting_every_trade_in_two_changes_nothing(seed, method):
+    rng, tax = np.random.default_rng(seed), rt.Tax(lots=method, same_stock=[["A", "B"]])
+    trades = random_trades(seed, gaps=(0, 0, 1, 15, 120)).assign(fee=1.0)
+    first = trades.assign(shares=trades["shares"] * rng.uniform(0.05, 0.95, len(trades)))
+    second = trades.assign(shares=trades["shares"] - first["shares"], fee=0.0)
+    cut = pd.concat([first, second]).sort_index(kind="stable")
+    pd.testing.assert_frame_equal(rt.realised_gains(cut, tax), rt.realised_gains(trades, tax))
+
+
+def test_named_lots_go_first_as_far_as_they_are_held():
+    trades = trades_of(*[(f"2020-0{month}-06", 10, 10 * month) for month in (1, 2, 3)])
+    lots, days = folded(trades, rt.Tax(lots="fifo")), [x.toordinal() for x in trades["date"]]
+    lots.trade("A", -20, 50, 0, named=[(days[2], 4), (days[1], 12), (1, 4)])
+    assert [(x.lot.cost, x.lot.shares) for x in lots.sales] == [(30, 4), (20, 10), (10, 6)]
+
+
+@pytest.mark.parametrize(("method", "gain"), [("fifo", 30), ("hifo", 10), ("lifo", 20)])
+def test_the_order_of_lots(method, gain):
+    rows = [("2020-01-06", 1, 10), ("2020-03-06", 1, 30), ("2020-05-06", 1, 20)]
+    realised = rt.realised_gains(trades_of(*rows, ("2020-09-01", -1, 40)), rt.Tax(lots=method))
+    assert realised["gain"].item() == gain
+
+
+def test_chained_wash_sales_give_few_rows_with_the_totals_of_all_pieces(monkeypatch):
+    rng = np.random.default_rng(0)
+    shares = np.diff(100 + rng.uniform(-20, 20, 700), prepend=0)
+    prices = 50 * np.exp(rng.normal(-0.001, 0.01, 700).cumsum())
+    trades = trades_of(
+        *zip(pd.date_range("2020-01-01", periods=700, freq="2D"), shares, prices, strict=True)
+    )
+    few = rt.realised_gains(trades, rt.Tax())
+    monkeypatch.setattr("robust_tracker.tax.lots._MOST_PIECES", np.inf)
+    many = rt.realised_gains(trades, rt.Tax())
+    assert len(few) < 3 * len(trades) < len(many) / 5
+    totals = [
+        x.groupby(["date", "term"])[["shares", "gain", "disallowed"]].sum() for x in (few, many)
+    ]
+    np.testing.assert_allclose(*totals, atol=1e-7)
+
+
+def test_losses_carried_in_and_funds_gains_are_netted():
+    sales = pd.DataFrame({"date": ["2024-03-01"], "term": ["short"], "gain": [1_000]})
+    tax, gains = rt.Tax(carried_short=6_000, carried_long=4_000), pd.Series({2025: 9_000})
+    table = tax.by_year(sales, capital_gains=gains)
+    columns = ["long_term", "deduction", "carried_short", "carried_long", "tax"]
+    np.testing.assert_allclose(table[columns], [[0, 3000, 2000, 4000, -1224], [9000, 0, 0, 0, 714]])
 
 
 def test_no_trades_realise_nothing():
