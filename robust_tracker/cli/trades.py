@@ -46,12 +46,12 @@ class LotOptions:
 
     def added_to(self, holdings: "Holdings", account: str | None, **reading: Any) -> "Holdings":
         """Return the holdings with these files' tables. `reading` may be meant for the prices."""
-        from robust_tracker.data.files.lots import read_trades
+        from robust_tracker.data.files.trades import read_purchases, read_sales
 
         readers: dict[str, Any] = {
             "lots": functools.partial(rt.read_lots, account=account),
-            "realised": functools.partial(read_trades, numbers=("shares", "gain")),
-            "other_purchases": functools.partial(read_trades, numbers=("shares",)),
+            "realised": read_sales,
+            "other_purchases": read_purchases,
         }
         tables = {
             name: read_beside_prices(functools.partial(readers[name], source), reading)[0]

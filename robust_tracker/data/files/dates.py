@@ -71,6 +71,26 @@ def looks_like_date(text: str, *, numbers: bool = False) -> bool:
     return len(text) >= 4 and (_ISO_DAY.fullmatch(text) or _split(text, numbers)) is not None
 
 
+def is_date(text: str) -> bool:
+    """Whether a cell is a day that exists, with either the day or the month first."""
+    parts = _split(text, True)
+    return bool(_build(parts, False) or _build(parts, True))
+
+
+def time_of_day(text: str) -> int | None:
+    """The seconds since midnight that a cell gives, with or without a date."""
+    text = _full_clock(text if looks_like_date(text) else f"2000-01-01 {text}")
+    parts = _split(text, False) if _CLOCK.search(text) else None
+    return None if parts is None else parts.seconds
+
+
+def _full_clock(text: str) -> str:
+    """Spell out a time as Interactive Brokers write it: 20240116;093100."""
+    return re.sub(r"(?<=\d\d)(?:[;,] ?| )(\d\d)(\d\d)(\d\d)\b", r" \1:\2:\3", text).replace(
+        ";", " "
+    )
+
+
 def are_periods(texts: list[str], lengths: tuple[int, ...] = (1, 3, 12)) -> bool:
     """Whether distinct whole numbers, such as 192607 or 1927, step through months or years."""
     if len(texts) < 3 or not all(_PERIOD_NUMBER.fullmatch(text) for text in texts):
@@ -197,7 +217,8 @@ def _split(text: str, numbers: bool) -> _Parts | None:
         return _from_number(float(text)) if numbers else None
     if numbers and (match := _NAME_SHORT_YEAR.fullmatch(text)):
         return _month_end(_year(match[2]), month_number(match[1]) or 0)
-    seconds = 0
+    # An entry that was booked late counts from the day that it is "as of".
+    seconds, text = 0, _full_clock(re.sub(r"^[\d/]+ as of ", "", text))
     if (clock := _CLOCK.search(text)) and any(map(str.isdigit, text[: clock.start()])):
         hour = int(clock["hour"])
         if half := clock["before"] or clock["after"]:

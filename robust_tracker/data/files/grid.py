@@ -33,6 +33,8 @@ class Grid:
     separator: str | None = None
     # The rows are the columns of the file.
     turned: bool = False
+    # The cells come from a table in memory, whose numbers have a decimal point.
+    stored: bool = False
 
     @classmethod
     def from_lists(cls, rows: pa.Array) -> "Grid":

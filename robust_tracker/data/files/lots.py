@@ -13,7 +13,7 @@ from robust_tracker.data.files.dates import looks_like_date, parse_dates
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.numbers import is_missing
-from robust_tracker.data.files.options import FilePath, Options, within_memory
+from robust_tracker.data.files.options import Options, within_memory
 from robust_tracker.data.files.position_lines import _accounts, not_held
 from robust_tracker.data.files.positions import _of_account
 from robust_tracker.data.files.records import Records, check_named_columns, find_records
@@ -98,21 +98,6 @@ def read_lots(
     options.warn_of_doubts()
     unused = [name for name in ("held_since", "deferred") if lots[name].isna().all()]
     return lots.drop(columns=unused).reset_index(drop=True)
-
-
-def read_trades(source: FilePath, numbers: tuple[str, ...], **reading: Any) -> pd.DataFrame:
-    """Read a plain table of symbol, date and the `numbers`: past sales, or other purchases."""
-    options, tables = Options(**reading), []
-    wanted = " and ".join(numbers)
-    for records in _lists(source, options, wanted, lambda x: {"asset", *numbers} <= {*x}):
-        records = records.only(records.kinds() != roles.TOTAL)
-        day = next((role for role in ("sold", "date") if role in records), "acquired")
-        days = records.dates(options, day, "acquired", "held_since")
-        table = dict(zip(("date", "acquired", "held_since"), days, strict=True))
-        table |= {role: records.numbers(role, options) for role in (*numbers, "disallowed")}
-        tables.append(pd.DataFrame({"symbol": records.texts("asset"), **table}))
-    options.warn_of_doubts()
-    return pd.concat(tables, ignore_index=True)
 
 
 def _lists(source: Any, options: Options, wanted: str, has: Callable[..., Any]) -> list[Records]:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
-from robust_tracker.data.files.options import Options, spell
+from robust_tracker.data.files.options import Faults, Options, spell
 from robust_tracker.data.files.vocabulary import CURRENCIES
 from robust_tracker.errors import DataError
 
@@ -18,7 +18,7 @@ _COMMON_BLANKS = ["", "NA", "N/A", "#N/A", "null", "."]
 # The patterns run in both Arrow's and Python's regular expressions.
 _MISSING = r"(?i)^(|n[./]?[ad]\.?|nan|nat|null|none|<na>|\\n|[-–—.]+|#n/?[av]\b.*|#nv|\$\$ER.*)$"
 _SIGN = rf"(?:[A-Z]{{0,2}}[$€£¥₹₩₽₺₪฿₫¢]|{CURRENCIES}|GBp|zł|Kč|kr\.?|Fr\.|Rs\.?|円|元|원)"
-_CURRENCY = rf"^([-+(]?)\s*{_SIGN}\s*|\s*(?:{_SIGN}|p)$"
+_CURRENCY = rf"^([-+(]?)\s*(?:{_SIGN}|@)\s*|\s*(?:{_SIGN}|p)$"
 _STORED = r"\d+(\.\d*)?[eE][-+]?\d+"
 _GRAMMAR = {
     ".": r"(\d+|[1-9]\d{0,2}(([, ']\d{3})+|(,\d\d)+,\d{3}))(\.\d*)?|\.\d+",
@@ -57,11 +57,13 @@ def parse_numbers(
     *,
     amounts: bool = False,
     codes: bool = False,
+    faults: Faults | None = None,
 ) -> NDArray[np.float64]:
     """Read the named `columns`, shape (rows, columns). The `others` may show the decimal mark.
 
     `amounts` are taken as written, whatever sign of percent or "less than" they have. With
-    `codes`, the numbers that stand for a missing value become NaN.
+    `codes`, the numbers that stand for a missing value become NaN. So do cells that are no numbers,
+    if there are `faults` to add them to.
     """
     positions = list(columns)
     mark = _decimal_mark(grid, rows, positions, others, options)
@@ -83,10 +85,15 @@ def parse_numbers(
             signed = _matches(tidy, "%$")
             valid = pc.match_substring_regex(tidy, _VALID[mark]).fill_null(True).to_numpy(False)
             valid = valid & (~signed | np.tile(may_be_percent, len(chunk)))
-            if not valid.all():
-                row, column = divmod(wrong := int(valid.argmin()), len(positions))
-                where = f"{grid.place(chunk[row])}, column {columns[positions[column]]!r}"
-                raise DataError(f"{where}: {_complaint(cells[wrong].as_py(), mark)}")
+            found = Faults() if faults is None else faults
+            for wrong in np.flatnonzero(~valid)[: 5 if len(positions) > 1 else None].tolist():
+                row, column = divmod(wrong, len(positions))
+                complaint = _complaint(cells[wrong].as_py(), mark, amounts)
+                fault = f", column {columns[positions[column]]!r}: {complaint}"
+                found.setdefault(grid.place(chunk[row]), fault)
+            if faults is None:
+                found.refuse()
+            tidy = pc.if_else(valid, tidy, pa.scalar(None, tidy.type))
             values = _convert(tidy, mark)
         in_percent = (signed | options.percent) & (not amounts)
         if codes and (values < -40).any():
@@ -138,13 +145,14 @@ def _convert(cells: pa.Array, mark: str) -> NDArray[np.float64]:
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def _complaint(cell: str, mark: str) -> str:
+def _complaint(cell: str, mark: str, is_amount: bool) -> str:
     elsewhere = f"If another column has the price, name it with {spell('price_column', 'NAME')}."
+    elsewhere *= not is_amount
     if cell.endswith("%") and looks_like_number(cell):
         returns = spell("returns", True)
         return f"{cell!r} is not a price. If the file holds returns, pass {returns}. {elsewhere}"
     if cell.endswith(("K", "M", "B")) and looks_like_number(cell):
-        return f"{cell!r} is not a number written in full, as a price must be. {elsewhere}"
+        return f"{cell!r} is not a number written in full, as a price must be. {elsewhere}".strip()
     other = "," if mark == "." else "."
     if re.match(_VALID[other], cell):
         return (
@@ -163,6 +171,8 @@ def _proven_mark(cells: pa.Array) -> str | None:
 def _decimal_mark(
     grid: Grid, rows: Rows, columns: list[int], others: Sequence[int], options: Options
 ) -> str:
+    if grid.stored:
+        return "."
     if options.decimal is not None and not options.companion:
         return options.decimal
     sample = spread(rows, max(5, 2000 // len(columns)))

@@ -20,8 +20,12 @@ MAX_PRICES = 200_000_000
 # Reading a file takes at least this many times its size in memory.
 _MEMORY_PER_BYTE = 5
 DOUBT, SEVERAL_TABLES, LOG_RETURNS = "doubtful column", "several tables", "log returns"
+PASSED_OVER = "rows passed over"
 # Notes of these kinds are also given as warnings.
-WARNED = (DOUBT, SEVERAL_TABLES, LOG_RETURNS)
+WARNED = (DOUBT, SEVERAL_TABLES, LOG_RETURNS, PASSED_OVER)
+# In `columns`, this stands for None: the file has no such column.
+NO_COLUMN = "none"
+_MOST_FAULTS = 40
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,29 @@ class Options:
         for note in dict.fromkeys(self.notes):
             if note.kind in WARNED:
                 warnings.warn(note.detail, DataWarning, stacklevel=3)
+
+
+class Faults(dict[str, str]):
+    """What is wrong with each bad row, by its place, so that one refusal can name them all."""
+
+    def report(self) -> str:
+        """A line for each fault, with all the rows that have it. Empty if there are none."""
+        groups: dict[tuple[str, str], list[str]] = {}
+        for place in sorted(self, key=lambda place: int(place.rpartition(" ")[2])):
+            source, _, row = place.rpartition(" ")
+            groups.setdefault((source, self[place]), []).append(row)
+        lines = []
+        for (source, fault), (first, *more) in list(groups.items())[:_MOST_FAULTS]:
+            others = ", ".join(more[:200]) + f" and {len(more) - 200:,} more" * (len(more) > 200)
+            also = f" The same in {source.rpartition(' ')[2]}{'s' * (len(more) > 1)} {others}."
+            lines.append(f"{source} {first}{fault}{also if more else ''}")
+        if len(groups) > _MOST_FAULTS:
+            lines.append(f"In all, {len(self):,} rows cannot be read.")
+        return "\n".join(lines)
+
+    def refuse(self) -> None:
+        if self:
+            raise DataError(self.report())
 
 
 def loosely(name: str) -> str:

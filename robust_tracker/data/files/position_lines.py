@@ -15,6 +15,7 @@ from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
 from robust_tracker.data.files.options import DOUBT, Options
 from robust_tracker.data.files.records import Records, find_records, headless_records
+from robust_tracker.data.files.trade_words import is_trade
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.errors import DataError
 
@@ -63,7 +64,7 @@ def not_held(records: Records) -> str | None:
     for column, title in enumerate(records.header):
         cells = records.grid.distinct(records.rows, column)[1]
         is_rating = any(map(roles.RATING.search, [title, *cells]))
-        if column != records.columns["asset"] and not is_rating and any(map(roles.is_trade, cells)):
+        if column != records.columns["asset"] and not is_rating and any(map(is_trade, cells)):
             return "trades"
     return "trades" if "trade" in records else None
 

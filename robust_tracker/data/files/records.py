@@ -1,8 +1,9 @@
 """Finding lists in a grid: a header that names the columns' roles, and a line per security."""
 
 import re
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from robust_tracker.data.constituents import LISTING_COLUMNS
-from robust_tracker.data.files.currencies import currency_named
-from robust_tracker.data.files.dates import find_date, looks_like_date, parse_dates
+from robust_tracker.data.files.currencies import currency_in, currency_named
+from robust_tracker.data.files.dates import find_date, is_date, looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
-from robust_tracker.data.files.options import Options, listing
+from robust_tracker.data.files.options import NO_COLUMN, Faults, Options, listing
 from robust_tracker.data.files.roles import (
     ACCOUNT_TYPES,
+    MEANINGS,
+    OPTION_SYMBOL,
     STOCK,
     Roles,
     is_name,
@@ -27,6 +30,8 @@ from robust_tracker.data.files.roles import (
 )
 from robust_tracker.data.files.vocabulary import CURRENCY_COLUMNS, key
 from robust_tracker.errors import DataError
+
+Texts = NDArray[np.object_]
 
 _FIGURE = r"^[-+($€£ ]*\d[-\d.,/: ]*(e[-+]?\d+)?[%)]?$"
 _AS_OF = re.compile(r"(?i)\bas (of|at|on)\b|\b(per|zum|stand|au|al|date|datum|holdings)\b|日")
@@ -43,6 +48,10 @@ class Records:
     rows: Rows
     titles: list[str]
     start: int = 0  # the row below the header
+    # All the columns that may have each role, best first.
+    choices: dict[str, list[int]] = field(default_factory=dict)
+    # Where bad rows are gathered. Without it, the first bad column is refused at once.
+    faults: Any = None
 
     def __contains__(self, role: str) -> bool:
         return role in self.columns
@@ -56,17 +65,78 @@ class Records:
         """The same list with fewer lines."""
         return replace(self, rows=self.rows[kept])
 
+    def using(self, role: str, column: int) -> "Records":
+        """The same list, with a role in one given column."""
+        choices = self.choices | {role: [column]}
+        return replace(self, columns=self.columns | {role: column}, choices=choices)
+
+    def without(self, role: str) -> "Records":
+        """The same list, with no column in a role."""
+        columns = {other: column for other, column in self.columns.items() if other != role}
+        return replace(self, columns=columns, choices=self.choices | {role: []})
+
+    def title(self, role: str) -> str:
+        return self.header[self.columns[role]] if role in self else ""
+
+    def places(self) -> Texts:
+        return np.array([self.grid.place(row) for row in self.rows.tolist()], dtype=object)
+
+    def reject(self, wrong: Any, fault: str | Sequence[str]) -> None:
+        """Record one fault, or each line's own, for the lines that are wrong."""
+        found = Faults() if self.faults is None else self.faults
+        for line in np.flatnonzero(wrong).tolist():
+            own = fault if isinstance(fault, str) else fault[line]
+            found.setdefault(self.grid.place(self.rows[line]), own)
+        if self.faults is None:
+            found.refuse()
+
+    def given(self, role: str) -> Texts:
+        """A role's cells, which are empty where they say that there is no value."""
+        return np.where(self.holds(role, is_missing), "", self.texts(role))
+
+    def accounts(self) -> Texts:
+        """Each line's account, by its number and its name."""
+        columns = [*self.choices.get("account", []), *self.choices.get("account name", [])[:1]]
+        parts = [self.using("account", column).texts("account") for column in columns]
+        lines = zip(*parts, self.texts(""), strict=True)
+        return np.array([" ".join(filter(None, line)) for line in lines], dtype=object)
+
+    def currencies(self, role: str, *, general: bool = True) -> Texts:
+        """The code of each figure's currency, or "" if the list does not say.
+
+        It stands beside the figure, in a column named after the figure's, in the figure's header,
+        or, with `general`, in the list's column of currencies.
+        """
+        own, after = key(self.title(role)), self.columns.get(role, -2) + 1
+        names = (f"currency{own}", f"{own}currency", f"{own}ccy")
+        columns = [
+            column
+            for column, title in enumerate(self.header if own else [])
+            if key(re.sub(r"[()]", " ", title)) in names or (column == after and not title)
+        ]
+        sources = [self.mapped(role, currency_in)]
+        sources += [self.using(role, column).mapped(role, currency_named) for column in columns]
+        sources.append(np.full(len(self.rows), currency_in(self.title(role)), dtype=object))
+        if general and "(" not in self.title("currency"):
+            sources.append(self.mapped("currency", currency_named))
+        # A sign such as $ stands for several currencies.
+        is_code = [pd.Series(codes).str.len().to_numpy() == 3 for codes in sources]
+        return np.select(is_code, sources, "")
+
+    def mapped(self, role: str, change: Callable[[str], object]) -> Texts:
+        """What a function makes of each of a role's cells."""
+        if role not in self:
+            return np.full(len(self.rows), change(""), dtype=object)
+        codes, texts = self.grid.distinct(self.rows, self.columns[role])
+        return np.array([change(text) for text in texts], dtype=object)[codes]
+
     def texts(self, role: str) -> NDArray[np.object_]:
         """A role's cells, which are empty if no column has the role."""
-        if role not in self:
-            return np.full(len(self.rows), "", dtype=object)
-        codes, texts = self.grid.distinct(self.rows, self.columns[role])
-        return np.array(texts, dtype=object)[codes]
+        return self.mapped(role, str)
 
     def holds(self, role: str, test: Callable[[str], object]) -> NDArray[np.bool_]:
         """Which of a role's cells pass a test."""
-        codes, texts = pd.factorize(self.texts(role))
-        return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
+        return self.mapped(role, lambda text: bool(test(text))).astype(bool)
 
     def numbers(
         self, role: str, options: Options, needed: NDArray[np.bool_] | bool = True
@@ -76,19 +146,42 @@ class Records:
         Words are refused on the lines that are `needed`, and are missing on the others.
         """
         values = np.full(len(self.rows), np.nan)
-        read = needed | self.holds(role, looks_like_number)
+        read = (
+            np.ones(len(values), bool)
+            if needed is True
+            else needed | self.holds(role, looks_like_number)
+        )
         if role in self and read.any():
-            column = self.columns[role]
-            others = [other for other in range(len(self.header)) if other != column]
-            titled = {column: self.header[column]}
-            found = parse_numbers(self.grid, self.rows[read], titled, others, options, amounts=True)
-            values[read] = found[:, 0]
+            columns = self.choices[role] if role in options.columns else [self.columns[role]]
+            others = [other for other in range(len(self.header)) if other not in columns]
+            titled = {column: self.header[column] for column in columns}
+            found = parse_numbers(
+                self.grid,
+                self.rows[read],
+                titled,
+                others,
+                options,
+                amounts=True,
+                faults=self.faults,
+            )
+            values[read] = np.where(np.isnan(found).all(axis=1), np.nan, np.nansum(found, axis=1))
         return values
 
-    def dates(self, options: Options, *roles: str) -> list[pd.DatetimeIndex]:
-        """The dates of each role, read in one order of day and month. NaT where missing."""
-        codes, texts = pd.factorize(np.concatenate([self.texts(role) for role in roles]))
-        given = np.flatnonzero([not _is_open(text) for text in texts])
+    def dates(self, options: Options, *roles: str, needed: Any = True) -> list[pd.DatetimeIndex]:
+        """The dates of each role, read in one order of day and month. NaT where missing.
+
+        Words are refused on the lines that are `needed`, which may be given for each role.
+        """
+        cells = [self.texts(role) for role in roles]
+        codes, texts = pd.factorize(np.concatenate(cells))
+        is_open = np.array([_is_open(text) for text in texts], dtype=bool)
+        is_given = ~is_open & np.array([is_date(text) for text in texts], dtype=bool)
+        wrong = (~is_open & ~is_given)[codes].reshape(len(roles), -1) & needed
+        for own, is_wrong in zip(cells, wrong, strict=True):
+            if is_wrong.any():
+                remedy = "Correct it, as in 2024-01-31, or remove the row."
+                self.reject(is_wrong, [f": {text!r} is not a date. {remedy}" for text in own])
+        given = np.flatnonzero(is_given)
 
         def place(position: int) -> str:
             return self.grid.place(self.rows[np.argmax(codes == given[position]) % len(self.rows)])
@@ -160,7 +253,9 @@ def find_records(
                 columns = {"name": worded[0], **columns, "asset": symbols[0]}
         above = (grid.row(title) for title in range(max(after, row - 30), row))
         titles = [" ".join(filter(None, title)) for title in above if any(title)]
-        records = _without_remarks(Records(grid, cells, columns, rows, titles, row + 1))
+        records = _without_remarks(
+            Records(grid, cells, columns, rows, titles, row + 1, headers[row])
+        )
         after = int(records.rows.max(initial=row)) + 1
         if is_wanted(columns) and len(records.rows):
             _check_widths(records)
@@ -173,9 +268,13 @@ def find_records(
 
 def check_named_columns(grids: list[Grid], options: Options) -> None:
     """Refuse a header in `columns=` that no cell has."""
-    for title in options.columns.values():
-        cells = (cell for grid in grids for cell in grid.cells.unique().to_pylist())
-        if title not in (plain_header(cell or "") for cell in cells):
+    for role, title in options.columns.items():
+        cells = {plain_header(x or "") for grid in grids for x in grid.cells.unique().to_pylist()}
+        if (
+            role not in MEANINGS
+            and title not in {*cells, NO_COLUMN}
+            and not cells >= {*title.split(" + ")}
+        ):
             rows = [grids[0].row(row) for row in range(min(len(grids[0]), 30))]
             header = max(rows, key=lambda row: sum(cell[:1].isalpha() for cell in row))
             raise DataError(
@@ -220,7 +319,7 @@ def _has_values(grid: Grid, rows: Rows, column: int) -> bool:
 
 def _holds_names(grid: Grid, rows: Rows, column: int) -> bool:
     cells = [cell for cell in grid.distinct(rows[:200], column)[1] if cell and "," not in cell]
-    return sum(map(is_name, cells)) > len(cells) / 2
+    return sum(is_name(x) and not OPTION_SYMBOL.fullmatch(x) for x in cells) > len(cells) / 2
 
 
 def _headers(
@@ -288,7 +387,9 @@ def _without_remarks(records: Records) -> Records:
             kept[position] &= sum(map(bool, cells)) > 1 or (width <= 3 and not symbol.istitle())
     for role in dated:
         kept &= ~records.holds(role, is_total)
-    return _without_tail(records.only(kept), has_figure[kept])
+    # In a history, cash goes by words, and any row may be the last.
+    is_history = "side" in records and "date" in records and "price" in records
+    return records.only(kept) if is_history else _without_tail(records.only(kept), has_figure[kept])
 
 
 def _without_tail(records: Records, has_figure: NDArray[np.bool_]) -> Records:

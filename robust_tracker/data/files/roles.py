@@ -6,8 +6,12 @@ from collections.abc import Mapping, Sequence
 
 from robust_tracker import checks
 from robust_tracker.data.files.numbers import is_missing
+from robust_tracker.data.files.options import NO_COLUMN
 from robust_tracker.data.files.vocabulary import CURRENCIES, CURRENCY_COLUMNS, DATES, key
 from robust_tracker.errors import ParameterError
+
+# These keys of `columns` give words in a column, and no headers.
+MEANINGS = ("buy", "sell", "skip")
 
 
 class Roles:
@@ -16,6 +20,7 @@ class Roles:
     def __init__(self, words: dict[str, tuple[str, ...]], public: str = "") -> None:
         # The roles that a user may name, as role or as user's word=role.
         self._public = {x.partition("=")[0]: x.rpartition("=")[2] for x in public.split()}
+        self.keys = list(self._public)
         self._named: dict[str, str] = {}
         entries = [(word, role) for role in words for word in words[role]]
         ranked = [(word, (rank, role)) for rank, (word, role) in enumerate(entries)]
@@ -28,16 +33,18 @@ class Roles:
         """Return a user's `columns` as a header by role."""
         columns = {} if columns is None else columns
         if not isinstance(columns, Mapping) or not all(
-            isinstance(header, str) and header.strip() for header in columns.values()
+            x is None or (isinstance(x, str) and x.strip()) for x in columns.values()
         ):
             raise ParameterError(
                 f"columns must give a header for each key, as in {{'symbol': 'Code'}}; got "
                 f"{columns!r}."
             )
-        return {
-            self._public[checks.choice("A key of columns", word, self._public)]: plain_header(title)
-            for word, title in columns.items()
-        }
+        words = [checks.choice("A key of columns", word, self._public) for word in columns]
+        return {self._public[word]: plain_header(columns[word] or NO_COLUMN) for word in words}
+
+    def word_for(self, role: str) -> str:
+        """The key of `columns` that stands for a role."""
+        return next((word for word, own in self._public.items() if own == role), role)
 
     def named(self, headers: dict[str, str]) -> "Roles":
         """These roles, of which some belong to the given headers alone."""
@@ -49,8 +56,12 @@ class Roles:
         """The columns of each role, best first. A column has one role."""
         fits = [(fit, column) for column, cell in enumerate(header) if (fit := self._fit(cell))]
         titles = list(map(plain_header, header)) if self._named else []
-        found = {role: [titles.index(x)] for role, x in self._named.items() if x in titles}
-        taken = [column for (column,) in found.values()]
+        found = {}
+        for role, title in self._named.items():
+            parts = [title] if title in titles else title.split(" + ")
+            if role not in MEANINGS and set(parts) <= set(titles):
+                found[role] = [titles.index(part) for part in parts]
+        taken = [column for columns in found.values() for column in columns]
         for (_, role), column in sorted(fits):
             if role not in self._named and column not in taken:
                 found.setdefault(role, []).append(column)
@@ -188,6 +199,60 @@ _POSITIONS = {
     **_LINE,
     "amount": _words("amount"),
 }
+FILLED_SHARES = _words(
+    "filledqty filledquantity qtyfilled quantityfilled filledshares sharesfilled fillqty "
+    "fillquantity executedqty executedquantity quantityexecuted execqty cumulativequantity cumqty "
+    "tradedqty tradedquantity filled 成交数量 約定数量"
+)
+# Under these headers, a word that is not known cannot be something else than the side.
+SIDES = _words(
+    "side buysell bs buyorsell action transactiontype transcode transtype transaction direction "
+    "operation typavtransaktion transaktionstyp 买卖方向 売買区分"
+)
+_TRADES = {
+    "id": _words("id orderref orderreference clientorderid orderid"),
+    "fill_id": _words("fillid execid executionid ibexecid tradeid"),
+    "date": _words(
+        "tradedate filldate filleddate filledtime filltime filledat executiondate executiontime "
+        "exectime executedat executed dateexecuted date datetime transactiondate transactiontime "
+        "tradetime activitydate rundate handelstag handelsdag affärsdag datum data fecha 成交日期 "
+        "約定日 timestamp time dateandtime"
+    ),
+    "time": _words("orderexecutiontime timeofday zeit uhrzeit tijd heure hora ora 成交时间"),
+    "side": (*SIDES, *_words("activity activitytype tradetype type typ tipo art *transaction")),
+    "shares": (*FILLED_SHARES, *(x for x in _POSITIONS["shares"] if x != "position")),
+    "price": _words(
+        "fillprice filledprice executionprice executedprice execprice priceexecuted tradeprice "
+        "tradedprice tprice filledavgprice avgfillprice averagefillprice avgprice averageprice "
+        "price pricepershare priceshare shareprice unitprice priceperunit purchaseprice "
+        "ausführungskurs kurs koers cours precio prezzo preço 成交均价 成交价格 約定単価"
+    ),
+    "fee": _words(
+        "fee fees commission commissions ibcommission comm commfee feescomm feesandcomm "
+        "commissionfees commissionsfees commissionsandfees feescommissions regfee regfees secfee "
+        "transactionfee transactionfees finrafee brokerage stampduty stampdutyreservetax "
+        "currencyconversionfee frenchtransactiontax courtage gebühr gebühren provision frais "
+        "comisión commissioni transactiekosten 佣金 手续费 印花税 过户费 手数料"
+    ),
+    "amount": _words(
+        "netamount amount totalamount total netcash proceeds principalamount value betrag belopp "
+        "montant importe"
+    ),
+    "rate": _words("exchangerate fxrate wechselkurs devisenkurs wisselkoers valutakurs växelkurs"),
+    "status": _words("status state orderstatus orderstate"),
+    "level": _words("datadiscriminator levelofdetail"),
+    "strike": _words("strike strikeprice"),
+    "split": ("split",),
+    "other_account": ("otheraccount",),
+    **{role: _POSITIONS[role] for role in ("account", "account name", "acquired")},
+    **{role: _LINE[role] for role in ("asset", "name", "class", "currency")},
+}
+_SALES = {
+    "held_since": _words("heldsince holdingperioddate*"),
+    "gain": _words("gain gainloss realisedgain* realizedgain* totalgain*"),
+    "disallowed": _words("disallowed*"),
+    **_POSITIONS,
+}
 _DIVIDENDS = {
     "date": (*_words("exdate exdividenddate exdivdate exeffdate extag"), *DATES),
     "value": _words(
@@ -205,6 +270,12 @@ POSITIONS = Roles(
     "symbol=asset shares price value name type=class currency exchange account date=snapshot "
     "acquired cost",
 )
+TRADES = Roles(
+    _TRADES,
+    "date time symbol=asset side shares price fee amount currency status account type=class level "
+    "id fill_id acquired buy sell skip",
+)
+SALES = Roles(_SALES, "symbol=asset date=sold shares gain acquired held_since disallowed currency")
 DIVIDENDS = Roles(_DIVIDENDS)
 ADDING = _words("add added addition addedticker in join joiner joined enter include included 纳入")
 REMOVING = _words(
@@ -226,12 +297,6 @@ TOTAL_WORD = re.compile(
 CASH_LABEL = re.compile(r"(?i)pending activity|(\w+ )?cash( balance)?:?")
 # An analyst's advice is no trade.
 RATING = re.compile(r"(?i)rating|recommend|signal|consensus|empfehlung|^(hold|neutral|halten)$")
-_TRADE = re.compile(
-    r"(?i)((market|limit|stop|you) )?(buy|sell|bought|sold|(ver)?kauf|achat|vente|compra|venta|"
-    r"venda|acquisto|vendita|(aan|ver)?koop|köpt?|sälj|sålt|kupno|sprzedaż|покупка|продажа|"
-    r".{0,2}(买入|卖出|買入|賣出|買付|売付|매수|매도))( - .*| to \w+| short| market| limit)?"
-)
-
 _TOTAL = re.compile(
     r"(?i)(\w+ ){0,2}(sub)?totals?( (value|account|portfolio|holdings|assets|(in|of|for) .+))*:?|"
     r"(gesamt)?summe|gesamt|合计|合計|합계"
@@ -254,7 +319,9 @@ MONEY_FUND = re.compile(
     r"deposit progr|^(\w{3} cash|u\.?s\.? dollars?|cash)$"
 )
 _MONEY_FUND_SYMBOL = re.compile(r"[A-Z]{3}XX|[A-Z\d]+\*\*")
-_OPTION_SYMBOL = re.compile(
+# Brokers name a bond or a deposit by its CUSIP, and a stock by its ticker.
+CUSIP = re.compile(r"\d{3}[0-9A-Z]{5}\d")
+OPTION_SYMBOL = re.compile(
     r"[-+.\d]?[A-Z.]{1,6}\d? *\d{6}[CP][\d.]+|\S+ .*\d.* (C|P|(?i:call|put))\b.*|/[A-Z\d]+"
 )
 _OTHER_NAME = re.compile(
@@ -266,9 +333,9 @@ _OTHER_NAME = re.compile(
 
 def is_symbol(text: str) -> bool:
     """Whether a cell is short enough for a symbol, as opposed to a blank or a sentence."""
-    # NA is a bank's ticker.
-    blank = is_missing(text) and text != "NA"
-    return not blank and len(text) <= 24 and text.count(" ") <= 3 and not text.endswith(":")
+    return (
+        not is_blank(text) and len(text) <= 24 and text.count(" ") <= 3 and not text.endswith(":")
+    )
 
 
 def is_name(text: str) -> bool:
@@ -276,9 +343,9 @@ def is_name(text: str) -> bool:
     return " " in text and not re.fullmatch(r"\S+( +[A-Z\d]{1,3}){0,2}( (?i:equity))?", text)
 
 
-def is_trade(text: str) -> bool:
-    """Whether a cell says that a line is a purchase or a sale."""
-    return _TRADE.fullmatch(text) is not None
+def is_blank(symbol: str) -> bool:
+    """Whether a cell names no security. NA is a bank's ticker."""
+    return is_missing(symbol) and symbol != "NA"
 
 
 def is_total(text: str) -> bool:
@@ -293,7 +360,7 @@ def kind_of_line(symbol: str, name: str, group: str) -> str:
         return TOTAL
     if _MONEY_FUND_SYMBOL.fullmatch(symbol) or _CASH_CLASS.search(group):
         return CASH
-    if _OTHER_CLASS.search(group) or _OPTION_SYMBOL.fullmatch(symbol):
+    if _OTHER_CLASS.search(group) or OPTION_SYMBOL.fullmatch(symbol):
         return OTHER
     if _STOCK_CLASS.search(group):
         return STOCK

@@ -137,6 +137,9 @@ def split(text: str, source: str) -> Grid:
             grid = Grid.from_lists(pc.split_pattern(lines, separator))
     except csv.Error as error:
         raise DataError(f"{source} is not valid CSV ({error}). Check its quotes.") from None
+    if '="' in text:
+        # A formula such as ="0012" keeps a spreadsheet from changing the cell.
+        grid.cells = pc.replace_substring_regex(grid.cells, r'^="([^"]*)"$', r"\1")
     grid.separator = separator
     return grid
 

@@ -107,7 +107,7 @@ def is_adjusted_price(name: str) -> bool:
 # Beside a fund's own Currency, the first few give that of the listing.
 CURRENCY_COLUMNS = _keys(
     "marketcurrency localcurrency tradingcurrency quotecurrency pricecurrency marktwährung "
-    "marketpricecurrency "
+    "marketpricecurrency instrumentcurrency instrumentvaluta "
     "handelswährung devisedemarché currency currencyprimary currencycode ccy curr crncy curcdd "
     "währung devise divisa moneda moeda valuta waluta 通貨 币种 货币 통화"
 )
