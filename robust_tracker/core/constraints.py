@@ -10,7 +10,7 @@ import numpy as np
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.core.region import BUDGET, FIRST_GROUP, GROSS, TURNOVER, Region
+from robust_tracker.core.region import LimitName, Region, with_row
 from robust_tracker.errors import InfeasibleError, ParameterError
 
 Limit = float | Mapping[Hashable, float] | Sequence[float] | None
@@ -43,6 +43,12 @@ class Group:
     def __post_init__(self) -> None:
         if isinstance(self.assets, str) or not hasattr(self.assets, "__len__"):
             raise ParameterError(f"A group's assets must be a list; got {self.assets!r}.")
+        if _holds_scores(self.assets):
+            raise ParameterError(
+                "A group takes a list of assets, and cannot use a value for each. To limit a "
+                "score, give the market scores={'carbon': values}, and set exposures="
+                "{'carbon': Exposure(max=…)}. For a plain group, give list(assets)."
+            )
         object.__setattr__(self, "assets", tuple(self.assets))
         if self.min_weight is None and self.max_weight is None:
             raise ParameterError("A group needs a min_weight, a max_weight or both.")
@@ -50,6 +56,71 @@ class Group:
             if getattr(self, name) is not None:
                 value = checks.number(f"A group's {name}", getattr(self, name))
                 object.__setattr__(self, name, value)
+
+
+def _holds_scores(assets: Any) -> bool:
+    """Whether a mapping or a Series has values that a list of its assets would lose."""
+    if isinstance(assets, Mapping):
+        return any(isinstance(value, Real) and value != 1 for value in assets.values())
+    return hasattr(assets, "items") and assets.dtype.kind == "f"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exposure:
+    """Limits on the portfolio's exposure to a score, which is the weighted mean of that score.
+
+    Give one or more limits. All of them hold.
+
+    Parameters
+    ----------
+    min, max
+        In the score's own unit.
+    min_ratio, max_ratio
+        As a multiple of the index's exposure, which must be above zero: 0.5 is half.
+    min_gap, max_gap
+        The portfolio's exposure minus the index's.
+
+    Examples
+    --------
+    >>> market = rt.load_sample("simulated").select(end="2017")
+    >>> carbon = pd.Series(range(20), market.prices.columns)
+    >>> rules = rt.Constraints(exposures={"carbon": rt.Exposure(max=5)})
+    >>> risk = rt.RobustTracker(constraints=rules).risk(market.with_scores({"carbon": carbon}))
+    >>> print(round(risk.exposures.loc["carbon", "portfolio"], 6))
+    5.0
+    """
+
+    min: float | None = None
+    max: float | None = None
+    min_ratio: float | None = None
+    max_ratio: float | None = None
+    min_gap: float | None = None
+    max_gap: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self._given:
+            raise ParameterError("An Exposure needs a limit, such as max_ratio=0.5 or min_gap=0.")
+        for name, value in self._given.items():
+            object.__setattr__(self, name, checks.number(f"An exposure's {name}", value))
+        for low, high in (("min", "max"), ("min_ratio", "max_ratio"), ("min_gap", "max_gap")):
+            if self._given.get(low, -math.inf) > self._given.get(high, math.inf):
+                raise ParameterError(f"An exposure has {low} above {high}. Swap them.")
+
+    def __repr__(self) -> str:
+        return f"Exposure({', '.join(f'{name}={x:g}' for name, x in self._given.items())})"
+
+    @property
+    def _given(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def _range(self, of_index: float) -> tuple[float, float]:
+        """The least and the most exposure, in the score's unit."""
+        floor, cap = -math.inf, math.inf
+        for name, value in self._given.items():
+            side, _, kind = name.partition("_")
+            limit = {"": value, "ratio": value * of_index, "gap": value + of_index}[kind]
+            floor, cap = (max(floor, limit), cap) if side == "min" else (floor, min(cap, limit))
+        return floor, cap
 
 
 @dataclass(frozen=True)
@@ -75,13 +146,20 @@ class Constraints:
         Added to the worst-case loss for each unit of that turnover, so in the loss's units. A
         weekly quadratic loss is about 1e-5, so try 1e-6. Swaps must then pay for themselves too.
     exclude
-        Assets that are never held, though they stay part of the index.
+        Assets that are never held, though they stay part of the index. A strategy warns of those
+        that its market lacks.
     max_sector_gap, max_active_weight
         How far each sector's weight, or each eligible asset's, may be from its weight in the index:
         0.02 is two points. That is the published weight if there is one, and else the estimate. The
         estimate is warned of, and `diagnostics` has a column "index_weights". Assets without a
         sector count as one more. An asset whose index weight exceeds `max_active_weight` must be
-        held.
+        held. `max_sector_gap` may be a mapping by sector, in which "*" stands for all others.
+    exclude_sectors
+        Sectors that are never held. The two limits above are then measured against the index
+        without those sectors.
+    exposures
+        A mapping from a score's name to an `Exposure`. The score is one of the market's, or "beta",
+        "momentum" or "volatility".
 
     Examples
     --------
@@ -100,19 +178,24 @@ class Constraints:
     turnover_penalty: float = 0.0
     _: KW_ONLY
     exclude: Sequence[Hashable] | None = None
-    max_sector_gap: float | None = None
+    max_sector_gap: float | Mapping[str, float] | None = None
     max_active_weight: float | None = None
+    exclude_sectors: Sequence[Hashable] | None = None
+    exposures: Mapping[str, Exposure] | None = None
 
     def __post_init__(self) -> None:
         cleaned: dict[str, Any] = {
             "long_only": checks.flag("long_only", self.long_only),
             "max_weight": _clean_limit("max_weight", self.max_weight),
             "min_weight": _clean_limit("min_weight", self.min_weight),
-            "groups": _clean_groups(self.groups),
+            "groups": _clean_named("group", self.groups, Group),
+            "exposures": _clean_named("exposure", self.exposures, Exposure) or None,
+            "exclude_sectors": checks.labels("exclude_sectors", self.exclude_sectors) or None,
+            "max_sector_gap": clean_amounts("max_sector_gap", self.max_sector_gap),
             "exclude": checks.labels("exclude", self.exclude) or None,
             "turnover_penalty": checks.number("turnover_penalty", self.turnover_penalty, minimum=0),
         }
-        for name in ("max_gross", "max_turnover", "max_sector_gap", "max_active_weight"):
+        for name in ("max_gross", "max_turnover", "max_active_weight"):
             if getattr(self, name) is not None:
                 cleaned[name] = checks.number(name, getattr(self, name), minimum=0)
         for name, value in cleaned.items():
@@ -121,7 +204,24 @@ class Constraints:
     @property
     def is_relative(self) -> bool:
         """Whether a limit is measured from the index's weights."""
-        return self.max_sector_gap is not None or self.max_active_weight is not None
+        given = [name for each in (self.exposures or {}).values() for name in each._given]
+        is_set = self.max_sector_gap is not None or self.max_active_weight is not None
+        return is_set or not set(given) <= {"min", "max"}
+
+    @property
+    def _reads_market(self) -> bool:
+        """Whether a limit needs the index's weights, sectors or scores, which change over time."""
+        return self.is_relative or bool(self.exposures or self.exclude_sectors)
+
+
+def clean_amounts(name: str, given: Any, below: float = math.inf) -> Any:
+    """Return None, one number that is not negative, or a dict of such numbers."""
+    if hasattr(given, "items"):
+        return {
+            key: checks.number(f"{name} of {key!r}", value, minimum=0, below=below)
+            for key, value in given.items()
+        }
+    return None if given is None else checks.number(name, given, minimum=0, below=below)
 
 
 def _clean_limit(name: str, limit: Any) -> Limit:
@@ -134,14 +234,12 @@ def _clean_limit(name: str, limit: Any) -> Limit:
     return tuple(checks.number(f"{name}[{i}]", x) for i, x in enumerate(limit))
 
 
-def _clean_groups(groups: Any) -> dict[str, Group] | None:
-    if groups is None:
+def _clean_named(word: str, given: Any, kind: type) -> dict[str, Any] | None:
+    if given is None:
         return None
-    if not isinstance(groups, Mapping):
-        raise ParameterError(f"groups must map a name to a Group; got {groups!r}.")
-    return {
-        str(name): checks.record(f"group {name!r}", group, Group) for name, group in groups.items()
-    }
+    if not isinstance(given, Mapping):
+        raise ParameterError(f"{word}s must map each name to its {kind.__name__}; got {given!r}.")
+    return {str(name): checks.record(f"{word} {name!r}", x, kind) for name, x in given.items()}
 
 
 def per_asset(name: str, limit: Limit, assets: Sequence[Hashable], default: float) -> Floats:
@@ -192,46 +290,50 @@ def build_region(
             f"{floor} ({lower[i]:g}) conflicts with max_weight ({upper[i]:g}) for {assets[i]!r}. "
             "Loosen one of them."
         )
-    groups = constraints.groups or {}
-    members = np.zeros((len(groups), len(assets)))
-    floors = np.full(FIRST_GROUP + len(groups), -math.inf)
-    caps = -floors
-    floors[BUDGET] = caps[BUDGET] = 1.0
-    for row, cap in ((GROSS, constraints.max_gross), (TURNOVER, constraints.max_turnover)):
-        if cap is not None:
-            caps[row] = cap
-    for k, (name, group) in enumerate(groups.items()):
-        members[k, checks.positions_of(f"Group {name!r}", group.assets, assets)] = 1.0
-        if group.min_weight is not None:
-            floors[FIRST_GROUP + k] = group.min_weight
-        if group.max_weight is not None:
-            caps[FIRST_GROUP + k] = group.max_weight
-        if floors[FIRST_GROUP + k] > caps[FIRST_GROUP + k]:
+    # The rows BUDGET, GROSS and TURNOVER.
+    gross, turnover = constraints.max_gross, constraints.max_turnover
+    names = "weights that sum to 1", f"max_gross={gross}", f"max_turnover={turnover}"
+    region = Region(
+        lower,
+        upper,
+        holdings=np.zeros(len(assets)) if holdings is None else holdings,
+        groups=np.zeros((0, len(assets))),
+        floors=np.array([1.0, -math.inf, -math.inf]),
+        caps=np.array([1.0, *(math.inf if cap is None else cap for cap in (gross, turnover))]),
+        penalty=constraints.turnover_penalty,
+        names=tuple(map(LimitName, names)),
+    )
+    for name, group in (constraints.groups or {}).items():
+        members = np.zeros(len(assets))
+        members[checks.positions_of(f"Group {name!r}", group.assets, assets)] = 1.0
+        floor = -math.inf if group.min_weight is None else group.min_weight
+        cap = math.inf if group.max_weight is None else group.max_weight
+        if floor > cap:
             raise InfeasibleError(f"Group {name!r} has min_weight above max_weight. Swap them.")
-    held = np.zeros(len(assets)) if holdings is None else holdings
-    return Region(lower, upper, held, members, floors, caps, constraints.turnover_penalty)
-
-
-def row_names(constraints: Constraints) -> list[str]:
-    """Name the rows that `build_region` makes."""
-    names = ["weights that sum to 1", f"max_gross={constraints.max_gross}"]
-    names.append(f"max_turnover={constraints.max_turnover}")
-    return names + [f"the limits of group {name!r}" for name in constraints.groups or {}]
+        region = with_row(region, LimitName(f"the limits of group {name!r}"), members, floor, cap)
+    return region
 
 
 def describe_conflict(constraints: Constraints, region: Region, multipliers: Floats) -> str:
     """Name the rules that cannot hold together: those with a multiplier in the failed search."""
-    names = row_names(constraints)
-    names += [f"max_sector_gap={constraints.max_sector_gap}"] * (multipliers.size - len(names))
-    involved = dict.fromkeys(x for x, y in zip(names, multipliers, strict=True) if abs(y) > 1e-9)
+    subjects: dict[str, list[str]] = {}
+    for name, multiplier in zip(region.names or (), multipliers, strict=True):
+        if abs(multiplier) > 1e-9:
+            subjects.setdefault(name.setting or name.limit, []).append(name.subject)
+    involved = [f"{x} for {', '.join(of)}" if any(of) else x for x, of in subjects.items()]
     bounds = ["long_only"] if constraints.long_only else []
     for name, limits in (("min_weight", region.lower), ("max_weight", region.upper)):
         if getattr(constraints, name) is not None:
             total = f" (together {limits.sum():g})" if np.isfinite(limits).all() else ""
             bounds.append(name + total)
-    bounds += [name for name in ("exclude", "max_active_weight") if getattr(constraints, name)]
+    for name in ("exclude", "exclude_sectors", "max_active_weight"):
+        if getattr(constraints, name):
+            bounds.append(name)
     given = f", given {' and '.join(bounds)}" if bounds else ""
+    hint = ""
+    if constraints.exclude and constraints.max_sector_gap is not None:
+        hint = " To drop a whole sector, use exclude_sectors."
     return (
         f"No portfolio of these {region.lower.size} assets has {' and '.join(involved)}{given}. "
-        "Loosen one of these constraints, or allow more assets."
+        f"Loosen one of these constraints, or allow more assets.{hint}"
     )

@@ -3,18 +3,34 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from robust_tracker.arrays import Floats
 from robust_tracker.core.jit.compiled import entry_point, kernel
 
 # The first rows of every region. Group limits follow them.
 BUDGET, GROSS, TURNOVER, FIRST_GROUP = range(4)
 
+# What the rows that limit a score are called.
+EXPOSURE = "exposure"
+
 # A row closer to its limit than this is at the limit.
 ROW_TOLERANCE = 1e-12
 
 
+class LimitName(NamedTuple):
+    """What a row, or some assets' bounds, are called in messages."""
+
+    limit: str  # such as "max_weight"
+    subject: str = ""  # the assets, the sector or the score that it limits
+    setting: str = ""  # the limit with its value, if `limit` leaves that out
+
+    def __str__(self) -> str:
+        return f"{self.limit}: {self.subject}" if self.subject else self.limit
+
+
 class Region(NamedTuple):
-    """lower ≤ u ≤ upper, and floors ≤ rows(u) ≤ caps, at a cost of penalty · Σ|u − holdings|.
+    """lower ≤ u ≤ upper, floors ≤ rows(u) ≤ caps, at a cost of penalty · Σ costs·|u − holdings|.
 
     The rows are Σu, Σ|u|, Σ|u − holdings| and groups @ u.
     """
@@ -26,6 +42,33 @@ class Region(NamedTuple):
     floors: Floats
     caps: Floats
     penalty: float
+    costs: Floats = np.empty(0)  # by asset, from 0 to 1; empty if all are 1
+    names: tuple[LimitName, ...] | None = None  # of the rows
+
+
+def unnamed(region: Region) -> Region:
+    """The region as kernels take it."""
+    return region._replace(names=None)
+
+
+def with_row(region: Region, name: LimitName, row: Floats, floor: float, cap: float) -> Region:
+    """The region with one more limit: floor ≤ row @ u ≤ cap."""
+    return region._replace(
+        groups=np.vstack([region.groups, row]),
+        floors=np.append(region.floors, floor),
+        caps=np.append(region.caps, cap),
+        names=(*(region.names or ()), name),
+    )
+
+
+def penalties(region: Region) -> Floats:
+    """What one unit of turnover costs in each asset."""
+    return region.penalty * (region.costs if region.costs.size else np.ones(region.lower.size))
+
+
+@kernel
+def penalty_of(region: Region, asset: int) -> float:
+    return region.penalty * region.costs[asset] if region.costs.size else region.penalty
 
 
 @kernel
@@ -44,12 +87,12 @@ def row_value(region: Region, row: int, weights: Floats) -> float:
 
 
 @kernel
-def added_turnover(region: Region, weights: Floats, step: Floats) -> float:
-    """The change in Σ|u − holdings| over a step, without losing a small step to rounding."""
+def added_cost(region: Region, weights: Floats, step: Floats) -> float:
+    """The change in the cost of turnover over a step, without losing a small step to rounding."""
     total = 0.0
     for i in range(weights.size):
         ahead = (weights[i] - region.holdings[i]) * math.copysign(1.0, step[i])
-        total += max(abs(step[i]) + 2.0 * min(ahead, 0.0), -abs(step[i]))
+        total += penalty_of(region, i) * max(abs(step[i]) + 2.0 * min(ahead, 0.0), -abs(step[i]))
     return total
 
 
@@ -97,7 +140,7 @@ def descent_rate(
         return 0.0
     slope = gradient + multipliers[BUDGET]
     if region.penalty > 0.0:
-        slope += region.penalty * row_slope(region, TURNOVER, asset, weight, side)
+        slope += penalty_of(region, asset) * row_slope(region, TURNOVER, asset, weight, side)
     for row in range(GROSS, multipliers.size):
         if multipliers[row] != 0.0:
             slope += multipliers[row] * row_slope(region, row, asset, weight, side)

@@ -139,9 +139,12 @@ def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
         values[cells] = matched["weight"]
         weights = pd.DataFrame(values, dates, market.prices.columns).dropna(how="all")
         findings += _weight_notes(weights.index[0], market, undated=bool(undated))
-    named = matched.dropna(subset="sector").drop_duplicates("column", keep="last")
-    sectors = named["sector"].set_axis(market.prices.columns[named["column"]])
-    market = with_index_facts(market, membership, weights, sectors if len(named) else None)
+    sectors = None
+    if matched["sector"].notna().any():
+        names = np.full(flags.shape, np.nan, dtype=object)
+        names[cells] = matched["sector"]
+        sectors = pd.DataFrame(names, dates, market.prices.columns, dtype=object)
+    market = with_index_facts(market, membership, weights, sectors)
     assets = dict(zip(matched["asset"], market.prices.columns[matched["column"]], strict=True))
     known = {isin: assets[name] for isin, name in isins.items() if name in assets}
     return with_findings(market._replace(_isins=known), findings)

@@ -1,4 +1,4 @@
-"""The index's own weights and sectors, checked and put on a market's bars."""
+"""The index's own weights, checked and put on a market's bars."""
 
 from typing import Any
 
@@ -44,20 +44,20 @@ def clean_weights(table: Any, prices: pd.DataFrame) -> pd.DataFrame:
     return shares[totals > 0].reindex(columns=prices.columns).fillna(0.0).sort_index()
 
 
-def clean_sectors(sectors: Any, prices: pd.DataFrame) -> pd.Series:
-    """Return each asset's sector as text, or NaN where it has none."""
-    if not isinstance(sectors, pd.Series | dict):
-        raise DataError(
-            f"sectors must be a Series or a dict from asset to name; got {type(sectors).__name__}."
-        )
-    named = pd.Series(sectors, dtype=object).dropna()
-    if not named.index.is_unique:
-        asset = named.index[named.index.duplicated()][0]
-        raise DataError(f"{asset!r} is in sectors more than once. Give each asset one sector.")
-    if named.empty:
-        raise DataError("sectors is empty. Give a name for each asset, or leave it out.")
-    check_names(named.index, prices, "sectors")
-    return named.map(str).astype(object).reindex(prices.columns).rename("sector")
+def index_levels(prices: pd.DataFrame, weights: pd.DataFrame) -> Floats:
+    """What 100 becomes from the first bar on, rebalanced to each filled row of `weights`."""
+    values, shares = prices.ffill().to_numpy(), weights.to_numpy()
+    starts, levels = np.flatnonzero(weights.notna().any(axis=1)), np.full(len(prices), 100.0)
+    for start, end in zip(starts, [*starts[1:], len(prices) - 1], strict=True):
+        held = (shares[start] > 0) & ~np.isnan(values[start])
+        if not held.any():
+            raise DataError(
+                f"No asset with a weight has a price on {label_text(prices.index[start])}. Give "
+                "their prices, or leave that date out of the weights."
+            )
+        growth = values[start : end + 1, held] / values[start, held]
+        levels[start : end + 1] = levels[start] * np.average(growth, 1, shares[start, held])
+    return levels
 
 
 def place(snapshots: pd.DataFrame, bars: pd.Index, prices: pd.DataFrame) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from robust_tracker.data import align, periods
 from robust_tracker.data.currencies import MIXED, Quotation, quotation
 from robust_tracker.data.dividends import clean_dividends, reinvested_shares, summed_on
 from robust_tracker.data.fx import Rates
-from robust_tracker.data.index_weights import clean_sectors, clean_weights, place
+from robust_tracker.data.index_weights import clean_weights, index_levels, place
 from robust_tracker.data.periods import PERIODS_PER_YEAR, label_text
 from robust_tracker.data.quality import (
     YEAR_LENGTH,
@@ -24,8 +24,11 @@ from robust_tracker.data.quality import (
     summarise,
     tabulate,
 )
+from robust_tracker.data.scores import ByAsset, clean_scores, clean_sectors, known_on, part_of
 from robust_tracker.data.vectorbt_data import from_vectorbt
 from robust_tracker.errors import DataError, DataWarning, ParameterError
+
+UNDATED_SCORE = "undated score"
 
 
 class Market:
@@ -55,8 +58,9 @@ class Market:
         Date × asset table of the index's own weights, as fractions. Each row gives the weights on
         one date. If `select` or `resample` drops that date, the latest weights are moved to the
         next bar that is kept.
-    sectors : Series or dict, optional
-        The name of each asset's sector.
+    sectors : Series, dict or DataFrame, optional
+        The name of each asset's sector, or a date × asset table of the names. Each name holds from
+        its date until the asset's next one, and the first row also serves the dates before it.
     currency : str, optional
         The currency of the account, such as "EUR". Prices are taken to be in this currency unless
         `currencies` gives another.
@@ -75,6 +79,8 @@ class Market:
         Date × asset table of the cash paid per share, on the ex-dates. The prices must then be
         closes that leave dividends out, and the index a total-return index. Strategies learn from
         total returns, and a backtest receives the dividends as cash.
+    scores : dict, optional
+        Numbers to limit or to tilt towards, by name; see `with_scores`.
 
     Attributes
     ----------
@@ -86,7 +92,10 @@ class Market:
         moves in between where those are known. All other rows are NaN. A row adds up to less than 1
         where the index has members that the market lacks.
     sectors : Series of str, shape (assets,), or None
-        NaN for an asset without one.
+        The latest, or NaN for an asset without one.
+    sector_history : DataFrame of str, shape (dates, assets), or None
+        If the sectors are dated, a row for each date on which one became known or changed.
+    scores : dict of Series or DataFrame
     currency : str or None
     currencies : Series of str, shape (assets,), or None
         As quoted, before any conversion.
@@ -117,6 +126,8 @@ class Market:
     # Markets that were saved without these attributes take them from here.
     index_weights: pd.DataFrame | None = None
     sectors: pd.Series | None = None
+    sector_history: pd.DataFrame | None = None
+    scores: Mapping[str, ByAsset] = {}
     currency: str | None = None
     compounded: bool = False
     _quotation = Quotation(None, {})
@@ -134,12 +145,13 @@ class Market:
         periods_per_year: float | None = None,
         name: str | None = None,
         index_weights: pd.DataFrame | None = None,
-        sectors: pd.Series | dict[Hashable, str] | None = None,
+        sectors: ByAsset | dict[Hashable, str] | None = None,
         currency: str | None = None,
         compounded: bool = False,
         dividends: pd.DataFrame | None = None,
         currencies: pd.Series | Mapping[Any, Any] | None = None,
         fx: Rates | None = None,
+        scores: Mapping[str, Any] | None = None,
     ) -> None:
         prices, index = from_vectorbt(prices, index)
         table = align.clean_prices(prices)
@@ -175,11 +187,76 @@ class Market:
         if index_weights is not None:
             vars(self).update(_placed(clean_weights(index_weights, table), self.prices, table))
         if sectors is not None:
-            self.sectors = clean_sectors(sectors, self.prices)
+            vars(self).update(_sector_facts(clean_sectors(sectors, self.prices)))
+        self.scores = {} if scores is None else clean_scores(scores, self.prices)
         self._findings = (*findings, *align.stray_rows(self.prices.index, self._spacing))
         # See `source_rows`.
         self._finest = (self.prices, self.index)
         self._quality: pd.DataFrame | None = None
+
+    @classmethod
+    def from_weights(cls, prices: pd.DataFrame, weights: Any, **options: Any) -> "Market":
+        """Return a market whose index is made from weights, such as a custom benchmark or a blend.
+
+        The index starts at 100 on the first date with weights, and so does the market. It is
+        rebalanced to each row at that date's close, and drifts in between. A stock keeps its last
+        price until the next row. Each row is scaled to add up to one over the stocks with prices.
+
+        Parameters
+        ----------
+        prices : DataFrame
+        weights : DataFrame, Series or dict
+            A date × asset table of fractions. One weight for each asset is restored on every bar.
+        **options
+            Whatever else `Market` takes. With `dividends`, the index reinvests them.
+
+        Examples
+        --------
+        >>> prices = pd.DataFrame({"A": [10, 11, 11], "B": [20, 20, 30]})
+        >>> rt.Market.from_weights(prices, pd.DataFrame({"A": [0.6], "B": [0.4]})).index.tolist()
+        [100.0, 106.0, 126.0]
+        """
+        table = align.clean_prices(prices)
+        if isinstance(weights, pd.Series | Mapping):
+            weights = pd.DataFrame([dict(weights)] * len(table), table.index)
+        # Any index will do to put the prices in one currency, and to reinvest their dividends.
+        level = pd.Series(1.0, table.index, name=options.get("name") or "Custom index")
+        market = cls(table, level, index_weights=weights, **options)
+        assert market.index_weights is not None
+        if market.index_weights.isna().all(axis=None):
+            raise DataError("No weights are dated within the prices. Give an earlier row of them.")
+        market = market.select(start=market.index_weights.first_valid_index())
+        assert market.index_weights is not None
+        shares = market.index_weights.where(market.prices.ffill().notna(), market.index_weights * 0)
+        totals = shares.sum(axis=1, min_count=1)
+        if totals.min() < 0.98:
+            detail = (
+                f"The weights of the assets with prices add up to only {totals.min():.1%} on "
+                f"{label_text(totals.idxmin())}. The index scales each row up to 100%."
+            )
+            warnings.warn(detail, DataWarning, stacklevel=2)
+        levels = index_levels(total_returns(market)[0].prices, shares)
+        index = pd.Series(levels, market.prices.index, name=level.name)
+        facts = {"index": index, "index_weights": shares.div(totals, axis=0)}
+        return market._replace(**facts, _finest=(market.prices, index))
+
+    def with_scores(self, scores: Mapping[str, Any]) -> "Market":
+        """Return the market with these scores too, for `Exposure` and `tilt` to name.
+
+        Parameters
+        ----------
+        scores : dict
+            Under each name, a Series or a dict by asset, or a date × asset table. Date a value by
+            the day on which it became known; it then holds until the asset's next value. An asset
+            without a value counts as the index's mean.
+
+        Examples
+        --------
+        >>> market = rt.load_sample("simulated").with_scores({"carbon": {"SIM01": 3, "SIM02": 8}})
+        >>> market.scores["carbon"].head(3).tolist()
+        [3.0, 8.0, nan]
+        """
+        return self._replace(scores={**self.scores, **clean_scores(scores, self.prices)})
 
     def __len__(self) -> int:
         return len(self.prices)
@@ -222,6 +299,7 @@ class Market:
           lists of members and the prices differ.
         - "survivors": one list of assets is used for all dates, so stocks that failed are missing.
           "index weights": the index's weights are not known from the first bar on.
+        - "undated score": one value for each asset is used for all dates.
         - "year length": the bars in a year were assumed, and may be wrong.
         - "index as asset": an asset has the index's own returns.
         - "mixed currencies", "converted", "inverted rate": what was done about currencies.
@@ -229,6 +307,8 @@ class Market:
         if self._quality is None:
             mixed = mixed_currencies(self)
             found = [Finding(MIXED, None, None, mixed)] if mixed else []
+            undated = [name for name, values in self.scores.items() if values.ndim == 1]
+            found += [Finding(UNDATED_SCORE, None, None, undated_score(x)) for x in undated]
             found += [*self._findings, *scan(*self._finest)]
             self._quality = tabulate(found, dated=self.dated)
         return self._quality
@@ -330,7 +410,8 @@ class Market:
         weights = _placed(snapshots, prices, self.prices)
         return self._replace(
             **{name: table if table is None else table[columns] for name, table in weights.items()},
-            sectors=None if self.sectors is None else self.sectors.loc[columns],
+            **_sector_facts(self._sectors_up_to(last, columns)),
+            scores={name: part_of(values, columns, last) for name, values in self.scores.items()},
             prices=prices,
             index=self.index.loc[rows],
             membership=None if self.membership is None else self.membership.loc[rows, columns],
@@ -338,6 +419,11 @@ class Market:
             _row_dividends=None if paid is None else paid.loc[rows, columns],
             _findings=tuple(filter(applies, self._findings)),
         )
+
+    def _sectors_up_to(self, last: Any, assets: list[Hashable]) -> ByAsset | None:
+        if (history := self.sector_history) is None:
+            return None if self.sectors is None else self.sectors.loc[assets]
+        return part_of(history, assets, last if last is None else max(last, history.index[0]))
 
     def _annual_periods(self, given: float | None) -> float:
         if given is not None:
@@ -401,6 +487,31 @@ def source_rows(market: Market) -> SourceRows:
     return SourceRows(*market._finest)
 
 
+def sectors_on(market: Market, label: Any) -> pd.Series | None:
+    """The sectors as they were known on a date. The first known ones also serve earlier dates."""
+    if (history := market.sector_history) is None:
+        return market.sectors
+    return known_on(history, max(label, history.index[0])).rename("sector")
+
+
+def _sector_facts(sectors: ByAsset | None) -> dict[str, Any]:
+    """A market's attributes for these sectors. One row of them needs no date."""
+    history = sectors if isinstance(sectors, pd.DataFrame) and len(sectors) > 1 else None
+    latest = sectors.iloc[-1] if isinstance(sectors, pd.DataFrame) else sectors
+    return {
+        "sectors": None if latest is None else latest.rename("sector"),
+        "sector_history": history,
+    }
+
+
+def undated_score(name: str) -> str:
+    """The caveat on a backtest that uses one value for each asset."""
+    return (
+        f"The score {name!r} has no dates, so today's values are used for all dates. Earlier "
+        "decisions could not have known them, which can make a backtest look better than it should."
+    )
+
+
 def foreign_assets(market: Market) -> Flags:
     """Which assets are quoted in another currency than the account's."""
     return market._quotation.is_foreign(market.prices.columns)
@@ -443,7 +554,7 @@ def with_index_facts(
     market: Market,
     membership: pd.DataFrame | None,
     weights: pd.DataFrame | None,
-    sectors: pd.Series | None,
+    sectors: ByAsset | None,
 ) -> Market:
     """Return `market` with a membership on its bars, and any weights and sectors given."""
     facts: dict[str, Any] = {"membership": membership}
@@ -451,7 +562,7 @@ def with_index_facts(
         rows = source_rows(market).prices
         facts |= _placed(clean_weights(weights, rows), market.prices, rows)
     if sectors is not None:
-        facts["sectors"] = clean_sectors(sectors, market.prices)
+        facts |= _sector_facts(clean_sectors(sectors, market.prices))
     return market._replace(**facts)
 
 

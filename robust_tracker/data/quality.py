@@ -51,6 +51,7 @@ _HEADINGS = {
 # Caveats that change how a backtest reads, or record routine tidying, but not today's decision.
 _NOT_ABOUT_TODAY = (
     "survivors",
+    "undated score",
     "steady lead",
     "price index",
     "not stocks",

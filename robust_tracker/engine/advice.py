@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.region import Region, is_bounded
+from robust_tracker.core.region import Region, is_bounded, unnamed
 from robust_tracker.engine.decision import State
 from robust_tracker.errors import TrackerWarning
 
@@ -14,9 +14,9 @@ PAUSE = (
     'that meets the constraints. The diagnostics mark those rebalances as "held".'
 )
 ESTIMATE = (
-    "The market has no published index weights for some decisions, so max_sector_gap and "
-    "max_active_weight are then measured against weights that are estimated from returns. To use "
-    "the real weights, give the market constituents that list them."
+    "The market has no published index weights for some decisions, so max_sector_gap, "
+    "max_active_weight and exposures are then measured against weights that are estimated from "
+    "returns. To use the real weights, give the market constituents that list them."
 )
 _REMEDY = (
     'Set max_assets, nominal="factor" or long_only, or use a longer window or weekly bars; the '
@@ -28,16 +28,18 @@ _CROWDED = 0.75
 _ABSURD_GROSS, _ABSURD_TURNOVER = 3.0, 30.0
 
 
-def warn_once(state: State, subject: str, text: str) -> None:
+def warn_once(
+    state: State, subject: str, text: str, category: type[Warning] = TrackerWarning
+) -> None:
     """Warn, unless this run already has."""
     if subject not in (said := state.get("warned", [])):
         state["warned"] = [*said, subject]
-        warnings.warn(text, TrackerWarning, stacklevel=3)
+        warnings.warn(text, category, stacklevel=3)
 
 
 def check_crowding(state: State, assets: int, periods: int, region: Region) -> None:
     """Warn if free weights are fitted to hardly more periods than there are assets."""
-    if assets > _CROWDED * periods and not is_bounded(region):
+    if assets > _CROWDED * periods and not is_bounded(unnamed(region)):
         text = (
             f"The weights of {assets} assets are fitted to {periods} periods. That is too few "
             "periods, so the weights mostly follow noise."

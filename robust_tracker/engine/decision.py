@@ -28,9 +28,11 @@ class ActiveConstraints(NamedTuple):
     region: Region
     allowed: Ints  # the assets that may be held
     required: Flags  # those that selection must keep
-    index_weights: Floats | None = None  # if a limit is relative to them
-    reference: str = ""  # whether those are "published" or "estimated"
-    sectors: tuple[str, ...] = ()  # those of the region's last rows
+    index_weights: Floats | None = None  # if a limit or a tilt needs them
+    reference: str = ""  # if a limit is relative to them: "published" or "estimated"
+    benchmark: Floats | None = None  # those weights without the excluded sectors
+    excluded: Flags | None = None  # by name or by sector
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import Backtest
 from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.engine.strategy import Strategy
-from robust_tracker.errors import TrackerError
+from robust_tracker.errors import DataWarning, TrackerError
 from robust_tracker.risk.forecast import Forecaster
 from robust_tracker.risk.snapshot import Risk, risk_of
 
@@ -85,7 +86,10 @@ def warm_up(strategy: Strategy, panel: Panel, execution: Execution) -> WarmUp:
 
 def _run(strategy: Strategy, panel: Panel, execution: Execution, bars: Ints) -> Backtest:
     runner = Backtest(strategy, panel, execution, bars)
-    runner.run_until(len(panel.prices) - 1)
+    with warnings.catch_warnings():
+        # What earlier decisions knew of a score is no concern of today's, which has its own notes.
+        warnings.filterwarnings("ignore", "The score ", DataWarning)
+        runner.run_until(len(panel.prices) - 1)
     return runner
 
 

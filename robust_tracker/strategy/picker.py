@@ -36,7 +36,7 @@ class Picker(NamedTuple):
         panel, bar, universe = panel_of(window), window.bar, window.columns
         state = state or {"assets": [], "due": 0}
         chosen, due = np.asarray(state["assets"], int), state["due"]
-        held, is_relative = window.held, self.constraints.is_relative
+        held, is_relative = window.held, self.constraints._reads_market
         if is_fresh := window.restrictions is not None and not _follows(window, chosen):
             chosen, due = np.flatnonzero(held), bar
         is_offered = np.zeros(held.size, bool)

@@ -23,7 +23,7 @@ from robust_tracker.data.samples import load_sample
 from robust_tracker.data.window import Window, halted_of, panel_of
 from robust_tracker.engine import advice
 from robust_tracker.engine.decision import ActiveConstraints, Decision, DecisionBatch, State
-from robust_tracker.engine.limits import is_paused, limits_at
+from robust_tracker.engine.limits import is_paused, limits_at, with_known_exclusions
 from robust_tracker.errors import InfeasibleError, ParameterError
 from robust_tracker.nominal.base import Nominal
 from robust_tracker.nominal.models import Model, PartModel, fit_nominal, overrides
@@ -271,7 +271,7 @@ class RobustTracker(Tracker):
         """Whether one decision's problem differs from the last only in its scenarios."""
         is_own = overrides(self, RobustTracker, "choose_weights", "decide")
         adapts = self.eta == radius.AUTO or self.target_te is not None or self.trading_cost
-        return not (adapts or is_own or self.constraints.is_relative)
+        return not (adapts or is_own or self.constraints._reads_market)
 
     @property
     def is_compiled(self) -> bool:
@@ -327,6 +327,7 @@ class RobustTracker(Tracker):
         if bars.size < 2 or not panel.tradable[bars[0], assets].all():
             return None
         stretch = panel, bars, assets, state["weights"]
+        rules = with_known_exclusions(rules, panel)[0]
         region = restrict(build_region(rules, panel.assets), assets)
         ball = make_settings(self.loss, self.eps, self.lam, decision.eta)
         if rolls:

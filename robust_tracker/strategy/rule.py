@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Floats
+from robust_tracker.data.market import sectors_on
 from robust_tracker.data.window import Window, halted_of, panel_of
 from robust_tracker.engine.decision import CUSTOM, HELD, Decision, State
 from robust_tracker.errors import ParameterError
@@ -39,7 +40,7 @@ class RuleWindow(Window):
 
     @cached_property
     def sectors(self) -> pd.Series | None:
-        sectors = panel_of(self).market.sectors
+        sectors = sectors_on(panel_of(self).market, self.date)
         return None if sectors is None else sectors.iloc[self.columns]
 
     @cached_property

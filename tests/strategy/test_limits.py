@@ -92,7 +92,7 @@ def test_the_estimated_composition_is_named():
         (3, {"max_active_weight": 0.001}, "max_assets=3.*max_active_weight"),
         (None, {"exclude": ["A0"], "min_weight": {"A0": 0.1}}, "exclude.*min_weight of 'A0'"),
         (None, {"exclude": list(SECTORS)}, "every eligible asset"),
-        (None, {"exclude": ["ZZ"]}, "exclude names 'ZZ'"),
+        (None, {"exclude_sectors": ["ZZ"]}, "A sector in exclude_sectors must be one of.*'ZZ'"),
     ],
 )
 def test_a_conflict_names_the_limits(max_assets, rules, message):

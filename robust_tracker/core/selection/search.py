@@ -12,7 +12,7 @@ import numpy as np
 from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.core.constraints import Constraints, describe_conflict
 from robust_tracker.core.losses import QUADRATIC
-from robust_tracker.core.region import FIRST_GROUP, TURNOVER, Region
+from robust_tracker.core.region import FIRST_GROUP, TURNOVER, Region, penalties
 from robust_tracker.core.selection.feasible_set import cheapest_feasible_set
 from robust_tracker.core.selection.subsets import Moments, restrict, sold_outside
 from robust_tracker.core.selection.swap_bound import SwapBound
@@ -39,6 +39,8 @@ class Search:
         self._may_short = np.where(region.lower < 0, 1.0, -1.0)
         self._solved: tuple[list[int], tuple[float, Floats]] = [], (math.inf, np.empty(0))
         self._is_barred = (region.lower == 0) & (region.upper == 0)
+        self._penalties = penalties(region)
+        self._exit_costs = self._penalties * np.abs(region.holdings)
         self.toll = 0.0  # by which each swap must also lower the root of the objective
 
     def best(self, previous: Ints) -> Ints:
@@ -119,9 +121,13 @@ class Search:
             return math.inf, even
         # A solve that stopped short still gives feasible weights, and so a valid upper bound.
         weights = result.weights
-        trades = np.abs(weights - region.holdings).sum() + sold_outside(self.region, assets)
+        cost = self._penalties[assets] @ np.abs(weights - region.holdings)
         error = 0.0 if result.status == EXACT else weights @ block @ weights
-        return float(error + region.penalty * trades), weights
+        return float(error + cost + self._cost_outside(members)), weights
+
+    def _cost_outside(self, members: Sequence[int]) -> float:
+        """The cost of closing every holding that is not among `members`."""
+        return float(np.delete(self._exit_costs, members).sum()) if self.region.penalty else 0.0
 
     def _swap(self, table: SwapTable, threshold: float) -> tuple[float, list[int]]:
         value, weights = self._solve_members(table)
@@ -156,7 +162,8 @@ class Search:
         region, members = self.region, table.members
         precision, lack = table.swaps()
         sold = sold_outside(region, np.array(members)) + np.abs(region.holdings[members])
-        possible = precision * (goal - region.penalty * sold)[:, None] > 1.0
+        costs = self._cost_outside(members) + self._exit_costs[members]
+        possible = precision * (goal - costs)[:, None] > 1.0
         possible[self.required[members] | (2.0 * sold > region.caps[TURNOVER])] = False
         possible[:, members] = False
         right_sign = ((lack > 0) & (region.upper > 0)) | ((lack <= 0) & (region.lower < 0))

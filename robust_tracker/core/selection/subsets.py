@@ -25,6 +25,7 @@ def restrict(region: Region, assets: Ints) -> Region:
         holdings=region.holdings[assets],
         groups=np.ascontiguousarray(region.groups[:, assets]),
         caps=caps,
+        costs=region.costs[assets] if region.costs.size else region.costs,
     )
 
 

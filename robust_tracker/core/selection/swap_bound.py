@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from robust_tracker.arrays import Floats
-from robust_tracker.core.region import Region
+from robust_tracker.core.region import Region, penalties
 from robust_tracker.core.selection.swaps import SwapTable
 
 _STATIONARY = 1e-8  # as a share of the largest slope
@@ -20,7 +20,8 @@ class SwapBound:
 
     def __init__(self, table: SwapTable, region: Region, weights: Floats) -> None:
         self.table, self.region, self.weights = table, region, weights
-        members, penalty = table.members, region.penalty
+        members, self.penalties = table.members, penalties(region)
+        penalty = self.penalties[members]
         gradient, held = 2.0 * weights @ table.rows, region.holdings[members]
         down = gradient[members] + np.where(weights > held, penalty, -penalty)
         up = gradient[members] + np.where(weights < held, -penalty, penalty)
@@ -45,11 +46,12 @@ class SwapBound:
         curvature = max(table.unexplained[asset], table.ridge) + lack**2 / precision
         curvature += replaced**2 / freedom
         slope = self.slopes[asset] - 2.0 * replaced * sold / freedom
-        held, penalty = region.holdings[asset], region.penalty
+        held, penalty = region.holdings[asset], self.penalties[asset]
         if_buying, if_selling = (-0.5 * (slope + cost) / curvature for cost in (penalty, -penalty))
         x = min(max(held, if_buying), if_selling)
         x = min(max(x, region.lower[asset]), region.upper[asset])
         closed = region.holdings[member]
-        trades = abs(x - held) - abs(held) + abs(closed) - abs(sold - closed)
+        cost = penalty * (abs(x - held) - abs(held))
+        cost += self.penalties[member] * (abs(closed) - abs(sold - closed))
         rest = sold**2 / freedom - self.slopes[member] * sold
-        return float((curvature * x + slope) * x + penalty * trades + rest)
+        return float((curvature * x + slope) * x + cost + rest)

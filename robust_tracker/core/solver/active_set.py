@@ -20,6 +20,7 @@ from robust_tracker.core.region import (
     Region,
     descent_rate,
     next_stop,
+    penalty_of,
     rests,
     row_slope,
     row_value,
@@ -108,8 +109,9 @@ def _reduce_gradient(region: Region, qp: Programme, moving: int, goal: int, push
     for a in range(moving):
         i = qp.free[a]
         qp.move[a] = qp.gradient[i]
-        if push != 0.0:
-            qp.move[a] += push * row_slope(region, goal, i, qp.weights[i], qp.sides[i])
+        rate = push + penalty_of(region, i)  # There is a penalty only if the goal is TURNOVER.
+        if rate != 0.0:
+            qp.move[a] += rate * row_slope(region, goal, i, qp.weights[i], qp.sides[i])
     for row in range(qp.pivots.size):
         last = qp.pivots[row]
         if last >= 0:
@@ -204,7 +206,7 @@ def _release(
 ) -> bool:
     """Let go of the constraint that holds the objective up most. Return whether one does."""
     best, asset, row, best_side = tolerance, -1, -1, 0.0
-    qp.multipliers[goal] += push - (region.penalty if goal == TURNOVER else 0.0)
+    qp.multipliers[goal] += push
     for i in range(qp.weights.size):
         if qp.sides[i] == 0.0 and not (take_first and asset >= 0):
             for side in (-1.0, 1.0):
@@ -269,13 +271,15 @@ def minimise(
 
 @kernel
 def make_feasible(region: Region, qp: Programme, weights: Floats) -> bool:
-    """Move `weights` into the region, one row after another. Return whether that is possible."""
+    """Move `weights` into the region, one row after another. Return whether that is possible.
+
+    If it is not, they come as near to the first impossible row as the rows before it allow.
+    """
     for i in range(weights.size):
         qp.weights[i] = min(max(weights[i], region.lower[i]), region.upper[i])
     fill(qp.gradient, 0.0)
-    free_of_charge = Region(
-        region.lower, region.upper, region.holdings, region.groups, region.floors, region.caps, 0.0
-    )
+    lower, upper, holdings, groups, floors, caps, _, costs, _ = region
+    free_of_charge = Region(lower, upper, holdings, groups, floors, caps, 0.0, costs, None)
     for row in range(BUDGET, region.caps.size):
         value = row_value(region, row, qp.weights)
         push = 1.0 if value > region.caps[row] else -1.0
@@ -283,6 +287,7 @@ def make_feasible(region: Region, qp: Programme, weights: Floats) -> bool:
         if push * (value - limit) > 0.01 * ROW_TOLERANCE:
             minimise(free_of_charge, qp, row, push, 0.0, 1e-12)
             if push * (row_value(region, row, qp.weights) - limit) > 100.0 * ROW_TOLERANCE:
+                copy(weights, qp.weights)
                 return False
     copy(weights, qp.weights)
     return True

@@ -13,7 +13,7 @@ from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.jit.compiled import allocating, entry_point, kernel
 from robust_tracker.core.jit.linalg import add_scaled, combine, copy, fill
 from robust_tracker.core.losses import DOWNSIDE, QUADRATIC
-from robust_tracker.core.region import Region, is_bounded, worst_breach
+from robust_tracker.core.region import Region, is_bounded, unnamed, worst_breach
 from robust_tracker.core.solver.active_set import make_feasible, new_programme
 from robust_tracker.core.solver.density import score_of
 from robust_tracker.core.solver.newton import (
@@ -194,8 +194,9 @@ def solve_directly(
     no_roll = _NO_TABLE, _NO_BARS, _NO_TABLE, _NO_TABLE
     # Least squares takes one Hessian, and with many assets ends nearer than any earlier solution.
     is_warm = is_warm and not (len(gaps) >= MANY_ASSETS and settings.loss == QUADRATIC)
+    problem = gaps, probabilities, unnamed(region), settings
     with _thread_limit(gaps):
-        return _solve_or_roll(gaps, probabilities, region, settings, start, is_warm, *no_roll)[0]
+        return _solve_or_roll(*problem, start, is_warm, *no_roll)[0]
 
 
 def roll(
@@ -215,7 +216,7 @@ def roll(
     is added to `emphasis`. Return the number of rows known: the loop stops at a window that plain
     Newton does not settle, and where the portfolio is ruined.
     """
-    problem = gaps, probabilities, region, settings
+    problem = gaps, probabilities, unnamed(region), settings
     with _thread_limit(gaps):
         return _solve_or_roll(*problem, emphasis, True, prices, bars, weights, duals)[1]
 

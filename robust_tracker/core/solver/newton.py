@@ -7,7 +7,7 @@ from robust_tracker.arrays import Floats
 from robust_tracker.core.jit.compiled import kernel
 from robust_tracker.core.jit.linalg import add_scaled, combine, copy, dot
 from robust_tracker.core.losses import QUADRATIC
-from robust_tracker.core.region import Region, added_turnover, stationarity_error
+from robust_tracker.core.region import Region, added_cost, stationarity_error
 from robust_tracker.core.solver.active_set import NO_ROW, Programme, minimise
 from robust_tracker.core.solver.objective import (
     MANY_ASSETS,
@@ -87,7 +87,7 @@ def _find_step(
     copy(qp.weights, problem.weights)
     region, tolerance = problem.region, 1e-13 * gradient_scale
     is_solved = assets >= MANY_ASSETS and pivot_in_blocks(region, qp, ridge, tolerance)
-    if not (is_solved or minimise(region, qp, NO_ROW, region.penalty, ridge, tolerance)):
+    if not (is_solved or minimise(region, qp, NO_ROW, 0.0, ridge, tolerance)):
         return False
     beta_shift = dot(qp.step, with_beta)
     if alpha_is_free:
@@ -136,7 +136,7 @@ def newton(
                 break
             alpha_step = lowest_step
         combine(objective.direction, qp.step, objective.gaps)
-        cost = region.penalty * added_turnover(region, weights, qp.step)
+        cost = added_cost(region, weights, qp.step)
         slope = cost + dot(qp.step, objective.gradient)
         slope += objective.gradient[assets] * duals[BETA_STEP]
         slope += objective.gradient[assets + 1] * duals[ALPHA_STEP]

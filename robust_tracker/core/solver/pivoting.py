@@ -1,22 +1,26 @@
 """Minimise a convex quadratic in many weights by block pivoting.
 
 An active-set method factors the Hessian again for each weight that reaches or leaves a bound. Here
-all such weights change at once, which takes a few factorisations but can fail. Only the budget,
-the bounds and the kinks are followed, so a result that breaks another row is a failure too.
+all such weights change at once, which takes a few factorisations but can fail. The limits on the
+gross weight and the turnover are not followed, so a result that breaks one is a failure too.
 """
 
 import numpy as np
 
+from robust_tracker.arrays import Floats
 from robust_tracker.core.jit.blas import solve_definite
 from robust_tracker.core.jit.compiled import allocating, kernel
-from robust_tracker.core.jit.linalg import add_scaled, copy, fill
+from robust_tracker.core.jit.linalg import add_scaled, copy, dot, fill
 from robust_tracker.core.region import (
     BUDGET,
+    FIRST_GROUP,
     ROW_TOLERANCE,
     Region,
     descent_rate,
     next_stop,
+    penalty_of,
     rests,
+    row_value,
     worst_breach,
 )
 from robust_tracker.core.solver.active_set import Programme
@@ -41,10 +45,12 @@ def pivot_in_blocks(region: Region, qp: Programme, ridge: float, tolerance: floa
         if not rests(region, i, weights[i]):
             low[i] = next_stop(region, i, weights[i], -1.0)
             high[i] = next_stop(region, i, weights[i], 1.0)
+    fill(qp.row_sides, 0.0)
+    _hold_rows(region, qp, ROW_TOLERANCE, tolerance)
     for _ in range(_MOST_ROUNDS):
         if not _move_free_weights(region, qp, ridge):
             return False
-        changes = 0
+        changes = _hold_rows(region, qp, -ROW_TOLERANCE, tolerance)
         for i in range(weights.size):
             if low[i] == high[i]:
                 for side in (-1.0, 1.0):
@@ -68,6 +74,23 @@ def pivot_in_blocks(region: Region, qp: Programme, ridge: float, tolerance: floa
     return False
 
 
+@kernel
+def _hold_rows(region: Region, qp: Programme, room: float, tolerance: float) -> int:
+    """Hold the rows with less than `room` left, and free those that pull back. Count both."""
+    changes = 0
+    for row in range(FIRST_GROUP, region.caps.size):
+        before, value = qp.row_sides[row], row_value(region, row, qp.blocks[TRIAL])
+        if before != 0.0:
+            if before * qp.multipliers[row] < -tolerance and region.floors[row] < region.caps[row]:
+                qp.row_sides[row] = 0.0
+        elif region.caps[row] - value < room:
+            qp.row_sides[row] = 1.0
+        elif value - region.floors[row] < room:
+            qp.row_sides[row] = -1.0
+        changes += qp.row_sides[row] != before
+    return changes
+
+
 @allocating
 def _move_free_weights(region: Region, qp: Programme, ridge: float) -> bool:
     """Take the Newton step that also restores the budget. Return whether there is only one."""
@@ -83,16 +106,18 @@ def _move_free_weights(region: Region, qp: Programme, ridge: float) -> bool:
     # The last free weight is whatever the others leave of the budget.
     size, last = count - 1, free[count - 1]
     of_last, reduced = qp.hessian[last], np.empty((size, size))
-    last_cost = region.penalty if low[last] >= region.holdings[last] else -region.penalty
+    last_cost = penalty_of(region, last) * (1.0 if low[last] >= region.holdings[last] else -1.0)
     for a in range(size):
         i = free[a]
         row, shared = qp.hessian[i], of_last[last] - of_last[i]
         for b in range(a, size):
             reduced[a, b] = row[free[b]] - of_last[free[b]] + shared
         reduced[a, a] += ridge
-        cost = region.penalty if low[i] >= region.holdings[i] else -region.penalty
+        cost = penalty_of(region, i) * (1.0 if low[i] >= region.holdings[i] else -1.0)
         move[a] = pull[last] + last_cost - pull[i] - cost + lack * shared
     if size and not solve_definite(reduced, move[:size]):
+        return False
+    if not _keep_to_rows(region, qp, reduced, lack):
         return False
     move[size] = lack
     for a in range(size):
@@ -105,4 +130,50 @@ def _move_free_weights(region: Region, qp: Programme, ridge: float) -> bool:
         trial[i] = qp.weights[i] + qp.step[i]
         add_scaled(pull, move[a], qp.hessian[i])
     qp.multipliers[BUDGET] = -pull[last] - last_cost
+    for row in range(FIRST_GROUP, region.caps.size):
+        qp.multipliers[BUDGET] -= qp.multipliers[row] * region.groups[row - FIRST_GROUP, last]
+    return True
+
+
+@allocating
+def _keep_to_rows(region: Region, qp: Programme, factor: Floats, lack: float) -> bool:
+    """Correct the step so that each held row ends at its limit, and set their multipliers.
+
+    The reduced Hessian is FᵀF for the upper triangle F of `factor`. Return whether the rows are
+    independent.
+    """
+    size, free, move, held = len(factor), qp.free, qp.move, 0
+    excess, slopes, rows = np.empty(region.caps.size), qp.rows, qp.pivots
+    for row in range(FIRST_GROUP, region.caps.size):
+        qp.multipliers[row] = 0.0
+        if qp.row_sides[row] == 0.0:
+            continue
+        group, slope = region.groups[row - FIRST_GROUP], slopes[held]
+        for a in range(size):
+            slope[a] = group[free[a]] - group[free[size]]
+        limit = region.caps[row] if qp.row_sides[row] > 0.0 else region.floors[row]
+        reached = row_value(region, row, qp.blocks[TRIAL]) + lack * group[free[size]]
+        excess[held], rows[held] = reached + dot(slope[:size], move) - limit, row
+        for a in range(size):  # F⁻ᵀ·slope
+            slope[a] /= factor[a, a]
+            add_scaled(slope[a + 1 : size], -slope[a], factor[a][a + 1 :])
+        held += 1
+    if held == 0:
+        return True
+    products, correction = np.empty((held, held)), np.empty(size)
+    for j in range(held):
+        for k in range(held):
+            products[j, k] = dot(slopes[j][:size], slopes[k])
+    if not solve_definite(products, excess[:held]):
+        return False
+    fill(correction, 0.0)
+    for k in range(held):
+        if not products[k, k] ** 2 > _SINGULAR * dot(slopes[k][:size], slopes[k]):
+            return False
+        qp.multipliers[rows[k]] = excess[k]
+        add_scaled(correction, excess[k], slopes[k])
+    for a in range(size - 1, -1, -1):  # F⁻¹·correction
+        correction[a] -= dot(factor[a][a + 1 :], correction[a + 1 :])
+        correction[a] /= factor[a, a]
+        move[a] -= correction[a]
     return True

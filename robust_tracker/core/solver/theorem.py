@@ -22,7 +22,7 @@ from robust_tracker import checks
 from robust_tracker.arrays import Floats
 from robust_tracker.core.constraints import Constraints, build_region, describe_conflict, per_asset
 from robust_tracker.core.losses import LOSSES, smoothed_loss
-from robust_tracker.core.region import BUDGET, Region, is_bounded
+from robust_tracker.core.region import BUDGET, Region, is_bounded, unnamed
 from robust_tracker.core.solver.continuation import solve_by_continuation
 from robust_tracker.core.solver.direct import (
     EXACT,
@@ -130,7 +130,7 @@ def solve_gaps(
     start: Floats | None = None,
 ) -> Outcome:
     """Solve for `gaps`, the (assets, scenarios) index returns minus asset returns, or raise."""
-    assets, scenarios = gaps.shape
+    (assets, scenarios), named, region = gaps.shape, region, unnamed(region)
     if assets > scenarios and not is_bounded(region):
         raise _underdetermined(assets, scenarios)
     first = np.full(assets, 1.0 / assets) if start is None else start
@@ -142,7 +142,7 @@ def solve_gaps(
         restart = solve_directly(gaps, probabilities, region, non_robust, first, False).weights
         result = solve_by_continuation(gaps, probabilities, region, settings, restart)
     if result.status > EXACT:
-        raise _failure(result.status, constraints, region, result.multipliers)
+        raise _failure(result.status, constraints, named, result.multipliers)
     if result.status == EXACT and assets > scenarios:
         raise _underdetermined(assets, scenarios)
     return result
@@ -203,10 +203,10 @@ def solve(
     """
     settings = make_settings(loss, eps, lam, eta)
     rules = checks.record("constraints", {} if constraints is None else constraints, Constraints)
-    if rules.is_relative:
+    if rules._reads_market:
         raise ParameterError(
-            "max_sector_gap and max_active_weight need an index's weights. Use RobustTracker on a "
-            "Market, or give groups and bounds."
+            "exposures, exclude_sectors, max_sector_gap and max_active_weight need an index's "
+            "weights, sectors or scores. Use RobustTracker on a Market, or give groups and bounds."
         )
     returns, index, probabilities = check_scenarios(asset_returns, index_returns, probabilities)
     assets = list(getattr(asset_returns, "columns", range(returns.shape[1])))

@@ -161,9 +161,14 @@ def _read(files: list[Path], options: Options) -> pd.DataFrame:
     sectors = pd.concat([piece.rows.reindex(columns=["asset", "sector"]) for piece in pieces])
     sectors = sectors.dropna().drop_duplicates()
     sectors = sectors[~sectors["sector"].map(is_missing).astype(bool)]
-    known = lists["asset"].map(dict(zip(sectors["asset"], sectors["sector"], strict=True)))
+    first_named = dict(sectors[::-1].itertuples(index=False))
     own = lists["sector"].where(lists["sector"].isin(sectors["sector"]))
-    table = clean_constituents(lists.assign(sector=own.astype(object).fillna(known)))
+    table = clean_constituents(lists.assign(sector=own.astype(object)))
+    # A list without a stock's sector takes it from an earlier list, and only else from a later one.
+    named = table.groupby("asset")["sector"]
+    earlier, later = named.ffill(), named.bfill()
+    from_logs = table["asset"].map(first_named).astype("str")
+    table["sector"] = earlier.fillna(later).fillna(from_logs)
     table.attrs[NOTES] = _in_brief(options)
     if isins := dict(pair for piece in pieces for pair in piece.isins):
         table.attrs[ISINS] = isins
