@@ -315,8 +315,8 @@ def test_a_sale_stays_a_sale_under_any_header(tmp_path, headers):
 
 def test_a_side_or_a_fee_that_is_not_understood_is_named(tmp_path):
     account, fill = manual(tmp_path), {"date": FIRST, "symbol": "A", "shares": 4, "price": 100}
-    with pytest.raises(rt.DataError, match="'Verkauf', which is neither buy nor sell"):
-        account.record_fills(fill | {"Art": "Verkauf"})
+    with pytest.raises(rt.DataError, match="'Tausch', which is neither buy nor sell"):
+        account.record_fills(fill | {"Action": "Tausch"})
     with pytest.warns(rt.DataWarning, match="'Other charges' was not read"):
         account.record_fills(fill | {"Other charges": 2})
 
