@@ -5,8 +5,8 @@ import zlib
 import numpy as np
 import pandas as pd
 
-from robust_tracker.arrays import Floats
-from robust_tracker.data.market import Market, source_rows
+from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.market import Market, sectors_on, source_rows
 
 _FEWEST_PEERS = 5  # A sector with fewer returns on a row is replaced by the whole market.
 # An asset's own move, in median deviations from the sector. A usual stock's is about 2.
@@ -25,17 +25,26 @@ def backfilled_prices(market: Market) -> pd.DataFrame:
     first = np.isfinite(values).argmax(axis=0)
     returns = np.diff(np.log(values), axis=0)
     typical = np.nan_to_num(_typical(returns, fewest=1))
-    sectors = np.full(first.size, -1) if market.sectors is None else pd.factorize(market.sectors)[0]
-    for sector in np.unique(sectors[first > 0]):
-        peers = _typical(returns[:, sectors == sector], _FEWEST_PEERS) if sector >= 0 else typical
-        peers = np.where(np.isnan(peers), typical, peers)
-        for asset in np.flatnonzero((sectors == sector) & (first > 0)):
-            median, spread = peers[:, : first[asset]]
-            draws = np.random.default_rng(zlib.crc32(str(prices.columns[asset]).encode()))
-            moves = median + _OWN_MOVE * spread * np.sign(draws.random(median.size) - 0.5)
-            growth = np.exp(moves[::-1].cumsum()[::-1])
-            values[: first[asset], asset] = values[first[asset], asset] / growth
+    by_peers: dict[bytes, Floats] = {}
+    for asset in np.flatnonzero(first > 0):
+        peers = _sector_peers(market, asset, prices.index[first[asset]])
+        if peers.tobytes() not in by_peers:
+            own = _typical(returns[:, peers], _FEWEST_PEERS) if peers.any() else typical
+            by_peers[peers.tobytes()] = np.where(np.isnan(own), typical, own)
+        median, spread = by_peers[peers.tobytes()][:, : first[asset]]
+        draws = np.random.default_rng(zlib.crc32(str(prices.columns[asset]).encode()))
+        moves = median + _OWN_MOVE * spread * np.sign(draws.random(median.size) - 0.5)
+        growth = np.exp(moves[::-1].cumsum()[::-1])
+        values[: first[asset], asset] = values[first[asset], asset] / growth
     return pd.DataFrame(values, prices.index, prices.columns)
+
+
+def _sector_peers(market: Market, asset: int, listed: object) -> Flags:
+    """The assets of its sector, as known when it could first be held."""
+    joined = listed if market.membership is None else market.membership.iloc[:, asset].idxmax()
+    if (sectors := sectors_on(market, pd.Index([listed, joined]).max())) is None:
+        return np.zeros(market.prices.shape[1], bool)
+    return (sectors == sectors.iloc[asset]).to_numpy()
 
 
 def _typical(returns: Floats, fewest: int) -> Floats:

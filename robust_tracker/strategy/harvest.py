@@ -12,7 +12,7 @@ from robust_tracker.arrays import Flags, Floats, Ints
 from robust_tracker.book.book import Quotes
 from robust_tracker.book.tax_planner import TaxPlanner
 from robust_tracker.core.constraints import Constraints
-from robust_tracker.core.region import FIRST_GROUP, Region
+from robust_tracker.core.region import FIRST_GROUP, Region, penalties
 from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.core.solver.newton import RESIDUAL
@@ -210,7 +210,7 @@ def _trading(
     return Trading(
         restrict(limits.region, universe),
         {places[asset]: curve for asset, curve in curves.items() if asset in places},
-        costs.rates(planner.prices)[universe] + per_loss * limits.region.penalty,
+        (costs.rates(planner.prices) + per_loss * penalties(limits.region))[universe],
         costs.least_fees[universe] / planner.value,
         ~limits.required[universe] & (count is not None),
         max(planner.room / (planner.value * (1.0 - costs.reserve)) - forced, 0.0),

@@ -15,12 +15,13 @@ from robust_tracker.book.execution import PRO_RATA, Execution
 from robust_tracker.book.flows import place_flow
 from robust_tracker.book.planner import ROUNDING, Orders, Planner
 from robust_tracker.book.tax_planner import TaxPlanner
+from robust_tracker.core.region import LimitName
 from robust_tracker.data import quotes
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import TradeRestrictions
 from robust_tracker.engine.decision import ActiveConstraints
-from robust_tracker.engine.limits import binding, broken
+from robust_tracker.engine.limits import binding, breaches
 from robust_tracker.engine.strategy import Strategy, WeighsTax, tax_of
 from robust_tracker.errors import DataError, InfeasibleError, ParameterError
 from robust_tracker.risk.warm_up import WarmUp, warm_up
@@ -128,13 +129,13 @@ class _Choice:
         """As a share of the value."""
         return float(self.planner.costs_of(self.orders.shares).sum() / self.planner.value)
 
-    def broken_limits(self, weights: Floats | None = None) -> list[str]:
+    def broken_limits(self, weights: Floats | None = None) -> list[LimitName]:
         """Those that `weights` do not meet; by default, the weights after the orders."""
         weights = self.weights / (1.0 - self.planner.costs.reserve) if weights is None else weights
-        found = broken(self.limits, weights, self.past.runner.panel.market.prices.columns)
+        found = breaches(self.limits, weights, self.past.runner.panel.market.prices.columns)
         most = getattr(self.past.runner.strategy, "max_assets", None)
         if most is not None and (count := np.count_nonzero(weights)) > most:
-            found.append(f"max_assets={most}: {count} stocks")
+            found.append(LimitName(f"max_assets={most}", f"{count} stocks"))
         return found
 
 
@@ -245,7 +246,7 @@ def _describe(
             f"Trading is not worth its cost: these orders cost {choice.cost:.3%} of the value, and "
             f"change the expected tracking error by {-gain:+.3%} a year."
         )
-    notes += choice.notes
+    notes += [*choice.notes, *(choice.limits.notes if choice.limits else ())]
     if beyond := choice.broken_limits():
         notes.append(
             f"After these orders, {', and '.join(map(_breach, beyond))}. The cause is rounding, an "
@@ -281,8 +282,8 @@ def _describe(
     )
 
 
-def _breach(broken_limit: str) -> str:
-    limit, _, names = broken_limit.partition(": ")
+def _breach(broken: LimitName) -> str:
+    limit, names = broken.limit, broken.subject
     if limit == "exclude":
         return f"you still hold {names}, which the strategy excludes"
     return f"the holdings still break the limit {limit}" + f" ({names})" * bool(names)
