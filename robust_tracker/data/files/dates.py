@@ -211,6 +211,8 @@ def _build(parts: _Parts | None, dayfirst: bool) -> dt.datetime | None:
 
 
 def _split(text: str, numbers: bool) -> _Parts | None:
+    if _ISO_DAY.fullmatch(text):
+        return _Parts(int(text[:4]), int(text[5:7]), int(text[8:]))
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
     if _NUMBER.fullmatch(text) and not _COMPACT.fullmatch(text):

@@ -15,13 +15,12 @@ from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from robust_tracker.data.files import text
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.locate import holds_data
-from robust_tracker.data.files.options import Options, check_bytes, check_prices, listing, spell
+from robust_tracker.data.files.options import Options, check_bytes, listing, spell
+from robust_tracker.data.files.parquet import read_parquet
 from robust_tracker.data.orlib import is_orlib, parse_orlib
 from robust_tracker.errors import DataError, TrackerError
 
@@ -57,7 +56,7 @@ def open_file(
             if not data.startswith(b"PAR1"):
                 sheets = _sheets(data, source)
             else:
-                grid = _parquet(data, source)
+                grid = read_parquet(data, source, _cell_text)
         except (TrackerError, MemoryError):
             raise
         except Exception as error:  # The three libraries share no narrower base class.
@@ -219,41 +218,3 @@ def _chosen_sheets(
         for name in filled:
             sheets[name].stem = name
     return [sheets[name].compact() for name in filled]
-
-
-def _parquet(data: bytes, source: str) -> Grid:
-    import pyarrow.parquet as pq
-
-    file = pq.ParquetFile(pa.BufferReader(data))
-    # A long table spends several cells on one price.
-    columns = file.metadata.num_columns
-    check_prices(file.metadata.num_rows, columns if columns > 20 else 1, source)
-    frame = file.read().to_pandas()
-    levels = frame.columns.nlevels
-    headers = [name if levels > 1 else (name,) for name in frame.columns]
-    series = [frame.iloc[:, position] for position in range(frame.shape[1])]
-    for level, name in reversed(list(enumerate(frame.index.names))):
-        labels = frame.index.get_level_values(level)
-        if name is not None or labels.dtype.kind not in "iu" or labels.min() > 18000101:
-            headers.insert(0, (*[""] * (levels - 1), name))
-            series.insert(0, pd.Series(labels))
-    pieces = []
-    for header, values in zip(headers, series, strict=True):
-        pieces += [pa.array(map(_cell_text, header), pa.large_string()), *_column_text(values)]
-    rows = levels + len(frame)
-    return Grid(pa.concat_arrays(pieces), np.arange(rows), np.full(rows, len(series)), stride=rows)
-
-
-def _column_text(values: pd.Series) -> list[pa.Array]:
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
-        values = values.dt.tz_localize(None)
-    elif isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.end_time.dt.normalize()
-    stored = pa.chunked_array(pa.table({"values": values})["values"])
-    cells = stored.cast(pa.large_string())
-    if pa.types.is_floating(stored.type) or pa.types.is_decimal(stored.type):
-        # As in `_cell_text`.
-        bare = pc.and_not(pc.match_substring(cells, "."), pc.match_substring(cells, "e"))
-        suffix, glue = (pa.scalar(piece, pa.large_string()) for piece in ("e0", ""))
-        cells = pc.if_else(bare, pc.binary_join_element_wise(cells, suffix, glue), cells)
-    return cells.chunks

@@ -1,10 +1,12 @@
 """The cells of a file as text, whatever its format."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -35,6 +37,8 @@ class Grid:
     turned: bool = False
     # The cells come from a table in memory, whose numbers have a decimal point.
     stored: bool = False
+    # The result of `distinct` for whole columns, which lists ask for many times.
+    _encoded: dict[int, tuple[Rows, pa.Array]] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_lists(cls, rows: pa.Array) -> "Grid":
@@ -87,18 +91,36 @@ class Grid:
         count = self.lengths[row] if width is None else width
         return self.block(np.array([row]), range(count)).to_pylist()
 
+    def numbers(self, rows: Rows, columns: Sequence[int]) -> NDArray[np.float64] | None:
+        """The cells as numbers, shape (rows, columns), if the file stores them so."""
+        return None
+
+    def possible_headers(self) -> Rows:
+        return np.flatnonzero(self.lengths > 0)
+
     def filled(self, rows: Rows, columns: Sequence[int]) -> Rows:
-        """Those of the rows that have anything in the columns."""
-        kept = [rows[:0]]
-        for chunk in chunks(rows, len(columns)):
-            sizes = pc.binary_length(self.block(chunk, columns)).to_numpy()
-            kept.append(chunk[sizes.reshape(len(chunk), -1).any(axis=1)])
-        return np.concatenate(kept)
+        """Those of the rows that have anything in the columns. The first settles most of them."""
+        is_filled = np.zeros(len(rows), dtype=bool)
+        for some in (columns[:1], columns):
+            for chunk in chunks(np.flatnonzero(~is_filled), len(some)):
+                sizes = pc.binary_length(self.block(rows[chunk], some)).to_numpy()
+                is_filled[chunk] = sizes.reshape(len(chunk), -1).any(axis=1)
+        return rows[is_filled]
 
     def distinct(self, rows: Rows, column: int) -> tuple[Rows, list[str]]:
         """A column as codes, and the texts that they stand for in order of appearance."""
-        encoded = self.block(rows, [column]).dictionary_encode()
-        return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+        if len(rows) < max(10_000, len(self) / 2):
+            encoded = self.block(rows, [column]).dictionary_encode()
+            return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+        if column not in self._encoded:
+            encoded = self.block(np.arange(len(self)), [column]).dictionary_encode()
+            self._encoded[column] = encoded.indices.to_numpy(), encoded.dictionary
+        codes, used = pd.factorize(self._encoded[column][0][rows])
+        return codes, self._encoded[column][1].take(used).to_pylist()
+
+    def _with(self, cells: pa.Array, starts: Rows, lengths: Rows, **more: Any) -> "Grid":
+        names = {"source": self.source, "stem": self.stem, "separator": self.separator}
+        return Grid(cells, starts, lengths, **{**names, "turned": self.turned, **more})
 
     def transposed(self, rows: Rows) -> "Grid":
         """The given rows as the columns of a new grid."""
@@ -113,16 +135,18 @@ class Grid:
                 "and put quotes around any number that contains the separator."
             )
         cells, lengths = self.block(rows, range(width)), np.full(width, len(rows))
-        return replace(
-            self, cells=cells, starts=np.arange(width), lengths=lengths, stride=width, turned=True
-        )
+        return self._with(cells, np.arange(width), lengths, stride=width, turned=True)
 
     def with_cells(self, rows: Rows, column: int, texts: Sequence[str]) -> "Grid":
         """A copy with other texts in one column of some rows, which must all reach it."""
-        positions = np.arange(len(self.cells))
-        positions[self.starts[rows] + column * self.stride] = len(self.cells) + np.arange(len(rows))
-        cells = pa.concat_arrays([self.cells, pa.array(texts, self.cells.type)])
-        return replace(self, cells=cells.take(positions))
+        width = int(self.lengths.max())
+        cells, positions = (
+            self.block(np.arange(len(self)), range(width)),
+            np.arange(len(self) * width),
+        )
+        positions[rows * width + column] = len(cells) + np.arange(len(rows))
+        cells = pa.concat_arrays([cells, pa.array(texts, cells.type)]).take(positions)
+        return self._with(cells, np.arange(len(self)) * width, self.lengths)
 
     def place(self, row: int) -> str:
         """Name a row in a message."""

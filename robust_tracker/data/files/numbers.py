@@ -66,6 +66,9 @@ def parse_numbers(
     if there are `faults` to add them to.
     """
     positions = list(columns)
+    stored = grid.numbers(rows, positions)
+    if stored is not None and not (options.percent or (codes and (stored < -40).any())):
+        return stored
     mark = _decimal_mark(grid, rows, positions, others, options)
     may_be_percent = np.array(
         [bool(amounts or options.returns) or options.is_index(name) for name in columns.values()]

@@ -123,12 +123,12 @@ class Records:
         is_code = [pd.Series(codes).str.len().to_numpy() == 3 for codes in sources]
         return np.select(is_code, sources, "")
 
-    def mapped(self, role: str, change: Callable[[str], object]) -> Texts:
+    def mapped(self, role: str, change: Callable[[str], object], kind: type = object) -> Any:
         """What a function makes of each of a role's cells."""
         if role not in self:
-            return np.full(len(self.rows), change(""), dtype=object)
+            return np.full(len(self.rows), change(""), dtype=kind)
         codes, texts = self.grid.distinct(self.rows, self.columns[role])
-        return np.array([change(text) for text in texts], dtype=object)[codes]
+        return np.array([change(text) for text in texts], dtype=kind)[codes]
 
     def texts(self, role: str) -> NDArray[np.object_]:
         """A role's cells, which are empty if no column has the role."""
@@ -136,7 +136,23 @@ class Records:
 
     def holds(self, role: str, test: Callable[[str], object]) -> NDArray[np.bool_]:
         """Which of a role's cells pass a test."""
-        return self.mapped(role, lambda text: bool(test(text))).astype(bool)
+        return self.mapped(role, lambda text: bool(test(text)), bool)
+
+    def marked(self, role: str, pattern: str) -> NDArray[np.bool_]:
+        """Which of a role's cells are text in which a pattern is found."""
+        if role not in self or self.grid.numbers(self.rows, [self.columns[role]]) is not None:
+            return np.zeros(len(self.rows), dtype=bool)
+        cells = self.grid.block(self.rows, [self.columns[role]])
+        return pc.match_substring_regex(cells, pattern).to_numpy(False)
+
+    def has_number(self, role: str) -> NDArray[np.bool_]:
+        """Which of a role's cells have the shape of a number."""
+        stored = self.grid.numbers(self.rows, [self.columns[role]]) if role in self else None
+        if stored is not None:
+            return np.isfinite(stored[:, 0])
+        found = self.marked(role, r"^-?\d[\d.,]*$")
+        found[~found] = self.only(~found).holds(role, looks_like_number)
+        return found
 
     def numbers(
         self, role: str, options: Options, needed: NDArray[np.bool_] | bool = True
@@ -146,11 +162,7 @@ class Records:
         Words are refused on the lines that are `needed`, and are missing on the others.
         """
         values = np.full(len(self.rows), np.nan)
-        read = (
-            np.ones(len(values), bool)
-            if needed is True
-            else needed | self.holds(role, looks_like_number)
-        )
+        read = np.ones(len(values), bool) if needed is True else needed | self.has_number(role)
         if role in self and read.any():
             columns = self.choices[role] if role in options.columns else [self.columns[role]]
             others = [other for other in range(len(self.header)) if other not in columns]
@@ -194,13 +206,17 @@ class Records:
     def kinds(self) -> NDArray[np.object_]:
         """Whether each line is a stock, cash, another instrument or a total."""
         groups = self.texts("class")
-        if {group.casefold() for group in set(groups)} <= ACCOUNT_TYPES and "shares" in self:
-            groups = np.full(len(groups), "", dtype=object)
         if "class" not in self:
-            groups = np.where(self.holds("sector", re.compile("(?i)cash").search), "cash", "")
-        lines = list(zip(self.texts("asset"), self.texts("name"), groups, strict=True))
-        kinds = {line: kind_of_line(*line) for line in set(lines)}
-        return np.array([kinds[line] for line in lines], dtype=object)
+            groups = self.mapped("sector", lambda text: "cash" * ("cash" in text.lower()))
+        elif {group.casefold() for group in set(groups)} <= ACCOUNT_TYPES and "shares" in self:
+            groups[:] = ""
+        # A long list repeats each security on many dates.
+        columns, codes = (self.texts("asset"), self.texts("name"), groups), 0
+        for column in columns:
+            codes = pd.factorize(codes * len(column) + pd.factorize(column)[0])[0]
+        firsts = np.unique(codes, return_index=True)[1]
+        lines = zip(*(column[firsts] for column in columns), strict=True)
+        return np.array([kind_of_line(*line) for line in lines], dtype=object)[codes]
 
     def listing(self) -> dict[str, NDArray[np.object_]]:
         """Each member's exchange, country and currency.
@@ -208,7 +224,7 @@ class Records:
         One Currency on all lines may be only that of the fund's accounts, and does not count.
         """
         found = {role: self.texts(role) for role in LISTING_COLUMNS}
-        found["currency"][:] = list(map(currency_named, found["currency"]))
+        found["currency"] = self.mapped("currency", currency_named)
         is_general = (
             "currency" in self
             and key(self.header[self.columns["currency"]])
@@ -329,7 +345,7 @@ def _headers(
     width = int(grid.lengths.max(initial=1))
     named: dict[int, dict[str, list[int]]] = {}
     sure: list[int] = []
-    for chunk in chunks(np.flatnonzero(grid.lengths > 0), max(width, 1)):
+    for chunk in chunks(grid.possible_headers(), max(width, 1)):
         figures = pc.match_substring_regex(grid.block(chunk, range(width)), _FIGURE)
         for row in chunk[~figures.to_numpy(False).reshape(len(chunk), -1).any(axis=1)].tolist():
             cells = grid.row(row)
@@ -368,7 +384,7 @@ def _without_remarks(records: Records) -> Records:
     dated = [role for role in ("date", "start", "end") if role in records]
     has_figure = np.zeros(len(records.rows), dtype=bool)
     for role in figured:
-        has_figure |= records.holds(role, lambda text: looks_like_number(text.lstrip("<")))
+        has_figure |= records.has_number(role) | records.marked(role, "^<[\\d. ]")
     for role in dated:
         has_figure |= records.holds(role, lambda text: looks_like_date(text, numbers=True))
     kept = has_figure.copy()
