@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The reader's options that also serve the files of constituents.
 _LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
-_YAHOO_OPTIONS = ("membership", "currency", "fx")
+_YAHOO_OPTIONS = ("membership", "currency", "fx", "column")
 _MAX_WINDOW_YEARS = 100
 
 
@@ -52,6 +52,13 @@ class ReaderOptions:
         Option(
             help="The header of the column that holds the price. By default the adjusted close, "
             "or else the close."
+        ),
+    ] = None
+    column: Annotated[
+        list[str] | None,
+        Option(
+            help="Say which header holds what in the files of prices, dividends or exchange rates, "
+            "as in symbol=Code, dividend=Paid or EURUSD=Spot. Repeatable."
         ),
     ] = None
     returns: Annotated[
@@ -108,6 +115,8 @@ class ReaderOptions:
     def reader_settings(self) -> dict[str, Any]:
         """The keywords for `read_market` that the user set."""
         settings = given(self, *ReaderOptions.__dataclass_fields__)
+        if settings.pop("column", None):
+            settings["columns"] = pairs("--column", self.column)
         if "=" in (self.currencies or ""):
             entries = (entry.rpartition("=") for entry in str(self.currencies).split(","))
             settings["currencies"] = {name.strip(): code for name, _, code in entries}
@@ -320,4 +329,5 @@ class DataOptions(ReaderOptions, _Source):
                 dividends=self.dividends,
                 currency=self.currency,
                 fx=self.fx,
+                columns=pairs("--column", self.column),
             )

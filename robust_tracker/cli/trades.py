@@ -12,7 +12,7 @@ import robust_tracker as rt
 from robust_tracker.cli.data_notes import note_data_behind
 from robust_tracker.cli.data_options import DataOptions, read_beside_prices
 from robust_tracker.cli.execution_options import ExecutionOptions
-from robust_tracker.cli.groups import given, with_groups
+from robust_tracker.cli.groups import given, pairs, with_groups
 from robust_tracker.cli.option_values import Text, Texts, listed, per_asset
 from robust_tracker.cli.results import JsonFlag, check_destination
 from robust_tracker.cli.strategy_options import StrategyOptions
@@ -44,8 +44,19 @@ class LotOptions:
         Path | None, Option(help="Purchases in your other accounts: symbol, date and shares.")
     ] = None
 
+    lots_column: Annotated[
+        Texts, Option(help="Name a column of the lots, as in cost=Paid. Repeatable.")
+    ] = None
+    realised_column: Annotated[
+        Texts, Option(help="Name a column of the sales, as in gain=Result. Repeatable.")
+    ] = None
+    other_purchases_column: Annotated[
+        Texts, Option(help="Name a column of those purchases, as in date=When. Repeatable.")
+    ] = None
+
     def added_to(self, holdings: "Holdings", account: str | None, **reading: Any) -> "Holdings":
         """Return the holdings with these files' tables. `reading` may be meant for the prices."""
+        from robust_tracker.data.constituents import NOTES
         from robust_tracker.data.files.trades import read_purchases, read_sales
 
         readers: dict[str, Any] = {
@@ -53,10 +64,17 @@ class LotOptions:
             "realised": read_sales,
             "other_purchases": read_purchases,
         }
-        tables = {
-            name: read_beside_prices(functools.partial(readers[name], source), reading)[0]
-            for name, source in given(self, *readers).items()
-        }
+        tables = {}
+        for name, reader in readers.items():
+            flag, source = f"--{name.replace('_', '-')}", getattr(self, name)
+            columns = pairs(f"{flag}-column", getattr(self, f"{name}_column"))
+            if source:
+                read = functools.partial(reader, source, columns=columns)
+                tables[name] = read_beside_prices(read, reading)[0]
+                for _, note in tables[name].attrs.pop(NOTES, ()):
+                    notify(note)
+            elif columns:
+                raise ParameterError(f"{flag}-column describes a file. Give {flag} too.")
         return dataclasses.replace(holdings, **tables)
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from robust_tracker.data.exchanges import BY_MARKET_CODE, SUFFIXES
+from robust_tracker.data.exchanges import BY_MARKET_CODE, SUFFIXES, UNKNOWN
 
 _MARKET = re.compile(rf"/? +({'|'.join(BY_MARKET_CODE)})(?: EQUITY)?$")
 _AMERICAN = re.compile(r"^(?:NYSE|NASDAQ|AMEX): *")
@@ -26,6 +26,9 @@ def yahoo_spellings(name: object, suffix: str | None = None) -> list[str]:
     text = _AMERICAN.sub("", str(name).strip().upper())
     if market := _MARKET.search(text):
         text = text[: market.start()] + BY_MARKET_CODE[market[1]]
+    elif suffix == UNKNOWN:
+        # Without a suffix of its own, the symbol would be some American security's.
+        return [text] if re.fullmatch(r".+\.([A-Z]{2,3}|[FLTV])", text) else []
     elif suffix and not text.endswith(SUFFIXES):
         text = re.sub(r"[./ ]+", "-", text.rstrip("./*")) + suffix
     # Only London fills up a short symbol with a point.

@@ -70,7 +70,7 @@ def note_wide(
     sample = table.grid.block(spread(table.rows, 8), list(names)).to_pylist()
     for place, (column, asset) in enumerate(names.items()):
         cells = sample[place :: len(names)]
-        signs = [currency_in(cell) for cell in cells if not cell.replace(".", "").isdecimal()]
+        signs = [currency_in(cell) for cell in cells if cell.strip("0123456789.e")]
         for other, field in fields.get(asset, {}).items():
             if key(field) in CURRENCY_COLUMNS:
                 signs += map(currency_named, table.values(other))

@@ -1,20 +1,20 @@
 """Dividends in cash, from files of their own or from the columns beside the closes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from robust_tracker.data.currencies import currency_code
 from robust_tracker.data.dividends import clean_dividends, reinvested_shares
 from robust_tracker.data.files import roles, sources
+from robust_tracker.data.files.dividend_lists import Payments, by_currency, read_dividends
 from robust_tracker.data.files.formats import open_grids
-from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.layout import to_frame
 from robust_tracker.data.files.locate import find_tables, holds_data
 from robust_tracker.data.files.options import DOUBT, Options, listing, spell, within_memory
-from robust_tracker.data.files.records import Records, find_records
 from robust_tracker.data.files.shape import usual_shape
 from robust_tracker.data.files.vocabulary import is_adjusted_price, key
 from robust_tracker.data.symbols import match_symbols
@@ -38,8 +38,8 @@ def distributions(
 
 @within_memory()
 def closes_and_dividends(
-    given: Any, files: list[Path], adjusted: pd.DataFrame, options: Options
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+    given: Any, files: list[Path], adjusted: pd.DataFrame, options: Options, columns: dict[str, str]
+) -> tuple[pd.DataFrame, Payments]:
     """Read `files` again for the closes that leave dividends out, and `given` for the dividends.
 
     `adjusted` is the first reading, which took the adjusted close wherever there is one.
@@ -49,20 +49,42 @@ def closes_and_dividends(
         closes = sources.read_files(files, replace(options, unadjusted=True, notes=[]))
     if isinstance(given, str) and given == CASH:
         cash, gains = _beside_closes(files, closes, options)
-        return closes, distributions(closes, adjusted, cash, gains)
-    if not isinstance(given, pd.DataFrame):
-        own = replace(options, price_column=None, index=None, companion=True)
-        given = _from_files(sources.list_files(given, own), own)
-    elif _is_long(found := roles.DIVIDENDS.of(list(map(str, given.columns)))) and "asset" in found:
-        given = _wide(*(given.iloc[:, found[role][0]] for role in ("date", "asset", "value")))
-    names = match_symbols(given.columns, closes.columns)
-    if names and (unknown := [name for name in given.columns if name not in names]):
+        return closes, {"": distributions(closes, adjusted, cash, gains)}
+    if isinstance(given, pd.DataFrame):
+        payments = _from_frame(given, roles.DIVIDENDS.named(columns), options)
+    else:
+        own = replace(options, price_column=None, index=None, companion=True, columns=columns)
+        payments = read_dividends(sources.list_files(given, own), closes.columns, own)
+    listed = list(dict.fromkeys(name for table in payments.values() for name in table.columns))
+    names = match_symbols(listed, closes.columns)
+    unknown = [name for name in listed if name not in names]
+    if names and unknown:
         options.note(
             "dividends",
             "The dividends of these assets were ignored, because the assets have no prices: "
             f"{listing(unknown, 5)}.",
         )
-    return closes, given.rename(columns=names)
+    # Where no name is an asset's, `Market` says so.
+    return closes, {
+        unit: (table.drop(columns=unknown, errors="ignore") if names else table).rename(
+            columns=names
+        )
+        for unit, table in payments.items()
+    }
+
+
+def _from_frame(given: pd.DataFrame, words: roles.Roles, options: Options) -> Payments:
+    """A table in memory is wide, or has the columns of a list."""
+    found = {role: given.iloc[:, x[0]].array for role, x in words.of(list(map(str, given))).items()}
+    if not {"ex_date", "asset", "dividend"} <= found.keys():
+        return {"": given}
+    rows = pd.DataFrame(
+        {"date": found["ex_date"], "asset": found["asset"], "cash": found["dividend"]}
+    )
+    units = [currency_code(text) or "" for text in found.get("currency", [""] * len(rows))]
+    return by_currency(
+        rows.assign(unit=units, kind=found.get("class", "")), "The dividends", options
+    )
 
 
 def total_return_index(levels: pd.Series, closes: pd.DataFrame, cash: pd.DataFrame) -> pd.Series:
@@ -109,61 +131,3 @@ def _beside_closes(
                 "pay no dividends.",
             )
         yield cash.reindex(closes.index, columns=closes.columns).astype(float).fillna(0.0)
-
-
-def _is_long(found: Collection[str]) -> bool:
-    return "date" in found and "value" in found
-
-
-def _lists(grid: Grid) -> list[Records]:
-    # CASH and DIV are also tickers, which may head the columns of a wide table.
-    return [
-        records
-        for records in find_records(grid, roles.DIVIDENDS, _is_long)
-        if "asset" in records or len(key(records.header[records.columns["value"]])) > 5
-    ]
-
-
-def _from_files(files: list[Path], options: Options) -> pd.DataFrame:
-    pieces = []
-    for file in files:
-        for grid in open_grids(file, options, lambda grid: bool(_lists(grid)) or holds_data(grid)):
-            if not (lists := _lists(grid)):
-                _refuse_yields(grid)
-            tables = [_from_list(records, options) for records in lists] or [
-                to_frame(table, options)
-                for table in find_tables(usual_shape(grid, options), options)
-            ]
-            pieces += [(grid.source, table) for table in tables]
-    return sources.join(pieces)
-
-
-def _refuse_yields(grid: Grid) -> None:
-    for records in find_records(grid, roles.DIVIDENDS, lambda x: {"date", "asset"} <= {*x}):
-        for name in (name for name in records.header if "yield" in key(name)):
-            raise DataError(
-                f"{grid.source} gives the dividends as {name!r}. Multiply each yield by the close "
-                "before its ex-date, and call that column Dividend."
-            )
-
-
-def _from_list(records: Records, options: Options) -> pd.DataFrame:
-    (dates,), amounts = records.dates(options, "date"), records.numbers("value", options)
-    assets = records.texts("asset")
-    if "asset" not in records:
-        assets[:] = records.grid.stem
-    if (wrong := dates.isna() | (assets == "") | records.holds("value", lambda t: "%" in t)).any():
-        raise DataError(
-            f"{records.grid.place(records.rows[wrong][0])} needs an ex-date, a symbol and the "
-            "cash per share. Correct it."
-        )
-    for row in records.rows[pd.isna(amounts)][:1]:
-        options.note(DOUBT, f"{records.grid.place(row)} has no amount, so it pays no dividend.")
-    return _wide(pd.Series(dates), pd.Series(assets), pd.Series(amounts))
-
-
-def _wide(dates: pd.Series, assets: pd.Series, amounts: pd.Series) -> pd.DataFrame:
-    """A regular and a special dividend may share a date. A repeated row is read once."""
-    rows = pd.DataFrame({"date": dates.array, "asset": assets.array, "cash": amounts.array})
-    sums = rows.drop_duplicates().groupby(["date", "asset"], dropna=False)["cash"].sum()
-    return sums.unstack().rename_axis(columns=None)

@@ -11,7 +11,7 @@ from robust_tracker.data.files import currencies
 from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.grid import Rows
 from robust_tracker.data.files.headers import Names, column_names, fields_by_asset, price_column
-from robust_tracker.data.files.long import one_field, ticker_column
+from robust_tracker.data.files.long import one_field, one_series, ticker_column
 from robust_tracker.data.files.numbers import parse_numbers
 from robust_tracker.data.files.options import DOUBT, Options, check_prices, spell
 from robust_tracker.data.files.returns import note_log_names
@@ -175,7 +175,7 @@ def _asset_columns(table: Table, text_columns: list[int], options: Options) -> N
 def _from_long(
     table: Table, tickers: int, text_columns: list[int], options: Options
 ) -> pd.DataFrame:
-    grid = table.grid
+    grid, table = table.grid, one_series(table, tickers, options)
     fields = {
         column: name
         for column, name in column_names(table).items()

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,7 +35,7 @@ class Schema:
 
     subject: str
     roles: Roles
-    # As in "date asset|id": a date, and an asset or an id.
+    # As in "date asset|id": a date, and an asset or an id. Roles that count together have a +.
     needs: str
     # The command-line flag that names a column.
     flag: str
@@ -43,14 +43,22 @@ class Schema:
     sections: str = ".*"
     # Whether two columns without a header are read as symbols and shares.
     headless: bool = False
+    # Whether a header without rows is a list, as on a day without trades.
+    may_be_empty: bool = False
+    # What a list with these columns is instead, if it is not of this kind.
+    is_other: Callable[[Records], str | None] = lambda _: None
 
     def lacking(self, found: Collection[str]) -> list[str]:
         """The needed roles that a header does not have."""
-        needs = [need.split("|") for need in self.needs.split()]
-        return [need[0] for need in needs if not set(need) & set(found)]
+        needs = [[ways.split("+") for ways in need.split("|")] for need in self.needs.split()]
+        return [need[0][0] for need in needs if not any({*way} <= {*found} for way in need)]
 
     def find(self, grid: Grid, options: Options) -> list[Records]:
         """The lists of this kind in a grid."""
+        return [records for records in self.alike(grid, options) if not self.is_other(records)]
+
+    def alike(self, grid: Grid, options: Options) -> list[Records]:
+        """The lists that have the needed columns."""
         found = find_records(grid, self.roles.named(options.columns), lambda x: not self.lacking(x))
         if self.headless and not found:
             return headless_records(grid, {"n": ("shares",)})
@@ -83,21 +91,29 @@ def reading(source: Any, schema: Schema, options: Options) -> Iterator[list[Reco
                 for file in list_files(source, options)
             ]
         check_named_columns([grid for grids in files for grid in grids], options)
-        faults, lists = Faults(), []
+        lists = []
         for grids in files:
             found = [records for grid in grids for records in schema.find(grid, options)]
             if not found:
                 _check_is_empty(grids[0], schema, options)
-            lists += [replace(records, faults=faults) for records in found]
-        try:
-            yield lists
-            faults.refuse()
-        except DataError as error:
-            # A bad cell is the likely cause of whatever went wrong after it.
-            cause = faults.report() or str(error)
-            about = next((x for x in lists if x.grid.source in cause), None)
-            error.args = (cause if about is None else f"{cause}\n{advice(about, schema, options)}",)
-            raise
+            lists += found
+        with explained(lists, schema, options) as checked:
+            yield checked
+
+
+@contextlib.contextmanager
+def explained(lists: list[Records], schema: Schema, options: Options) -> Iterator[list[Records]]:
+    """The same for lists that are found already."""
+    faults = Faults()
+    try:
+        yield [replace(records, faults=faults) for records in lists]
+        faults.refuse()
+    except DataError as error:
+        # A bad cell is the likely cause of whatever went wrong after it.
+        cause = faults.report() or str(error)
+        about = next((x for x in lists if x.grid.source in cause), None)
+        error.args = (cause if about is None else f"{cause} {advice(about, schema, options)}",)
+        raise
 
 
 def advice(records: Records, schema: Schema, options: Options) -> str:
@@ -117,13 +133,13 @@ def advice(records: Records, schema: Schema, options: Options) -> str:
         named[word_for(role)] = "HEADER" if column is None else records.header[column]
         unused = [other for other in unused if other != column]
     if not lacking:
-        named.setdefault(word_for(schema.needs.split()[0].split("|")[0]), "HEADER")
+        named.setdefault(word_for(schema.lacking(())[0]), "HEADER")
     pairs = [f"{word}={title}" for word, title in named.items()]
     pairs = [x if re.fullmatch(r"[\w=]+", x) else json_text(x) for x in pairs]
     flags = " ".join(f"{schema.flag} {pair}" for pair in pairs)
     opening = "Check this guess, and give it" if lacking else "To name a column yourself, give it"
     return (
-        f"{text}\n{opening} as `columns={json_text(named)}` / `{flags}`. The keys are "
+        f"{text} {opening} as `columns={json_text(named)}` / `{flags}`. The keys are "
         f"{', '.join(schema.roles.keys)}."
     )
 
@@ -137,20 +153,15 @@ def _may_hold(records: Records, column: int, role: str) -> bool:
     """Whether most of a column's cells have the shape that a role needs."""
     cells = [x for x in records.grid.distinct(records.rows[:50], column)[1] if not is_missing(x)]
     dates, numbers = (sum(map(test, cells)) for test in (looks_like_date, looks_like_number))
-    if role in ("date", "acquired", "sold"):
+    if role in ("date", "acquired", "sold", "ex_date"):
         return dates > len(cells) / 2
     count = len(cells) - numbers if role == "asset" else numbers
     return count - dates > len(cells) / 2
 
 
-def _check_is_empty(grid: Grid, schema: Schema, options: Options) -> None:
-    """Refuse a grid without a list, unless it ends with the header, as on a day without trades."""
-    roles, filled = schema.roles.named(options.columns), np.flatnonzero(grid.lengths > 0)
-    filled = grid.filled(filled, range(int(grid.lengths.max(initial=1))))
-    if grid.stored and len(filled) == 0:
-        return
-    if len(filled) and not schema.lacking(roles.of(grid.row(filled[-1]))):
-        return
+def likeliest_list(grid: Grid, roles: Roles) -> Records:
+    """For a refusal: the rows under whatever row looks most like a header."""
+    filled = grid.filled(np.arange(len(grid)), range(int(grid.lengths.max(initial=1))))
 
     def likeness(row: int) -> tuple[int, int]:
         words = [x for x in grid.row(row) if x and not looks_like_number(x)]
@@ -158,16 +169,26 @@ def _check_is_empty(grid: Grid, schema: Schema, options: Options) -> None:
         return 0 if is_data else len(roles.of(words)) + len(words), -row
 
     row = max(filled[:200].tolist(), key=likeness, default=0)
-    header = grid.row(row)
-    columns = {role: choices[0] for role, choices in roles.of(header).items()}
-    records = Records(grid, header, columns, filled[filled > row], [])
-    lacking = [schema.roles.word_for(role) for role in schema.lacking(columns)]
-    cause = f"no column was recognised as {' or as '.join(lacking)}"
-    raise DataError(
-        f"{grid.source} has no list of {schema.subject}: "
-        f"{cause if lacking else 'the rows under its header are not ' + schema.subject}.\n"
-        f"{advice(records, schema, options)}"
+    columns = {role: choices[0] for role, choices in roles.of(grid.row(row)).items()}
+    return Records(grid, grid.row(row), columns, filled[filled > row], [])
+
+
+def _check_is_empty(grid: Grid, schema: Schema, options: Options) -> None:
+    """Refuse a grid without a list, unless it is such a list without rows."""
+    others = schema.alike(grid, options)
+    records = others[0] if others else likeliest_list(grid, schema.roles.named(options.columns))
+    needs = [schema.roles.word_for(role).title() for role in schema.lacking(())]
+    lacking = " or ".join(map(schema.roles.word_for, schema.lacking(records.columns)))
+    if schema.may_be_empty and len(records.rows) == 0 and not (lacking and records.header):
+        return
+    cause = (
+        f"is a list of {schema.is_other(records)}, which does not say what is held. Export the "
+        f"account's {schema.subject} instead."
+        if others
+        else f"has no table of {schema.subject}. It needs the columns {', '.join(needs[:-1])} and "
+        f"{needs[-1]}, and {'none was recognised as ' + lacking if lacking else 'rows below them'}."
     )
+    raise DataError(f"{grid.source} {cause} {advice(records, schema, options)}")
 
 
 def as_frame(table: Any, subject: str) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from robust_tracker.data.files.headers import column_names, price_column
 from robust_tracker.data.files.options import Options, listing
@@ -16,6 +17,8 @@ from robust_tracker.data.files.vocabulary import (
     key,
 )
 from robust_tracker.errors import DataError
+
+_SHARE_SERIES = ("EQ", "BE", "BZ", "SM", "ST")
 
 
 def one_field(table: Table, text_columns: list[int], options: Options) -> tuple[Table, Options]:
@@ -37,6 +40,24 @@ def one_field(table: Table, text_columns: list[int], options: Options) -> tuple[
             part = table.only(np.flatnonzero(codes == chosen)).without(column)
             return part, replace(options, price_column=None)
     return table, options
+
+
+def one_series(table: Table, tickers: int, options: Options) -> Table:
+    """India's exchanges list a company's bonds under its symbol, with another series."""
+    named = [c for c, title in column_names(table).items() if key(title) in ("series", "sctysrs")]
+    if not named:
+        return table
+    assets, (codes, series) = (
+        table.grid.distinct(table.rows, tickers)[0],
+        table.grid.distinct(table.rows, named[0]),
+    )
+    is_share = np.isin(series, _SHARE_SERIES)[codes]
+    has_several = pd.Series(codes).groupby(assets).transform("nunique").to_numpy() > 1
+    is_other = has_several & ~is_share & is_share.any()
+    if is_other.any():
+        detail = f"{is_other.sum()} rows were ignored, because their series is not the share's."
+        options.note("ignored row", f"{table.grid.source}: {detail}")
+    return table.only(np.flatnonzero(~is_other))
 
 
 def ticker_column(table: Table, text_columns: list[int]) -> int | None:
@@ -70,7 +91,7 @@ def ticker_column(table: Table, text_columns: list[int]) -> int | None:
         raise DataError(
             f"{table.grid.source} repeats its dates, and any of "
             f"{listing(column_names(table)[c] for c in varying)} may name the asset. "
-            "Rename the right one to Ticker."
+            'Name the right one, as in `columns={"symbol": "HEADER"}` / `--column symbol=HEADER`.'
         )
     if varying:
         return varying[0]

@@ -49,7 +49,9 @@ class TypedGrid(Grid):
     def numbers(self, rows: Rows, columns: Sequence[int]) -> Floats | None:
         if not (len(rows) and rows.min() >= self.levels and self.is_float[columns].all()):
             return None
-        return self.floats[self.slots[columns]][:, rows - self.levels].T
+        values = self.floats.take(self.slots[columns], axis=0)
+        is_whole = np.array_equal(rows, np.arange(self.levels, self.levels + values.shape[1]))
+        return (values if is_whole else values.take(rows - self.levels, axis=1)).T
 
     def possible_headers(self) -> Rows:
         return np.arange(self.levels)

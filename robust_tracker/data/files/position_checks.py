@@ -9,7 +9,7 @@ import pandas as pd
 from robust_tracker.data.files import roles
 from robust_tracker.data.files.dates import parse_dates
 from robust_tracker.data.files.numbers import is_missing
-from robust_tracker.data.files.options import DOUBT, Options, listing
+from robust_tracker.data.files.options import DOUBT, Faults, Options, listing
 from robust_tracker.data.periods import label_text
 from robust_tracker.errors import DataError
 
@@ -39,14 +39,20 @@ def with_true_units(lines: pd.DataFrame, options: Options) -> pd.DataFrame:
     odd &= ~(is_bond | is_contract | in_pence | is_converted)
     wrong = odd & (fits(100) | fits(1000) | fits(0.001))
     wrong |= is_stock & (value < 0) & (lines["shares"] > 0)
-    for line in lines[wrong if wrong.any() else odd].head(1).itertuples():
-        fault = (
-            f"{line.place}: {line.shares:,.10g} shares of {line.symbol} at {line.price:,.10g} are "
-            f"not worth the {line.value:,.2f} that the file gives."
+    faults = {
+        line.place: f": {line.shares:,.10g} shares of {line.symbol} at {line.price:,.10g} are not "
+        f"worth the {line.value:,.2f} that the file gives."
+        for line in lines[wrong if wrong.any() else odd].itertuples()
+    }
+    if wrong.any():
+        raise DataError(
+            f"{Faults(faults).report()} Check the file's signs, units and decimal marks."
         )
-        if wrong.any():
-            raise DataError(f"{fault} Check the file's signs, units and decimal marks.")
-        options.note(DOUBT, f"{fault} Check the shares, and the currencies of prices and cash.")
+    for place in list(faults)[:1]:
+        options.note(
+            DOUBT,
+            f"{place}{faults[place]} Check the shares, and the currencies of prices and cash.",
+        )
     return lines.assign(
         kind=lines["kind"].mask(is_bond | is_contract, roles.OTHER),
         price=lines["price"].mask(in_pence, lines["price"] / 100),
@@ -132,7 +138,7 @@ def on_latest_date(lines: pd.DataFrame, options: Options) -> pd.DataFrame:
 def check_repeats(lines: pd.DataFrame, has_true_total: bool) -> None:
     """Refuse a symbol that one account has twice, unless the file shows why."""
     stocks = lines[lines["kind"] == roles.STOCK]
-    is_copied = stocks.drop(columns="place").duplicated(keep=False).all()
+    is_copied = stocks.drop(columns=["place", "row"]).duplicated(keep=False).all()
     for symbol, own in stocks[stocks.duplicated("symbol", keep=False)].groupby("symbol"):
         is_dated = not own["acquired"].map(is_missing).all()
         paid = own["class"].str.lower()
@@ -141,7 +147,7 @@ def check_repeats(lines: pd.DataFrame, has_true_total: bool) -> None:
         # Lots share today's price, and trades do not.
         explained = is_dated or (why and own["price"].nunique() < 2)
         if is_copied or _change_sign(own).any() or not explained:
-            rows = listing((int(place.rpartition(" ")[2]) for place in own["place"]), 4)
+            rows = listing((own["row"] + 1).tolist(), 4)
             raise DataError(
                 f"{own['place'].iloc[0]}: {symbol} is listed several times ({rows}), and the file "
                 "does not show why. A list of trades does not say what is held. Add up the "

@@ -1,8 +1,6 @@
 """One table of the lines that a file of positions holds, each with its kind and its figures."""
 
 import re
-from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,58 +11,40 @@ from robust_tracker.data.files.currencies import currency_in, currency_named
 from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
-from robust_tracker.data.files.options import DOUBT, Options
-from robust_tracker.data.files.records import Records, find_records, headless_records
+from robust_tracker.data.files.options import DOUBT, PASSED_OVER, Options
+from robust_tracker.data.files.records import Records
 from robust_tracker.data.files.trade_words import is_trade
 from robust_tracker.data.files.vocabulary import key
-from robust_tracker.errors import DataError
 
-# Brokers name a bond or a deposit by its CUSIP, and a stock by its ticker.
-_CUSIP = re.compile(r"\d{3}[0-9A-Z]{5}\d")
 _TICKER = re.compile(rf"(?!({roles.CURRENCIES})$)[A-Z]{{1,5}}")
 _ACCOUNT_NUMBER = re.compile(r"[A-Z]{0,2}\d[\d-]{5,}")
 _PENCE = re.compile(r"(?i:pence|\(p\)|gbx)|GBp|\dp$")
 _LOCAL = re.compile("lo[ck]al|devise")
-_HEADLESS: dict[str, tuple[str, ...]] = {"n": ("shares",)}
+_CLOSED = re.compile(r"(?i)closed|sold|cancell?ed")
+_SEVERAL_DATES = re.compile(r"(?i)various|multiple")
 # The cells that are kept as they are written.
 _TEXTS = ("name", "class", "currency", "exchange", "date", "snapshot", "acquired", "cost", "lot")
 
 
-def find_lists(grid: Grid, options: Options) -> list[Records]:
-    """The lists of symbols and quantities in a grid, be they positions or trades."""
-
-    def has_quantities(found: Collection[str]) -> bool:
-        # Amount may also be money, so it counts only where a price and a value can confirm it.
-        return "asset" in found and ("shares" in found or {"amount", "price", "value"} <= {*found})
-
-    found = find_records(grid, roles.POSITIONS.named(options.columns), has_quantities)
-    # A statement has further sections with symbols and quantities.
-    return [
-        _with_purchase_dates(part)
-        for part in found or headless_records(grid, _HEADLESS)
-        if not part.is_section or "position" in key(part.header[0])
-    ]
-
-
-def _with_purchase_dates(records: Records) -> Records:
+def with_purchase_dates(records: Records) -> Records:
     """Beside today's price and a cost, a Trade Date says when a lot was bought."""
-    titles = {role: key(records.header[column]) for role, column in records.columns.items()}
-    is_current = titles.get("price", "").startswith(("current", "last", "market"))
-    if titles.get("trade") != "tradedate" or not is_current or "cost" not in records:
+    is_current = key(records.title("price")).startswith(("current", "last", "market"))
+    has_cost = bool({"cost", "unit_cost", "total_cost"} & {*records.columns})
+    if key(records.title("trade")) != "tradedate" or not (is_current and has_cost):
         return records
-    columns = dict(records.columns)
-    columns.setdefault("acquired", columns.pop("trade"))
-    return replace(records, columns=columns)
+    column = records.columns.get("acquired", records.columns["trade"])
+    return records.using("acquired", column).without("trade")
 
 
 def not_held(records: Records) -> str | None:
     """What a list holds if not positions: "trades" or "lots that were sold"."""
+    records = with_purchase_dates(records)
     if not records.holds("sold", is_missing).all():
         return "trades" if "trade" in records else "lots that were sold"
     for column, title in enumerate(records.header):
         cells = records.grid.distinct(records.rows, column)[1]
         is_rating = any(map(roles.RATING.search, [title, *cells]))
-        if column != records.columns["asset"] and not is_rating and any(map(is_trade, cells)):
+        if column != records.columns.get("asset") and not is_rating and any(map(is_trade, cells)):
             return "trades"
     return "trades" if "trade" in records else None
 
@@ -78,6 +58,13 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
     """
     quantity = "shares" if "shares" in records else "amount"
     records = _without_other_table(records, quantity, options)
+    is_closed = records.holds("status", _CLOSED.fullmatch)
+    if is_closed.any():
+        detail = (
+            f"{records.grid.source}: passed over {is_closed.sum()} rows that are no longer held."
+        )
+        options.note(PASSED_OVER, detail)
+    records = records.only(~is_closed)
     lines = pd.DataFrame({role: records.texts(role) for role in _TEXTS}, dtype=object)
     symbols, names, kinds = records.texts("asset"), records.texts("name"), records.kinds()
     accounts = _accounts(records, titled)
@@ -101,19 +88,19 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
     is_cash = kinds == roles.CASH
     cash = np.where(np.isnan(value), shares * np.where(np.isnan(price), 1.0, price), value)
     for line in np.flatnonzero(is_cash & np.isnan(cash)):
-        row, after = records.rows[line], records.columns["asset"]
+        row, after = records.rows[line], records.columns.get("asset", 0)
         cash[line] = first_number(records.grid, row, after, options)
 
     named = records.holds("asset", roles.is_symbol)
-    tickers = named & ~records.holds("asset", _CUSIP.fullmatch)
+    tickers = named & ~records.holds("asset", roles.CUSIP.fullmatch)
     if not (named & ~records.holds("asset", roles.is_name))[kinds == roles.STOCK].any():
         tickers = named = ~records.holds("asset", is_missing)  # The list goes by names.
     kinds[(kinds == roles.STOCK) & ~(tickers if tickers.any() else named)] = roles.OTHER
-    title = records.header[records.columns["price"]] if "price" in records else ""
     units = _units(records, is_cash)
     in_pence = records.holds("price", _PENCE.search) | (np.array(units) == "GBp")
     lines = lines.assign(
-        place=[records.grid.place(row) for row in records.rows],
+        place=records.places(),
+        row=records.rows,
         # As under a merged cell, a line without an account has that of the line above.
         account=pd.Series(accounts).mask(accounts == "").ffill().bfill().fillna(""),
         symbol=np.where(named | (names == ""), symbols, names),
@@ -121,11 +108,11 @@ def read_lines(records: Records, titled: bool, options: Options) -> pd.DataFrame
         shares=shares,
         price=price,
         value=np.where(is_cash, cash, value),
-        pence=in_pence | bool(_PENCE.search(title)),
+        pence=in_pence | bool(_PENCE.search(records.title("price"))),
         unit=units,
     )
     _note_shares_elsewhere(records, quantity, options)
-    return _without_nameless(_with_lots(lines))
+    return _without_nameless(records, _with_lots(records, lines))
 
 
 def first_number(grid: Grid, row: int, after: int, options: Options) -> float:
@@ -163,8 +150,7 @@ def _units(records: Records, is_cash: NDArray[np.bool_]) -> list[str]:
     """The currency of each price or amount of cash, by its sign, its column or its header."""
 
     def signs(role: str) -> tuple[list[str], str]:
-        title = records.header[records.columns[role]] if role in records else ""
-        return list(map(currency_in, records.texts(role))), currency_in(title)
+        return list(records.mapped(role, currency_in)), currency_in(records.title(role))
 
     (prices, price_title), (values, value_title) = signs("price"), signs("value")
     named = list(map(currency_named, records.texts("currency")))
@@ -182,12 +168,11 @@ def _units(records: Records, is_cash: NDArray[np.bool_]) -> list[str]:
 
 def _accounts(records: Records, titled: bool) -> NDArray[np.object_]:
     """Each line's account: from its columns, from a number alone on a row, or from the title."""
-    texts = records.texts("account") + " " + records.texts("account name")
-    accounts = np.array([text.strip() for text in texts], dtype=object)
+    accounts = records.accounts()
     if records.is_section or "account" in records or "account name" in records:
         return accounts
     accounts[:] = records.titles[-1] if titled and records.titles else ""
-    between = np.setdiff1d(np.arange(records.start, records.rows[-1]), records.rows)
+    between = np.setdiff1d(np.arange(records.start, records.rows.max(initial=0)), records.rows)
     for row in records.grid.filled(between, [0]):
         first, *rest = records.grid.row(row)
         if _ACCOUNT_NUMBER.fullmatch(first) and not looks_like_date(first) and not any(rest):
@@ -196,7 +181,7 @@ def _accounts(records: Records, titled: bool) -> NDArray[np.object_]:
 
 
 def _note_shares_elsewhere(records: Records, quantity: str, options: Options) -> None:
-    title = records.header[records.columns[quantity]]
+    title = records.title(quantity)
     for column, other in enumerate(records.header if "avail" in key(title) else []):
         cells = records.grid.distinct(records.rows, column)[1]
         if re.search("pledged|blocked|locked", key(other)) and re.search("[1-9]", "".join(cells)):
@@ -204,45 +189,51 @@ def _note_shares_elsewhere(records: Records, quantity: str, options: Options) ->
             options.note(DOUBT, detail)
 
 
-def _with_lots(lines: pd.DataFrame) -> pd.DataFrame:
-    """Mark the lines that only spell out the position above them, and give them its symbol."""
+def _with_lots(records: Records, lines: pd.DataFrame) -> pd.DataFrame:
+    """Mark the lines that only spell out a position, and give them its symbol.
+
+    `holds` is what a line is of: its own kind, or for a lot that of its position.
+    """
     labelled = lines["lot"].map(key) == "lot"
     if labelled.any() and (lines["lot"].map(key) == "summary").any():
-        return lines.assign(kind=lines["kind"].mask(labelled, roles.LOT))
+        return lines.assign(holds=lines["kind"], kind=lines["kind"].mask(labelled, roles.LOT))
     symbol, price = lines["symbol"], lines["price"]
     dated = symbol.map(lambda text: looks_like_date(text) and not text.isdecimal()).astype(bool)
-    has_date = ~lines["acquired"].map(is_missing).astype(bool)
-    is_part = dated | symbol.map(_is_blank).astype(bool) | (has_date & (symbol == symbol.shift()))
+    has_date = ~records.holds("acquired", lambda x: is_missing(x) or _SEVERAL_DATES.fullmatch(x))
+    is_part = (
+        dated | symbol.map(roles.is_blank).astype(bool) | (has_date & (symbol == symbol.shift()))
+    )
     is_part |= symbol.map(roles.is_name).astype(bool) & (price == price.shift())
     is_part &= lines["shares"].notna() & lines["kind"].isin([roles.STOCK, roles.OTHER])
     position = (~is_part).cumsum()
     whole = lines["shares"].where(~is_part & ~has_date).groupby(position).transform("first")
     parts = lines["shares"].where(is_part).groupby(position).transform("sum")
-    is_lot = is_part & np.isclose(parts, whole, rtol=1e-4)
-    if (stray := dated & ~is_lot & (lines["kind"] != roles.TOTAL)).any():
-        raise DataError(
-            f"{lines['place'][stray].iloc[0]} has a date for its symbol, as a tax lot does, but "
-            "these lots do not add up to the position above them. Remove the rows of the lots."
-        )
+    # A position's line may also be no more than a heading.
+    is_heading = ~is_part & ~has_date & lines["shares"].isna() & (lines["kind"] == roles.STOCK)
+    is_headed = is_heading.groupby(position).transform("any") & (has_date | dated)
+    is_lot = is_part & (np.isclose(parts, whole, rtol=1e-4) | is_headed)
+    records.reject(
+        dated & ~is_lot & (lines["kind"] != roles.TOTAL),
+        " has a date for its symbol, as a tax lot does, but these lots do not add up to the "
+        "position above them, so some shares have no date of purchase. Correct or remove the lots.",
+    )
     return lines.assign(
+        holds=lines["kind"].mask(is_lot).ffill(),
         kind=lines["kind"].mask(is_lot, roles.LOT),
         symbol=symbol.mask(is_lot).ffill(),
         acquired=lines["acquired"].mask(dated, symbol),
     )
 
 
-def _is_blank(symbol: str) -> bool:
-    return is_missing(symbol) and symbol != "NA"
-
-
-def _without_nameless(lines: pd.DataFrame) -> pd.DataFrame:
+def _without_nameless(records: Records, lines: pd.DataFrame) -> pd.DataFrame:
     """A line without any name is a total, unless it has shares, and a price or lines below it."""
-    nameless = lines["symbol"].map(_is_blank).astype(bool)
+    nameless = lines["symbol"].map(roles.is_blank).astype(bool)
     nameless &= ~lines["kind"].isin([roles.CASH, roles.TOTAL])
     last = np.flatnonzero(lines["kind"] != roles.TOTAL).max(initial=0)
-    wrong = nameless & lines["shares"].notna() & (lines["price"].notna() | (lines.index < last))
-    if wrong.any():
-        raise DataError(
-            f"{lines['place'][wrong].iloc[0]} has no symbol. Add it, or remove the row."
-        )
+    is_line = (
+        lines["price"].notna() | (lines.index < last) | records.holds("acquired", looks_like_date)
+    )
+    records.reject(
+        nameless & lines["shares"].notna() & is_line, " has no symbol. Add it, or remove the row."
+    )
     return lines.assign(kind=lines["kind"].mask(nameless, roles.UNNAMED))

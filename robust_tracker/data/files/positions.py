@@ -11,20 +11,20 @@ from robust_tracker.data.currencies import check_currency, currency_code, main_u
 from robust_tracker.data.exchanges import yahoo_suffix
 from robust_tracker.data.files import position_checks, roles
 from robust_tracker.data.files.currencies import settled
-from robust_tracker.data.files.formats import open_grids
-from robust_tracker.data.files.grid import Grid
+from robust_tracker.data.files.lists import Schema, of_account, reading
 from robust_tracker.data.files.numbers import looks_like_number
 from robust_tracker.data.files.options import (
     DOUBT,
     FilePath,
     Options,
-    listing,
-    pointing_to_columns,
-    spell,
-    within_memory,
 )
-from robust_tracker.data.files.position_lines import find_lists, first_number, not_held, read_lines
-from robust_tracker.data.files.records import Records, check_named_columns
+from robust_tracker.data.files.position_lines import (
+    first_number,
+    not_held,
+    read_lines,
+    with_purchase_dates,
+)
+from robust_tracker.data.files.records import Records
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.holdings import Holdings
@@ -32,7 +32,16 @@ from robust_tracker.data.spelling import yahoo_spellings
 from robust_tracker.data.symbols import ISIN
 from robust_tracker.errors import DataError, ParameterError
 
-EVERY_ACCOUNT = "*"
+# Amount may also be money, so it counts only where a price and a value can confirm it.
+POSITIONS = Schema(
+    "positions",
+    roles.POSITIONS,
+    "asset shares|amount+price+value",
+    "--holdings-column",
+    sections=".*position.*",
+    headless=True,
+    is_other=not_held,
+)
 # The labels of a cash balance, in order of preference.
 _BALANCES = ("endingcash", "cashbalance", "totalcash", "cash")
 
@@ -45,7 +54,7 @@ def read_holdings(
     encoding: str | None = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
     currency: str | None = None,
 ) -> Holdings:
     """Read an account's positions from a table of symbols and shares, or from a broker's export.
@@ -100,27 +109,30 @@ def read_holdings(
     >>> dict(holdings.shares), holdings.cash
     ({'AAPL': 120.0}, 250.75)
     """
-    if not (account is None or (isinstance(account, str) and account.strip())):
-        raise ParameterError(f"account must be an account's number or name; got {account!r}.")
     home = None if currency is None else main_unit(check_currency("currency", currency))
     named = roles.POSITIONS.checked(columns)
     options = Options(dayfirst, decimal, encoding=encoding, sheet=sheet, columns=named)
     file, *more = list_files(source, options)
     if more:
         raise DataError(f"There are several files in {source}. Give the one with the positions.")
-    with within_memory():
-        grids = open_grids(file, options, lambda grid: bool(_held_lists(grid, options)))
-        with pointing_to_columns("holdings", "shares"):
-            lines, first = _all_lines(grids, options)
-            has_true_total = position_checks.check_totals(lines, options)
-        own = _of_account(lines[lines["kind"].isin(position_checks.HELD)], account, str(file))
-        with pointing_to_columns("holdings", "shares"):
-            own = _held_today(own, has_true_total, options)
+    with reading(file, POSITIONS, options) as lists:
+        tables = [read_lines(with_purchase_dates(x), len(lists) > 1, options) for x in lists]
+        lines = pd.concat(tables, ignore_index=True)
+        own = of_account(lines[lines["kind"].isin(position_checks.HELD)], account, str(file))
+        for line in own[(own["kind"] == roles.STOCK) & ~np.isfinite(own["shares"])].itertuples():
+            fault = f": {line.symbol} has no number of shares. Add it, or remove the row."
+            lists[0].faults.setdefault(line.place, fault)
+        lists[0].faults.refuse()
+        lines = position_checks.with_true_units(lines, options)
+        has_true_total = position_checks.check_totals(lines, options)
+        own = _held_today(
+            lines.loc[own.index].assign(account=own["account"]), has_true_total, options
+        )
     usual = home or next(iter(own["currency"].map(currency_code).mode()), None)
     own = own.assign(unit=own.index.map(settled(own["unit"].to_dict(), usual, options).get))
     (cash, home), own = _cash(own, home), own[~own["spendable"]]
     if cash is None:
-        cash = _stated_cash(first, lines["account"].nunique() > 1, options)
+        cash = _stated_cash(lists[0], lines["account"].nunique() > 1, options)
     stocks, others = own[own["kind"] == roles.STOCK], own[own["kind"] != roles.STOCK]
     priced = stocks[(stocks["price"] > 0) & np.isfinite(stocks["price"])]
     try:
@@ -139,33 +151,7 @@ def read_holdings(
     return holdings
 
 
-def _held_lists(grid: Grid, options: Options) -> list[Records]:
-    return [records for records in find_lists(grid, options) if not not_held(records)]
-
-
-def _all_lines(grids: list[Grid], options: Options) -> tuple[pd.DataFrame, Records]:
-    """The lines of every list of positions, and the first such list."""
-    check_named_columns(grids, options)
-    lists = [records for grid in grids for records in _held_lists(grid, options)]
-    if not lists:
-        for records in find_lists(grids[0], options):
-            raise DataError(
-                f"{grids[0].source} is a list of {not_held(records)}, which does not say what is "
-                "held. Export the account's positions instead."
-            )
-        raise DataError(
-            f"{grids[0].source} has no list of positions. It needs the columns Symbol and Shares."
-        )
-    tables = [read_lines(records, len(lists) > 1, options) for records in lists]
-    return position_checks.with_true_units(pd.concat(tables, ignore_index=True), options), lists[0]
-
-
 def _held_today(lines: pd.DataFrame, has_true_total: bool, options: Options) -> pd.DataFrame:
-    unknown = (lines["kind"] == roles.STOCK) & ~np.isfinite(lines["shares"])
-    for line in lines[unknown].itertuples():
-        raise DataError(
-            f"{line.place}: {line.symbol} has no number of shares. Add it, or remove the row."
-        )
     accounts = [lines[:0]]
     for _, own in lines.groupby("account", sort=False):
         accounts.append(position_checks.on_latest_date(own, options))
@@ -178,31 +164,6 @@ def _describe(line: pd.Series) -> str:
     if line["kind"] == roles.CASH:
         return f"{line['value']:,.2f} of cash in another currency"
     return text if np.isnan(line["shares"]) else f"{line['shares']:,.10g} × {text}"
-
-
-def _of_account(lines: pd.DataFrame, wanted: str | None, source: str) -> pd.DataFrame:
-    accounts = [name for name in lines["account"].unique() if name]
-    # A line such as pending activity may give the account's number without its name.
-    full = {
-        name: max((a for a in accounts if f"{a} ".startswith(f"{name} ")), key=len)
-        for name in accounts
-    }
-    accounts, lines = list(dict.fromkeys(full.values())), lines.replace({"account": full})
-    if wanted == EVERY_ACCOUNT or (wanted is None and len(accounts) <= 1):
-        return lines
-    if not accounts:
-        raise DataError(f"{source} names no accounts. Leave out {spell('account', str(wanted))}.")
-    part = (wanted or "").strip().casefold()
-    fitting = [name for name in accounts if part in name.casefold()]
-    whole = [n for n in fitting if part in (n.casefold(), *n.casefold().split(" ", 1))]
-    if len(chosen := whole or fitting) != 1:
-        fault = "several accounts" if len(chosen) else f"no account {wanted!r}"
-        raise DataError(
-            f"{source} has {fault}: {listing(chosen or accounts)}. Choose one, as in "
-            f"{spell('account', (chosen or accounts)[0])}, or add them up with "
-            f"{spell('account', EVERY_ACCOUNT)}."
-        )
-    return lines[lines["account"] == chosen[0]]
 
 
 def _cash(lines: pd.DataFrame, home: str | None) -> tuple[float | None, str | None]:

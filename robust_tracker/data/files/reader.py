@@ -11,7 +11,7 @@ import pandas as pd
 
 from robust_tracker.data.constituents import apply_constituents, member_currencies
 from robust_tracker.data.currencies import clean_currencies, currency_code
-from robust_tracker.data.files import sources
+from robust_tracker.data.files import roles, sources
 from robust_tracker.data.files.constituents import (
     Constituents,
     constituent_paths,
@@ -19,9 +19,10 @@ from robust_tracker.data.files.constituents import (
     read_currencies,
 )
 from robust_tracker.data.files.currencies import settled
+from robust_tracker.data.files.dividend_lists import Payments, as_quoted
 from robust_tracker.data.files.dividends import closes_and_dividends, total_return_index
 from robust_tracker.data.files.options import DOUBT, FilePath, Options, listing, loosely, spell
-from robust_tracker.data.fx import Rates
+from robust_tracker.data.fx import Rates, pair_named
 from robust_tracker.data.market import Market, with_findings
 from robust_tracker.errors import DataError, ParameterError
 
@@ -48,6 +49,7 @@ def read_market(
     currency: str | None = None,
     currencies: Mapping[Hashable, str] | pd.Series | FilePath | None = None,
     fx: Rates | FilePath | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Market:
     """Read a market from CSV, TSV, Excel, Parquet or OR-Library files.
 
@@ -97,7 +99,12 @@ def read_market(
         Each asset's currency; a file has the columns Ticker and Currency. By default it is what the
         price files say in a column, a header or a sign, or else what the constituents say.
     fx : DataFrame or path, optional
-        The exchange rates; see `Market`. The ECB's history is read as it is published.
+        The exchange rates; see `Market`. The ECB's history is read as it is published. A file of
+        one pair may name it in its header or in its own name, as in eurusd_d.csv.
+    columns : mapping, optional
+        The headers of columns that are not recognised. The keys are date, symbol and price for the
+        prices; ex_date, dividend and dividend_currency for the dividends; and a pair for the
+        exchange rates, as in `{"EURUSD": "Spot rate"}` for the dollars that a euro costs.
 
     Returns
     -------
@@ -132,6 +139,9 @@ def read_market(
     """
     options = Options(dayfirst, decimal, price_column, returns, percent, encoding, sheet)
     companion = replace(options, companion=True)
+    others = {k: x for k, x in roles.headers_in(columns).items() if not pair_named(str(k))}
+    paid = roles.DIVIDENDS.checked({k: others.pop(k) for k in roles.DIVIDENDS.keys if k in others})
+    options = _with_columns(options, others)
     files = sources.list_files(source, options)
     if index is not None and not isinstance(index, str | os.PathLike):
         raise ParameterError(
@@ -152,18 +162,16 @@ def read_market(
         levels = _only_column(
             sources.read_files(sources.list_files(index, options), companion), index
         )
-        prices, cash = _read_assets(_without(files, index), dividends, options)[1:]
+        prices, payments = _read_assets(_without(files, index), dividends, options, paid)[1:]
+        closes = prices[[]]
         if levels.name in prices.columns:
             options.note("index column", f"The column {levels.name!r} is the index, not an asset.")
             prices = prices.drop(columns=levels.name)
     else:
-        adjusted, prices, cash = _read_assets(
-            files, dividends, replace(options, index=index or "index")
-        )
-        levels = adjusted[_index_column(prices.columns, index)]
-        if cash is not None:
-            levels = total_return_index(levels, prices, cash)
-        prices = prices.drop(columns=levels.name)
+        own = replace(options, index=index or "index")
+        adjusted, closes, payments = _read_assets(files, dividends, own, paid)
+        levels = adjusted[_index_column(closes.columns, index)]
+        prices = closes.drop(columns=levels.name)
         if len(files) > 1:
             prices = prices.loc[prices.first_valid_index() : prices.last_valid_index()]
     if prices.shape[1] == 0:
@@ -172,7 +180,12 @@ def read_market(
     if isinstance(currencies, str | os.PathLike):
         currencies = read_currencies(currencies, [*prices.columns, levels.name], companion)
     if isinstance(fx, str | os.PathLike):
-        fx = sources.read_rates(fx, options)
+        fx = sources.read_rates(fx, options, columns)
+    codes, cash = _all_currencies(prices, levels.name, members, currency, currencies, options), None
+    if payments is not None:
+        home = None if currency is None else currency_code(currency)
+        cash = as_quoted(payments, codes, home, fx, prices.index)
+        levels = total_return_index(levels, closes, cash)
     market = Market(
         prices,
         levels,
@@ -182,7 +195,7 @@ def read_market(
         compounded=bool(returns),
         dividends=cash,
         currency=currency,
-        currencies=_all_currencies(prices, levels.name, members, currency, currencies, options),
+        currencies=codes,
         fx=fx,
     )
     if members is not None:
@@ -201,6 +214,7 @@ def read_prices(
     percent: bool = False,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Read prices without an index. The parameters are those of `read_market`.
 
@@ -216,19 +230,27 @@ def read_prices(
     [100.0, 110.0, 99.0]
     """
     options = Options(dayfirst, decimal, price_column, returns, percent, encoding, sheet)
-    prices = sources.read_files(sources.list_files(source, options), options)
+    prices = sources.read_files(
+        sources.list_files(source, options), _with_columns(options, columns)
+    )
     options.warn_of_doubts()
     return prices
 
 
+def _with_columns(options: Options, columns: object) -> Options:
+    named = roles.PRICES.checked(columns)
+    price = named.pop("price", options.price_column)
+    return replace(options, columns=named, price_column=price)
+
+
 def _read_assets(
-    files: list[Path], dividends: object, options: Options
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
+    files: list[Path], dividends: object, options: Options, columns: dict[str, str]
+) -> tuple[pd.DataFrame, pd.DataFrame, Payments | None]:
     """The adjusted closes, the closes to trade at, and any dividends that those leave out."""
     adjusted = sources.read_files(files, options)
     if dividends is None:
         return adjusted, adjusted, None
-    return adjusted, *closes_and_dividends(dividends, files, adjusted, options)
+    return adjusted, *closes_and_dividends(dividends, files, adjusted, options, columns)
 
 
 def _all_currencies(

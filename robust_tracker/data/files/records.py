@@ -28,13 +28,14 @@ from robust_tracker.data.files.roles import (
     kind_of_line,
     plain_header,
 )
-from robust_tracker.data.files.vocabulary import CURRENCY_COLUMNS, key
+from robust_tracker.data.files.vocabulary import CURRENCIES, CURRENCY_COLUMNS, key
 from robust_tracker.errors import DataError
 
 Texts = NDArray[np.object_]
 
 _FIGURE = r"^[-+($€£ ]*\d[-\d.,/: ]*(e[-+]?\d+)?[%)]?$"
 _AS_OF = re.compile(r"(?i)\bas (of|at|on)\b|\b(per|zum|stand|au|al|date|datum|holdings)\b|日")
+_IN_CURRENCY = re.compile(rf"(?i:values|amounts|prices|figures)\b.{{0,30}} in ({CURRENCIES})\b")
 _OTHER_DATE = re.compile(r"(?i)incept|launch|auflage|auflegung|download|generated|creat")
 
 
@@ -52,6 +53,8 @@ class Records:
     choices: dict[str, list[int]] = field(default_factory=dict)
     # Where bad rows are gathered. Without it, the first bad column is refused at once.
     faults: Any = None
+    # The text that all lines have in a role without a column, such as a symbol in the title.
+    constants: dict[str, str] = field(default_factory=dict)
 
     def __contains__(self, role: str) -> bool:
         return role in self.columns
@@ -98,14 +101,14 @@ class Records:
         """Each line's account, by its number and its name."""
         columns = [*self.choices.get("account", []), *self.choices.get("account name", [])[:1]]
         parts = [self.using("account", column).texts("account") for column in columns]
-        lines = zip(*parts, self.texts(""), strict=True)
+        lines = zip(*parts or [self.texts("account")], strict=True)
         return np.array([" ".join(filter(None, line)) for line in lines], dtype=object)
 
     def currencies(self, role: str, *, general: bool = True) -> Texts:
         """The code of each figure's currency, or "" if the list does not say.
 
         It stands beside the figure, in a column named after the figure's, in the figure's header,
-        or, with `general`, in the list's column of currencies.
+        or, with `general`, in the list's column of currencies, its title or its footer.
         """
         own, after = key(self.title(role)), self.columns.get(role, -2) + 1
         names = (f"currency{own}", f"{own}currency", f"{own}ccy")
@@ -119,14 +122,22 @@ class Records:
         sources.append(np.full(len(self.rows), currency_in(self.title(role)), dtype=object))
         if general and "(" not in self.title("currency"):
             sources.append(self.mapped("currency", currency_named))
+        if general:
+            sources.append(np.full(len(self.rows), self._currency_in_remarks(), dtype=object))
         # A sign such as $ stands for several currencies.
         is_code = [pd.Series(codes).str.len().to_numpy() == 3 for codes in sources]
         return np.select(is_code, sources, "")
 
+    def _currency_in_remarks(self) -> str:
+        below = range(self.rows.max(initial=self.start) + 1, len(self.grid))[:10]
+        remarks = [*self.titles, *(" ".join(self.grid.row(row)) for row in below)]
+        found = _IN_CURRENCY.search("\n".join(remarks))
+        return found[1] if found else ""
+
     def mapped(self, role: str, change: Callable[[str], object], kind: type = object) -> Any:
         """What a function makes of each of a role's cells."""
         if role not in self:
-            return np.full(len(self.rows), change(""), dtype=kind)
+            return np.full(len(self.rows), change(self.constants.get(role, "")), dtype=kind)
         codes, texts = self.grid.distinct(self.rows, self.columns[role])
         return np.array([change(text) for text in texts], dtype=kind)[codes]
 
@@ -188,7 +199,12 @@ class Records:
         codes, texts = pd.factorize(np.concatenate(cells))
         is_open = np.array([_is_open(text) for text in texts], dtype=bool)
         is_given = ~is_open & np.array([is_date(text) for text in texts], dtype=bool)
-        wrong = (~is_open & ~is_given)[codes].reshape(len(roles), -1) & needed
+        is_needed = np.broadcast_to(needed, (len(roles), len(self.rows)))
+        wrong = (~is_open & ~is_given)[codes].reshape(is_needed.shape) & is_needed
+        # Dates on the other lines help to settle the order, but a number there is no date.
+        is_given &= np.isin(np.arange(len(texts)), codes[is_needed.ravel()]) | np.array(
+            [looks_like_date(text) for text in texts], dtype=bool
+        )
         for own, is_wrong in zip(cells, wrong, strict=True):
             if is_wrong.any():
                 remedy = "Correct it, as in 2024-01-31, or remove the row."
@@ -442,8 +458,12 @@ def _check_widths(records: Records) -> None:
     if grid.separator is None or widest <= width:
         return
     spilled = grid.filled(records.rows, range(width, widest))
-    if len(spilled):
-        raise DataError(
-            f"{grid.place(spilled[0])} has more cells than its header names. Put quotes around "
-            "any number, name or list that contains the separator."
-        )
+    # A figure that stands apart from the table, under an empty header, has shifted nothing.
+    is_wrong = np.isin(spilled, grid.filled(spilled, [width])) | (
+        grid.lengths[spilled] > len(records.header)
+    )
+    replace(records, rows=spilled).reject(
+        is_wrong,
+        " has more cells than its header names. Put quotes around any number, name or list that "
+        "contains the separator.",
+    )

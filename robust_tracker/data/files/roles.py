@@ -31,14 +31,7 @@ class Roles:
 
     def checked(self, columns: object) -> dict[str, str]:
         """Return a user's `columns` as a header by role."""
-        columns = {} if columns is None else columns
-        if not isinstance(columns, Mapping) or not all(
-            x is None or (isinstance(x, str) and x.strip()) for x in columns.values()
-        ):
-            raise ParameterError(
-                f"columns must give a header for each key, as in {{'symbol': 'Code'}}; got "
-                f"{columns!r}."
-            )
+        columns = headers_in(columns)
         words = [checks.choice("A key of columns", word, self._public) for word in columns]
         return {self._public[word]: plain_header(columns[word] or NO_COLUMN) for word in words}
 
@@ -75,6 +68,18 @@ class Roles:
         whole = [self._whole[name] for name in names if name in self._whole]
         partly = (fit for pattern, fit in self._patterns if any(map(pattern.fullmatch, names)))
         return min(whole) if whole else next(partly, None)
+
+
+def headers_in(columns: object) -> Mapping[str, str | None]:
+    """Return a user's `columns`, whatever its keys."""
+    columns = {} if columns is None else columns
+    if not isinstance(columns, Mapping) or not all(
+        x is None or (isinstance(x, str) and x.strip()) for x in columns.values()
+    ):
+        raise ParameterError(
+            f"columns must give a header for each key, as in {{'symbol': 'Code'}}; got {columns!r}."
+        )
+    return columns
 
 
 def plain_header(text: str) -> str:
@@ -196,6 +201,7 @@ _POSITIONS = {
         "tprice priorquantity orderid tradeid transactionid"
     ),
     "side": _words("side longshort positiondirection"),
+    "status": _words("status lotstatus positionstatus"),
     **_LINE,
     "amount": _words("amount"),
 }
@@ -213,13 +219,16 @@ _TRADES = {
     "id": _words("id orderref orderreference clientorderid orderid"),
     "fill_id": _words("fillid execid executionid ibexecid tradeid"),
     "date": _words(
-        "tradedate filldate filleddate filledtime filltime filledat executiondate executiontime "
+        "tradedate activitytradedate filldate filleddate filledtime filltime filledat "
+        "executiondate executiontime "
         "exectime executedat executed dateexecuted date datetime transactiondate transactiontime "
         "tradetime activitydate rundate handelstag handelsdag affärsdag datum data fecha 成交日期 "
         "約定日 timestamp time dateandtime"
     ),
     "time": _words("orderexecutiontime timeofday zeit uhrzeit tijd heure hora ora 成交时间"),
-    "side": (*SIDES, *_words("activity activitytype tradetype type typ tipo art *transaction")),
+    "side": (*SIDES, *_words("activity activitytype tradetype *transaction")),
+    # This may say what was done, what was traded, or how it was paid for.
+    "type": _words("type typ tipo art"),
     "shares": (*FILLED_SHARES, *(x for x in _POSITIONS["shares"] if x != "position")),
     "price": _words(
         "fillprice filledprice executionprice executedprice execprice priceexecuted tradeprice "
@@ -247,19 +256,41 @@ _TRADES = {
     **{role: _POSITIONS[role] for role in ("account", "account name", "acquired")},
     **{role: _LINE[role] for role in ("asset", "name", "class", "currency")},
 }
-_SALES = {
+# For lots and realised sales.
+_TAX = {
     "held_since": _words("heldsince holdingperioddate*"),
-    "gain": _words("gain gainloss realisedgain* realizedgain* totalgain*"),
-    "disallowed": _words("disallowed*"),
-    **_POSITIONS,
-}
-_DIVIDENDS = {
-    "date": (*_words("exdate exdividenddate exdivdate exeffdate extag"), *DATES),
-    "value": _words(
-        "dividends dividend dividendpershare dividendamount cashamount amount dividende dividendo "
-        "cash div dps value"
+    # After a wash sale, Schwab's Open Date is only the start of the holding period.
+    "bought": _words("transactionopen"),
+    "unit_cost": _words(
+        "costshare costper* *pershare *basisshare unitcost costprice costbasisprice pricepaid* "
+        "purchaseprice buyprice averagecost* avgcost*"
     ),
-    "asset": _LINE["asset"],
+    "total_cost": _words(
+        "adjustedcostbasis costbasis costbasismoney costbasistotal totalcost* basis"
+    ),
+    "cost": _words("cost"),
+    "deferred": _words("deferred"),
+    "gain": _words("gain gainloss realisedgain* realizedgain* totalgain*"),
+    "disallowed": _words("disallowed* washsale*disallowed"),
+    **{role: words for role, words in _POSITIONS.items() if role != "cost"},
+    "acquired": (*_POSITIONS["acquired"], *_words("open openeddate")),
+}
+# On these dates, the price does not fall by the dividend.
+NOT_EX_DATE = re.compile(r"(?i)pay|paid|record|regist|declar|announc|zahl")
+_DIVIDENDS = {
+    "ex_date": (
+        *_words("exdate exdividenddate exdivdate exeffdate extag exdt disexdt *exdate exdividend"),
+        *DATES,
+        *_words("pay*date record*date regist*date declar*date announc*date"),
+    ),
+    "dividend": _words(
+        "dividends dividend dividendpershare dividendamount cashamount amountpershare amount "
+        "dividende dividendo divamt disdivamt divcash cashdividend dividendrate cash div dps value"
+    ),
+    "currency": CURRENCY_COLUMNS,
+    "class": _words("type dividendtype distributiontype action event"),
+    "status": _words("status"),
+    **{role: _POSITIONS[role] for role in ("asset", "shares", "account")},
 }
 MEMBERS = Roles(
     _MEMBERS,
@@ -275,8 +306,24 @@ TRADES = Roles(
     "date time symbol=asset side shares price fee amount currency status account type=class level "
     "id fill_id acquired buy sell skip",
 )
-SALES = Roles(_SALES, "symbol=asset date=sold shares gain acquired held_since disallowed currency")
-DIVIDENDS = Roles(_DIVIDENDS)
+LOTS = Roles(
+    _TAX,
+    "symbol=asset date=acquired shares cost=unit_cost total_cost held_since disallowed currency "
+    "account",
+)
+SALES = Roles(_TAX, "symbol=asset date=sold shares gain acquired held_since disallowed currency")
+PRICES = Roles({}, "date symbol price")
+RATES = Roles(
+    {
+        "date": (*DATES, *_words("timeperiod")),
+        "base": _words("base basecurrency basecur from fromcurrency currencydenom"),
+        "quote": _words(
+            "quote quotecurrency quotecur to tocurrency target targetcurrency currency"
+        ),
+        "rate": _words("rate exchangerate fxrate obsvalue value close"),
+    }
+)
+DIVIDENDS = Roles(_DIVIDENDS, "ex_date dividend dividend_currency=currency")
 ADDING = _words("add added addition addedticker in join joiner joined enter include included 纳入")
 REMOVING = _words(
     "remove removed removal removedticker delete deleted deletion drop dropped out leave leaver "
@@ -370,4 +417,4 @@ def kind_of_line(symbol: str, name: str, group: str) -> str:
         return CASH
     if MONEY_FUND.search(name) and not re.search(r"\bETF\b", name):
         return CASH
-    return OTHER if _OTHER_NAME.search(name) else STOCK
+    return OTHER if _OTHER_NAME.search(name or symbol * is_name(symbol)) else STOCK

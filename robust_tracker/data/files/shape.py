@@ -5,12 +5,14 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from robust_tracker.data.files.dates import are_periods, looks_like_date
 from robust_tracker.data.files.grid import Grid, spread
 from robust_tracker.data.files.numbers import is_missing, looks_like_number
-from robust_tracker.data.files.options import SEVERAL_TABLES, Options
+from robust_tracker.data.files.options import DOUBT, SEVERAL_TABLES, Options, listing
 from robust_tracker.data.files.table import is_date_header
 from robust_tracker.data.files.vocabulary import DATE_PARTS, key, month_number
 
@@ -22,7 +24,43 @@ _DATE_START = r"^(\d{4}|\d\d?[-/.])"
 
 def usual_shape(grid: Grid, options: Options) -> Grid:
     """Apply each step that the grid needs."""
-    return _with_whole_dates(upright(_first_table(grid, options)))
+    grid = upright(_first_table(_with_named_headers(grid, options), options))
+    return _with_early_times(_with_whole_dates(grid))
+
+
+def _with_named_headers(grid: Grid, options: Options) -> Grid:
+    """Give the columns that the user named their usual headers, which no others then keep."""
+    for role, title in options.columns.items():
+        usual, rivals = {"date": ("Date", ["date"]), "symbol": ("Ticker", ["ticker", "permno"])}[
+            role
+        ]
+        cells, kind = grid.cells, grid.cells.type
+        plain = pc.utf8_lower(
+            pc.replace_substring_regex(pc.utf8_trim_whitespace(cells), r"\s+", " ")
+        )
+        is_named = pc.equal(plain, title).fill_null(False)
+        if not pc.any(is_named).as_py():
+            top = max((grid.row(row) for row in range(min(len(grid), 5))), key=len)
+            options.note(DOUBT, f"{grid.source} has no column {title!r} among {listing(top)}.")
+            continue
+        is_rival = pc.is_in(plain, pa.array(rivals, kind))
+        cells = pc.if_else(is_rival, pa.scalar(f"Other {role}", kind), cells)
+        grid = replace(grid, cells=pc.if_else(is_named, pa.scalar(usual, kind), cells))
+    return grid
+
+
+def _with_early_times(grid: Grid) -> Grid:
+    """Write out Unix times that reach back before 1974. Singly, they look like other numbers."""
+    header = grid.row(0, min(int(grid.lengths[0]), _EDGE_COLUMNS)) if len(grid) else []
+    for column in [c for c, title in enumerate(header) if is_date_header(title)][:1]:
+        rows = grid.filled(np.arange(1, len(grid)), [column])
+        if all(re.fullmatch(r"-?\d{1,13}", x) for x in grid.distinct(spread(rows, 9), column)[1]):
+            times = pd.to_numeric(grid.block(rows, [column]).to_pandas(), errors="coerce")
+            largest = times.abs().max()
+            if times.notna().all() and times.min() < 1e8 <= largest < 5e12:
+                days = pd.to_datetime(times, unit="s" if largest < 5e9 else "ms")
+                return grid.with_cells(rows, column, days.astype(str).tolist())
+    return grid
 
 
 def _first_table(grid: Grid, options: Options) -> Grid:

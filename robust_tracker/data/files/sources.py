@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.data.align import clean_prices
-from robust_tracker.data.files.formats import SIDE_FILES, SUFFIXES, is_data_file, open_file
+from robust_tracker.data.files import roles
+from robust_tracker.data.files.formats import (
+    SIDE_FILES,
+    SUFFIXES,
+    is_data_file,
+    open_file,
+    open_grids,
+)
 from robust_tracker.data.files.layout import to_frame
-from robust_tracker.data.files.locate import find_tables
+from robust_tracker.data.files.locate import find_tables, holds_data
 from robust_tracker.data.files.membership import to_membership
 from robust_tracker.data.files.options import (
     DOUBT,
@@ -21,8 +28,10 @@ from robust_tracker.data.files.options import (
     listing,
     within_memory,
 )
+from robust_tracker.data.files.records import find_records
 from robust_tracker.data.files.returns import check_kind, compound, like_the_assets
 from robust_tracker.data.files.shape import upright, usual_shape
+from robust_tracker.data.fx import pair_named, series_named
 from robust_tracker.data.periods import RESAMPLED, infer_spacing, label_text
 from robust_tracker.errors import DataError, ParameterError
 
@@ -114,10 +123,46 @@ def read_membership(source: object, options: Options) -> pd.DataFrame:
     )
 
 
-def read_rates(source: object, options: Options) -> pd.DataFrame:
-    """Read exchange rates, whose numbers need not be written like the prices."""
-    own = Options(options.dayfirst, options.decimal, companion=True)
-    return read_files(list_files(source, own), own)
+@within_memory()
+def read_rates(source: object, options: Options, columns: object = None) -> pd.DataFrame:
+    """Read exchange rates, whose numbers need not be written like the prices.
+
+    A file's only series may be named by the file. Of `columns`, only the keys that are pairs count.
+    """
+    named = {str(x): k for k, x in roles.headers_in(columns).items() if pair_named(str(k))}
+    only = next(iter(named)) if len(named) == 1 else None
+    own = Options(
+        options.dayfirst, options.decimal, only, encoding=options.encoding, companion=True
+    )
+    pieces = []
+    for file in list_files(source, own):
+        table = _listed_pairs(file, own)
+        table = read_files([file], own) if table is None else table
+        titles = {roles.plain_header(title): pair for title, pair in named.items()}
+        names = [titles.get(roles.plain_header(name), name) for name in table.columns]
+        is_vague = len(names) == 1 and (names[0] == file.stem or not series_named(names[0], "USD"))
+        if is_vague and only:
+            names = [named[only]]
+        elif is_vague and pair_named(file.stem):
+            names = [file.stem]
+        pieces.append((str(file), table.set_axis(names, axis=1)))
+    return pieces[0][1] if len(pieces) == 1 else join(pieces)
+
+
+def _listed_pairs(file: Path, options: Options) -> pd.DataFrame | None:
+    """The rates of a list that has a column for each of a pair's two currencies."""
+    grid = open_grids(file, options, holds_data)[0]
+    for records in find_records(grid, roles.RATES, lambda found: len(found) == 4):
+        pairs = records.texts("base") + records.texts("quote")
+        rates = pd.Series(
+            records.numbers("rate", options), [*records.dates(options, "date"), pairs]
+        )
+        rates = rates[rates.index.get_level_values(0).notna()]
+        spans = rates.groupby(level=[0, 1]).agg(["min", "max"])
+        if (spans["min"] < spans["max"]).any():
+            raise DataError(f"{file} has several rates for one pair on one date. Keep one series.")
+        return spans["min"].unstack()
+    return None
 
 
 def _note_lookalikes(names: pd.Index, options: Options) -> None:

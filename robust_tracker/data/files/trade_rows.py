@@ -28,7 +28,7 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
     records = _with_own_ids(records.only(~(is_sum & records.holds("date", is_missing))), options)
     said, actions = _actions(records, options)
     is_event, is_unknown = actions == words.NO_TRADE, (actions == "") & (said != "")
-    is_sided = np.isin(actions, [words.BUY, words.SELL])
+    is_sided = np.isin(actions, [words.BUY, words.SELL, words.REINVESTMENT])
     shares = records.numbers("shares", options, ~is_event & ~is_unknown)
     has_shares = np.abs(shares) > 0
     # An order that was cancelled after a part was filled counts, if a column gives that part.
@@ -44,7 +44,8 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
     is_named = ~(records.holds("asset", roles.is_blank) & records.holds("id", is_missing))
     is_priced = (np.abs(prices) > 0) | ("price" not in records)
     is_cash = ~has_shares & ~(np.abs(prices) > 0) & (~is_named | (~is_sided & (amounts != 0)))
-    is_event |= (is_cash | (is_unknown & ~(has_shares & is_priced))) & np.isnan(splits)
+    is_empty = (is_unknown | (actions == words.REINVESTMENT)) & ~(has_shares & is_priced)
+    is_event |= (is_cash | is_empty) & np.isnan(splits)
     is_order = records.holds("level", words.ORDER.fullmatch)
     is_part = records.holds("level", words.EXECUTION.fullmatch)
     is_detail = is_part & pd.Index(symbols).isin(symbols[is_order])
@@ -74,7 +75,10 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
         (~(np.isfinite(prices) & (prices >= 0)) & ("price" in records), PRICE_FAULT),
         (~np.isfinite(fees), f" has a fee that is not finite, or fees in two currencies. {FIX}"),
         (is_unknown & np.isnan(splits), list(map(_unknown_side, said))),
-        ((actions == words.BUY) & (shares < 0), f" buys a negative number of shares. {FIX}"),
+        (
+            is_sided & (actions != words.SELL) & (shares < 0),
+            f" buys a negative number of shares. {FIX}",
+        ),
     )
     lines = {
         "date": dates,
@@ -151,6 +155,8 @@ def _actions(records: Records, options: Options) -> tuple[Texts, Texts]:
         return words.is_trade(text) or roles.plain_header(text) in declared
 
     named, found = records.choices.get("side", []), []
+    if "side" not in options.columns:
+        named = [*named, *records.choices.get("type", [])]
     used = {column for role, column in records.columns.items() if role not in ("name", "class")}
     free = [] if "side" in options.columns else set(range(len(records.header))) - {*named, *used}
     for column in [*named, *sorted(free)]:
@@ -267,6 +273,7 @@ def _is_no_stock(records: Records, prices: Floats, scale: Floats) -> Flags:
         | is_bond
         | (scale == 100)
         | records.holds("class", words.NOT_STOCKS.search)
+        | records.holds("type", words.NOT_STOCKS.fullmatch)
         | records.holds("asset", roles.OPTION_SYMBOL.fullmatch)
         | records.holds("name", words.OPTION_NAME.search)
         | records.holds("strike", re.compile("[1-9]").search)

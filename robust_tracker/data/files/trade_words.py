@@ -3,6 +3,8 @@
 import re
 
 BUY, SELL, NO_TRADE, REVERSAL = "buy", "sell", "skip", "reversal"
+# A purchase on the row that has the shares, and cash on the row that has the dividend.
+REINVESTMENT = "reinvestment"
 
 _PLAIN = {
     BUY: r"buy|bought|(wertpapier)?kauf|achat|compra|acquisto|(aan)?koop|köpt?|kjøpt?|købt?|kupno|"
@@ -23,7 +25,7 @@ _ACTIONS = {
     r"\b(cancel(l?ed)?|storno|cxl)\b|\(ca\.\)": REVERSAL,
     rf"^(you )?({_BUYS})\b|^b( |$)": BUY,
     rf"^(you )?({_SELLS})\b|^ss?( |$)": SELL,
-    r"^(\w+ ){0,2}reinvest|^(rei|drip|savings plan|sparplan)$": BUY,
+    r"^(\w+ ){0,2}reinvest|^(rei|drip|savings plan|sparplan)$": REINVESTMENT,
     _OTHER_EVENTS: NO_TRADE,
     rf"\b({_BUYS})$": BUY,
     rf"\b({_SELLS})$": SELL,
@@ -42,14 +44,14 @@ ORDER = re.compile(r"(?i)order|")
 EXECUTION = re.compile(r"(?i)trade|execution|fill")
 REPEAT = re.compile(r"(?i).*(lot|summary|total|wash.?sale)s?")
 NOT_STOCKS = re.compile(
-    r"(?i)option|future|forex|crypto|warrant|currenc|^(opt|fut|fop|war|cfds?|fx|call|put)$"
+    r"(?i)options?|futures?|forex|crypto|warrant|currenc|^(optn?|fut|fop|war|cfds?|fx|call|put)$"
 )
 BONDS = re.compile(r"(?i)bond|\bbills?\b|fixed.income|anleihe")
 OPTION_NAME = re.compile(r"(?i)\d (call|put) \$\d|^(call|put) .*\$\d")
 
 
 def action(text: str) -> str:
-    """What a cell says was done: BUY, SELL, NO_TRADE or REVERSAL, or else ""."""
+    """What a cell says was done: BUY, SELL, NO_TRADE, REINVESTMENT or REVERSAL, or else ""."""
     text = text.replace("_", " ").casefold()
     return next((said for pattern, said in _ACTIONS.items() if re.search(pattern, text)), "")
 

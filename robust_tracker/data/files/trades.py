@@ -28,10 +28,17 @@ TRADES = Schema(
     "date asset|id shares price",
     "--fills-column",
     sections="trades|transactions?(history)?",
+    may_be_empty=True,
 )
 # For a wash sale, the price does not matter, and a list of open lots will do.
 PURCHASES = replace(TRADES, needs="date|acquired asset shares", flag="--other-purchases-column")
-SALES = Schema("sales", roles.SALES, "sold|date|acquired asset shares gain", "--realised-column")
+SALES = Schema(
+    "sales",
+    roles.SALES,
+    "sold|date|acquired asset shares gain",
+    "--realised-column",
+    may_be_empty=True,
+)
 
 _COLUMNS = ["date", "symbol", "shares", "price", "fee"]
 _OPTIONAL = ["currency", "fee_currency", "id", "fill_id", "acquired", "split", "other_account"]

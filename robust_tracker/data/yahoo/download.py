@@ -19,9 +19,10 @@ from robust_tracker.data.constituents import (
     member_spellings,
 )
 from robust_tracker.data.currencies import check_currency, currency_code, main_unit
+from robust_tracker.data.exchanges import UNKNOWN
 from robust_tracker.data.files.constituents import Constituents, load_constituents
 from robust_tracker.data.files.dividends import CASH, distributions
-from robust_tracker.data.files.options import FilePath, Options
+from robust_tracker.data.files.options import FilePath, Options, listing
 from robust_tracker.data.files.sources import read_rates
 from robust_tracker.data.market import Market, mixed_currencies, with_findings
 from robust_tracker.data.periods import RESAMPLED
@@ -64,6 +65,7 @@ def download_market(
     dividends: str | None = None,
     currency: str | None = None,
     fx: pd.DataFrame | FilePath | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Market:
     """Download adjusted closes from Yahoo Finance.
 
@@ -104,6 +106,8 @@ def download_market(
         The currency of the account, such as "EUR". Prices, dividends and the index are converted.
     fx : DataFrame or path, optional
         Exchange rates to use in place of Yahoo's; see `read_market`.
+    columns : mapping, optional
+        The header of each pair in the file `fx`, where it is not recognised; see `read_market`.
 
     Returns
     -------
@@ -152,7 +156,7 @@ def download_market(
     if currency is not None:
         currency = check_currency("currency", currency)
     if isinstance(fx, str | os.PathLike):
-        fx = read_rates(fx, Options())
+        fx = read_rates(fx, Options(), columns)
     access = {"cache": cache, "retries": retries, "session": session}
     download = Download(*period(start, end), **access)
     members = None if constituents is None else load_constituents(constituents)
@@ -241,6 +245,16 @@ def _download_members(
 ) -> tuple[dict[Hashable, str], list[Finding]]:
     """Return Yahoo's symbol for each member that it has usable prices for, and notes."""
     spellings = member_spellings(members)
+    listings = members.attrs.get(LISTINGS, {})
+    unplaced = [x for x in spellings if not spellings[x] and listings.get(x, [""])[0] == UNKNOWN]
+    if unplaced:
+        warnings.warn(
+            f"The exchange of {listing(unplaced, 5)} is not known, so they are not downloaded. In "
+            "the constituents, write Yahoo's symbol with its suffix, as in BMW.DE, or the "
+            "exchange's ISO code, as in XETR.",
+            DataWarning,
+            stacklevel=3,
+        )
     wanted = list(dict.fromkeys([index, *(each[0] for each in spellings.values() if each)]))
     download.run(wanted, repair=wanted if repair else (), progress=progress)
     download.require([index])
