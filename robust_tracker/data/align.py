@@ -15,7 +15,7 @@ from robust_tracker.data.periods import (
     period_numbers,
     row_labels,
 )
-from robust_tracker.data.quality import CARRIED_FORWARD, Finding
+from robust_tracker.data.quality import Finding
 from robust_tracker.errors import DataError
 
 
@@ -172,9 +172,10 @@ def _membership_findings(known: pd.DataFrame, prices: pd.DataFrame) -> list[Find
         findings.append(Finding("membership", None, first, detail))
     if last < prices.index[-1]:
         detail = (
-            f"The last list of the index's members, dated {label_text(last)}, {CARRIED_FORWARD}."
+            f"The last list of the index's members, dated {label_text(last)}, is carried forward "
+            "to the end."
         )
-        findings.append(Finding("membership", None, last, detail))
+        findings.append(Finding("membership", None, last, detail, lasting=True))
     return findings
 
 

@@ -19,11 +19,14 @@ class Finding(NamedTuple):
     asset: Hashable
     date: Any
     detail: str
+    # Whether it holds from its date to the last bar.
+    lasting: bool = False
 
 
 STALE_BARS = 5
 YEAR_LENGTH = "year length"
-CARRIED_FORWARD = "is carried forward to the end"
+# The key in the `attrs` of a table of findings that has the labels of the lasting ones.
+_LASTING = "lasting"
 
 # Kinds that can occur many times, most serious first. Any other kind's detail is a sentence.
 _HEADINGS = {
@@ -105,6 +108,7 @@ def tabulate(findings: Iterable[Finding], *, dated: bool) -> pd.DataFrame:
     rank = {kind: position for position, kind in enumerate(_HEADINGS)}
     rows = sorted(findings, key=lambda finding: rank.get(finding.kind, -1))
     table = pd.DataFrame(rows, columns=list(Finding._fields), dtype=object)
+    table.attrs[_LASTING] = frozenset(np.flatnonzero(table.pop("lasting")).tolist())
     table["date"] = pd.to_datetime(table["date"]) if dated else table["date"].astype("Int64")
     return table
 
@@ -134,21 +138,21 @@ def bearing_on(
     `prices` has a column for each asset concerned, and one for the index.
     """
 
-    def bears(kind: str, asset: Hashable, date: Any, detail: str) -> bool:
+    def bears(label: int, kind: str, asset: Hashable, date: Any) -> bool:
         if kind == "index weights":
             return lacks_weights
         if kind in _NOT_ABOUT_TODAY:
             return False
         if kind in _HEADINGS and asset is not None and asset not in prices:
             return False
-        if pd.isna(date) or date >= start or kind == "early end" or CARRIED_FORWARD in detail:
+        if pd.isna(date) or date >= start or label in table.attrs.get(_LASTING, ()):
             return True
         # These are dated by their first bar, and may last into the window.
         if kind in ("gap", "stale price"):
             return prices[asset].loc[date:start].nunique(dropna=False) == 1
         return False
 
-    return np.array([bears(*row) for row in table.itertuples(index=False)], dtype=bool)
+    return np.array([bears(*row[:4]) for row in table.itertuples()], dtype=bool)
 
 
 def _sentences(table: pd.DataFrame, opening: str = "") -> list[str]:
@@ -184,7 +188,11 @@ def _missing(asset: Hashable, values: NDArray[np.float64], labels: list[Any]) ->
             yield Finding("late start", asset, labels[stop], f"first price, {bars} after the start")
         elif stop == len(values):
             yield Finding(
-                "early end", asset, labels[start - 1], f"last price, {bars} before the end"
+                "early end",
+                asset,
+                labels[start - 1],
+                f"last price, {bars} before the end",
+                lasting=True,
             )
         else:
             yield Finding("gap", asset, labels[start], f"no price for {bars}")

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import robust_tracker as rt
+from robust_tracker.data import quality
 from robust_tracker.data.quality import summarise
 
 SUSPECT = ["100x jump", "bad day", "likely split", "possible split", "large move", "steady lead"]
@@ -115,3 +116,14 @@ def test_apples_crash_is_the_only_suspect_move_of_the_dow(data_dir):
     found = suspects(rt.read_market(data_dir / "daily" / "dowjones_2000_2015.csv", "DJIA"))
     assert found["kind"].tolist() == ["steady lead", "large move"]
     assert found.iloc[1][["asset", "date"]].tolist() == ["AAPL", pd.Timestamp("2000-09-29")]
+
+
+def test_a_finding_lasts_by_its_field_whatever_it_says():
+    days = pd.bdate_range("2024-03-18", periods=5)
+    prices = pd.DataFrame({"A": 1.0}, days)
+    findings = [
+        quality.Finding("membership", None, days[0], "Words.", lasting=x) for x in (False, True)
+    ]
+    table = quality.tabulate(findings, dated=True)
+    assert list(table) == ["kind", "asset", "date", "detail"]
+    assert quality.bearing_on(table, prices, days[3], lacks_weights=False).tolist() == [False, True]
