@@ -25,6 +25,20 @@ def _group(text: str) -> tuple[str, dict[str, Any]]:
     return name, {"assets": assets, **{key: scalar(x) for key, x in limits if x.strip()}}
 
 
+def _exposures(texts: list[str]) -> dict[str, dict[str, Any]]:
+    found: dict[str, dict[str, Any]] = {}
+    for text in texts:
+        name, _, limits = text.rpartition(":")
+        for key, _, value in (part.partition("=") for part in limits.split(",")):
+            if not (name and value) or key.strip() in found.setdefault(name, {}):
+                raise ParameterError(
+                    "--exposure must look like carbon:max_ratio=0.5, and give each limit once; "
+                    f"got {text!r}."
+                )
+            found[name][key.strip()] = scalar(value)
+    return found
+
+
 @dataclass
 class StrategyOptions:
     """A strategy file, or the paper's settings, with any changes."""
@@ -142,11 +156,22 @@ class StrategyOptions:
         ),
     ] = None
     trading_cost: Annotated[
-        Number,
+        Texts,
         Option(
             help="Trade only where the gain in tracking is worth this cost, as a share of the "
-            "amount traded: 0.001 is 0.1%. This steers decisions; --fees is what is charged."
+            "amount traded: 0.001 is 0.1%, or by asset as in AAPL=0.0002,*=0.001. This steers "
+            "decisions; --fees is what is charged."
         ),
+    ] = None
+    tilt: Annotated[
+        Text,
+        Option(
+            help="Lean towards a score: beta, momentum, volatility or one from --scores. Weigh "
+            "several as in momentum=1,carbon=-0.5. It needs --te-budget."
+        ),
+    ] = None
+    te_budget: Annotated[
+        Number, Option(help="The expected annual tracking error to spend on --tilt: 0.02 is 2%.")
     ] = None
     risk_aversion: Annotated[
         Number,
@@ -173,11 +198,22 @@ class StrategyOptions:
         Texts, Option(help="The smallest weight of an asset, written like --max-weight.")
     ] = None
     exclude: Annotated[Texts, Option(help="Never hold these assets: XOM,CVX. Repeatable.")] = None
+    exclude_sectors: Annotated[
+        Texts, Option(help="Never hold these sectors: Energy,Utilities. Repeatable.")
+    ] = None
+    exposure: Annotated[
+        Texts,
+        Option(
+            help="Limit the exposure to a score, as carbon:max_ratio=0.5 or "
+            "beta:min_gap=-0.02,max_gap=0.02. The limits are min, max, min_ratio, max_ratio, "
+            "min_gap and max_gap. Repeatable."
+        ),
+    ] = None
     max_sector_gap: Annotated[
-        Number,
+        Texts,
         Option(
             help="How far a sector's weight may be from its weight in the index: 0.02 is two "
-            "percentage points."
+            "percentage points. By sector, write Energy=0.005,*=0.02."
         ),
     ] = None
     max_active_weight: Annotated[
@@ -233,7 +269,11 @@ class StrategyOptions:
         if self.strategy is not None or base is None:
             base = rt.RobustTracker() if self.strategy is None else rt.load_strategy(self.strategy)
         changes = given(self, "lam", "loss", "eps", "nominal", "max_assets")
-        changes |= given(self, "selection", "swap_threshold", "target_te", "trading_cost")
+        changes |= given(self, "selection", "swap_threshold", "target_te", "te_budget")
+        if self.trading_cost:
+            changes["trading_cost"] = per_asset("trading_cost", self.trading_cost)
+        if self.tilt is not None:
+            changes["tilt"] = per_asset("tilt", [self.tilt]) if "=" in self.tilt else self.tilt
         if (taxed := given(self, "risk_aversion", "max_gains")) and not hasattr(base, "max_gains"):
             raise ParameterError("--risk-aversion and --max-gains need --strategy harvest.")
         changes |= taxed
@@ -248,10 +288,10 @@ class StrategyOptions:
             changes["universe"] = dataclasses.replace(base.universe, **universe)
         if rules := self._constraints():
             current = getattr(base, "constraints", rt.Constraints())
-            if self.group:
-                rules["groups"] = {**(current.groups or {}), **rules["groups"]}
-            if self.exclude:
-                rules["exclude"] = [*(current.exclude or ()), *listed(self.exclude)]
+            for name in rules.keys() & {"groups", "exposures"}:
+                rules[name] = {**(getattr(current, name) or {}), **rules[name]}
+            for name in rules.keys() & {"exclude", "exclude_sectors"}:
+                rules[name] = [*(getattr(current, name) or ()), *listed(rules[name])]
             changes["constraints"] = dataclasses.replace(current, **rules)
         for name, kind in (("half_life", rt.Empirical), ("daily", rt.Factor), ("peers", rt.Factor)):
             if setting := given(self, name):
@@ -271,8 +311,11 @@ class StrategyOptions:
 
     def _constraints(self) -> dict[str, Any]:
         rules = given(self, "long_only", "max_gross", "max_turnover", "turnover_penalty")
-        rules |= given(self, "exclude", "max_sector_gap", "max_active_weight")
-        rules |= {k: per_asset(k, x) for k, x in given(self, "max_weight", "min_weight").items()}
+        rules |= given(self, "exclude", "exclude_sectors", "max_active_weight")
+        by_name = given(self, "max_weight", "min_weight", "max_sector_gap")
+        rules |= {name: per_asset(name, texts) for name, texts in by_name.items()}
+        if self.exposure:
+            rules["exposures"] = _exposures(self.exposure)
         if self.group:
             rules["groups"] = dict(map(_group, self.group))
             if len(rules["groups"]) < len(self.group):

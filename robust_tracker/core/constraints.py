@@ -285,9 +285,9 @@ def build_region(
         lower[excluded] = upper[excluded] = 0.0
     if (lower > upper).any():
         i = int(np.argmax(lower > upper))
-        floor = "long_only" if constraints.long_only and lower[i] == 0 else "min_weight"
+        rule = "long_only" if constraints.long_only and lower[i] == 0 else "min_weight"
         raise InfeasibleError(
-            f"{floor} ({lower[i]:g}) conflicts with max_weight ({upper[i]:g}) for {assets[i]!r}. "
+            f"{rule} ({lower[i]:g}) conflicts with max_weight ({upper[i]:g}) for {assets[i]!r}. "
             "Loosen one of them."
         )
     # The rows BUDGET, GROSS and TURNOVER.
@@ -317,9 +317,9 @@ def build_region(
 def describe_conflict(constraints: Constraints, region: Region, multipliers: Floats) -> str:
     """Name the rules that cannot hold together: those with a multiplier in the failed search."""
     subjects: dict[str, list[str]] = {}
-    for name, multiplier in zip(region.names or (), multipliers, strict=True):
+    for row, multiplier in zip(region.names or (), multipliers, strict=True):
         if abs(multiplier) > 1e-9:
-            subjects.setdefault(name.setting or name.limit, []).append(name.subject)
+            subjects.setdefault(row.setting or row.limit, []).append(row.subject)
     involved = [f"{x} for {', '.join(of)}" if any(of) else x for x, of in subjects.items()]
     bounds = ["long_only"] if constraints.long_only else []
     for name, limits in (("min_weight", region.lower), ("max_weight", region.upper)):

@@ -12,7 +12,7 @@ from robust_tracker.core.jit.compiled import entry_point, kernel
 BUDGET, GROSS, TURNOVER, FIRST_GROUP = range(4)
 
 # What the rows that limit a score are called.
-EXPOSURE = "exposure"
+EXPOSURE, TILT = "exposure", "tilt"
 
 # A row closer to its limit than this is at the limit.
 ROW_TOLERANCE = 1e-12

@@ -1,7 +1,7 @@
 """Scores and sectors by asset, checked, and looked up as they were known on a date."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from robust_tracker.data.symbols import match_symbols
 from robust_tracker.errors import DataError
 
 # One value for each asset, or a row of them for each date on which some became known.
-ByAsset = pd.Series | pd.DataFrame
+ByAsset: TypeAlias = pd.Series | pd.DataFrame
 
 
 def clean_scores(scores: Any, prices: pd.DataFrame) -> dict[str, ByAsset]:

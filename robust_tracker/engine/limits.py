@@ -192,7 +192,8 @@ def _with_exposure(limits: ActiveConstraints, exposure: Exposure, score: Score) 
             f"exposure is {score.of_index:.4g}. Loosen one of them."
         )
     unit = spread_of(score.values[limits.allowed]) or abs(score.of_index) or 1.0
-    row, floor, cap = ((x - score.of_index) / unit for x in (score.values, floor, cap))
+    row = (score.values - score.of_index) / unit
+    floor, cap = (floor - score.of_index) / unit, (cap - score.of_index) / unit
     name = LimitName(EXPOSURE, score.name, f"{exposure} (the index has {score.of_index:.4g})")
     return with_row(limits.region, name, row, floor, cap)
 
@@ -207,11 +208,6 @@ def breaches(
 ) -> list[LimitName]:
     """The constraints that `weights` do not meet."""
     return [] if limits is None else list(_tighter(-_ROUNDING, limits, weights, assets))
-
-
-def broken(limits: ActiveConstraints | None, weights: Floats, assets: pd.Index) -> list[str]:
-    """Name the constraints that `weights` do not meet."""
-    return list(map(str, breaches(limits, weights, assets)))
 
 
 def _tighter(

@@ -9,15 +9,25 @@ from robust_tracker.nominal.named import resolve_nominal
 
 
 class SavedNominal:
-    """A nominal as it was before the run, and λ. Saved backtests hold this class.
+    """A nominal as it was before the run, λ and any tilt. Saved backtests hold this class.
 
     A user's nominal may not pickle, and its class may be gone at loading. Neither must cost the
     backtest, so the nominal is packed apart, and unpacked only on demand.
     """
 
-    def __init__(self, nominal: Any = "empirical", lam: float = 0.2) -> None:
-        """By default the paper's ball, around the window."""
-        self._nominal, self.lam = nominal, lam
+    # Backtests that were saved without these take them from here.
+    tilt: dict[str, float] | None = None
+    scores: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        nominal: Any = "empirical",
+        lam: float = 0.2,
+        tilt: dict[str, float] | None = None,
+        scores: tuple[str, ...] = (),
+    ) -> None:
+        """By default the paper's ball, around the window. `scores` are those in the settings."""
+        self._nominal, self.lam, self.tilt, self.scores = nominal, lam, tilt, scores
 
     def nominal(self) -> Any:
         """Return a fresh copy of the nominal, or None if it was lost in saving."""
@@ -36,7 +46,7 @@ class SavedNominal:
                 packed = pickle.dumps(packed)
             except Exception:
                 packed = b""
-        return {"_nominal": packed, "lam": self.lam}
+        return {**vars(self), "_nominal": packed}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

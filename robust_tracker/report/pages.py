@@ -13,12 +13,12 @@ from robust_tracker.analysis.review import Review
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import templates
 from robust_tracker.report import headline, summary
+from robust_tracker.report.stress import stress_section
 from robust_tracker.report.tax import tax_section
 from robust_tracker.strategy.files import plain
 from robust_tracker.strategy.robust import RobustTracker
 
-_MOST_EMPHASISED = 8
-_ON_EVIDENCE = ("loss_difference", "emphasis")  # always of the first strategy, like the verdict
+_ON_EVIDENCE = ("loss_difference",)  # always of the first strategy, like the verdict
 _INDEX_RETURN = "Benchmark Return [%]"
 
 
@@ -60,11 +60,16 @@ def report_html(
     first, second, *_ = reviews.values()
     review = first if name is None else reviews[name]
     charts = {}
-    for chart, (title, _draw) in plots.CHARTS.items():
+    for chart in plots.IN_REPORT:
         figure, caption = plots.draw(first if chart in _ON_EVIDENCE else review, chart)
         # With no "<" in it, no name can end the script element.
         data = figure and figure.to_json().replace("<", "\\u003c")
-        charts[chart] = {"id": chart, "title": title, "caption": caption, "data": data}
+        charts[chart] = {
+            "id": chart,
+            "title": plots.CHARTS[chart][0],
+            "caption": caption,
+            "data": data,
+        }
     context = _findings(review)
     names, tracker = list(context["stats"].columns), result.strategies[first.name]
     if context["has_periods"]:
@@ -77,7 +82,7 @@ def report_html(
             "years": headline.yearly_table(review),
             "tax": tax_section(result.portfolios[review.name]),
             "breakdowns": {by: _grouped_table(result, by) for by in BREAKDOWNS},
-            "emphasised": _most_emphasised(result, plots.emphasis_of(result, first.name)),
+            "stress": stress_section(review),
         }
     context |= {
         "name": review.name,
@@ -112,10 +117,3 @@ def _grouped_table(result: Comparison, by: str) -> pd.DataFrame:
         change = "" if pd.isna(row[_INDEX_RETURN]) else f", index {row[_INDEX_RETURN]:+,.1f}%"
         headings[group] = f"{group} ({counted(int(row['Periods']), 'period')}{change})"
     return summary.compact(table).rename(index=headings, level=0)
-
-
-def _most_emphasised(result: Comparison, density: pd.Series) -> pd.DataFrame:
-    top, levels = density.nlargest(_MOST_EMPHASISED), result.market.index
-    moves = (levels / levels.shift() - 1).reindex(top.index)
-    columns = {"Weight": top.map("{:.3f}".format), "Index return": moves.map("{:+.2%}".format)}
-    return pd.DataFrame(columns).rename(index=label_text)

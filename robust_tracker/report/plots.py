@@ -151,7 +151,7 @@ def _costs(review: Review) -> Drawing:
     )
 
 
-def emphasis_of(result: Comparison, name: str) -> pd.Series:
+def _emphasis_of(result: Comparison, name: str) -> pd.Series:
     """A strategy's mean worst-case density; empty if it tells no period from another."""
     density = result.portfolios[name].emphasis
     return density.iloc[:0] if np.allclose(density, 1.0, rtol=0, atol=1e-9) else density
@@ -159,7 +159,7 @@ def emphasis_of(result: Comparison, name: str) -> pd.Series:
 
 def _emphasis(review: Review) -> Drawing:
     result, name = review.result, review.name
-    density = emphasis_of(result, name)
+    density = _emphasis_of(result, name)
     if density.empty:
         return Drawing(
             None,
@@ -192,6 +192,7 @@ CHARTS: dict[str, tuple[str, Callable[[Review], Drawing]]] = {
     "costs": ("Costs", _costs),
     "emphasis": ("Periods that the worst case emphasises", _emphasis),
 }
+IN_REPORT = [chart for chart in CHARTS if chart != "emphasis"]
 
 
 def draw(review: Review, chart: str) -> Drawing:

@@ -1,10 +1,13 @@
 """Where a run's active return came from."""
 
+from collections.abc import Container
+
 import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Floats
+from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
 from robust_tracker.engine.backtest import Run
@@ -28,10 +31,24 @@ def attribute(run: Run, by: str, frequency: str | None) -> pd.DataFrame:
     labels = market.prices.index[run.first + 1 :][: len(parts)]
     table = pd.DataFrame(parts, labels, [*market.prices.columns, CASH, COSTS, UNEXPLAINED])
     if by == "sector":
-        table = by_sector(table, market)
+        table = _by_sector_of_the_time(
+            table, market, market.prices.index[run.first :][: len(parts)]
+        )
     if frequency is None:
         return table
     return _link(table, index, _spans(labels, frequency, market.periods_per_year))
+
+
+def _by_sector_of_the_time(table: pd.DataFrame, market: Market, starts: pd.Index) -> pd.DataFrame:
+    """A period counts for the sectors at its start."""
+    if market.sector_history is None:
+        return by_sector(table, market)
+    spells = table.set_axis(starts).groupby(
+        market.sector_history.index.searchsorted(starts, "right")
+    )
+    sums = pd.concat([by_sector(rows, market, rows.index[0]) for _, rows in spells]).fillna(0.0)
+    others = [CASH, COSTS, UNEXPLAINED]
+    return sums[[*sums.columns.difference(others), *others]].set_axis(table.index)
 
 
 def _parts(run: Run) -> tuple[Floats, Floats]:
@@ -52,20 +69,21 @@ def _parts(run: Run) -> tuple[Floats, Floats]:
         moved = ledger.flows != 0
         paid[moved] *= 1.0 - ledger.flows[moved] / (records.value + records.cost)[moved]
     paid[1] += paid[0]
-    in_index = _index_weights(panel, first, rows.stop - 1) * (panel.returns[rows] - index[:, None])
+    weekly = range(first, rows.stop, bars_per_review(panel))
+    in_index = index_weights_over(panel, first, rows.stop - 1, weekly)
+    in_index *= panel.returns[rows] - index[:, None]
     assets = gains / start - held * index[:, None] - in_index
     cash, costs = (held.sum(axis=1) - 1.0) * index, -(paid[1:] + borrow.sum(axis=1)) / start[:, 0]
     return np.column_stack([assets, cash, costs, in_index.sum(axis=1)]) + 0.0, index
 
 
-def _index_weights(panel: Panel, first: int, stop: int) -> Floats:
-    """At each bar, as known then. An estimate is renewed weekly, and drifts in between."""
+def index_weights_over(panel: Panel, first: int, stop: int, renewals: Container[int]) -> Floats:
+    """At each bar, as known then. An estimate is renewed at some bars, and drifts in between."""
     weights, state = np.zeros((stop - first, len(panel.assets))), None
     for row, bar in enumerate(range(first, stop)):
-        is_due = row % bars_per_review(panel) == 0
         if snapshot := latest_snapshot(panel, bar):
             weights[row] = snapshot.weights
-        elif is_due and panel.eligible[bar].any():
+        elif bar in renewals and panel.eligible[bar].any():
             weights[row], _, state = index_composition(Window(panel, bar), state)
         elif weights[row - 1].any():
             grown = weights[row - 1] * (1.0 + panel.returns[bar])

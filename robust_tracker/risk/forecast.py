@@ -48,7 +48,8 @@ class Forecaster:
     risk_model: RiskModel
 
     def __init__(self, panel: Panel, ball: SavedNominal | None, state: State | None = None) -> None:
-        self.panel, self.lam = panel, (ball or SavedNominal()).lam
+        self.panel, self.ball = panel, ball or SavedNominal()
+        self.lam = self.ball.lam
         self.nominal = None if ball is None else ball.nominal()
         if self.nominal is None:
             warnings.warn(_NOMINAL_LOST, TrackerWarning, stacklevel=5)
@@ -79,7 +80,7 @@ class Forecaster:
         """Score the misses up to `bar`, and refit the models."""
         before, assets = self._next, np.flatnonzero(held)
         window, self._model, fitted = self._fit(bar, held, before["nominal"])
-        self.risk_model = review(window, self._model, before["calibration"])
+        self.risk_model = review(window, self._model, before["calibration"], self.ball.tilt)
         self._next = {"nominal": fitted, "calibration": self.risk_model.holding(held)}
         self.state = {"format": FORMAT, "bar": bar, "before": before}
         self.state |= {"assets": assets, "weights": held[assets]}

@@ -29,7 +29,9 @@ def assess(strategy: Strategy, panel: Panel, holdings: Any) -> Risk:
     market = panel.traded_market
     if holdings is None:
         past = warm_up(strategy, panel, Execution())
-        return risk_of(past.forecaster, past.target(), None, past.notes)
+        target = past.target()
+        composition = past.runner.state.get("composition")
+        return risk_of(past.forecaster, target, None, past.notes, composition)
     notes: list[str] = []
     if isinstance(holdings, Holdings):
         weights, notes = _valued(holdings, market)

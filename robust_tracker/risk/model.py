@@ -11,9 +11,12 @@ from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window, panel_of
 from robust_tracker.engine.decision import State
+from robust_tracker.engine.scores import Tilt
+from robust_tracker.nominal.factor.index_weights import index_composition
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW, Factor
 from robust_tracker.nominal.models import Model
 from robust_tracker.risk import calibration
+from robust_tracker.risk.tilt_factor import with_tilt_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,9 @@ class RiskModel:
         )
 
 
-def review(window: Window, model: Model | None, state: State | None) -> RiskModel:
+def review(
+    window: Window, model: Model | None, state: State | None, tilt: Tilt | None = None
+) -> RiskModel:
     """Score the misses since `state`, and fit the risk model at the window's bar.
 
     `model` is the strategy's own, and serves if it tells each asset's noise from what the assets
@@ -113,6 +118,10 @@ def review(window: Window, model: Model | None, state: State | None) -> RiskMode
             rows, none = _rows(panel, bar), np.zeros(assets.size)
             gaps = panel.index_returns[rows] - panel.returns[rows, assets].T
             moments = Moments(gaps / math.sqrt(gaps.shape[1]), none, none)
+    if tilt and assets.size:
+        composition = state.get("composition") if state else None
+        weights, _, scored["composition"] = index_composition(window, composition)
+        moments = with_tilt_factor(moments, panel, bar, assets, tilt, weights)
     return RiskModel(panel, bar, assets, moments, scored)
 
 

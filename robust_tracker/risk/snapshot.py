@@ -1,7 +1,7 @@
 """The risk of one portfolio at one bar, and what it is made of."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,15 @@ import pandas as pd
 from robust_tracker.arrays import Floats
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.window import Window
+from robust_tracker.engine.decision import State
+from robust_tracker.engine.scores import score_at
 from robust_tracker.nominal.factor.index_weights import index_composition, latest_snapshot
 from robust_tracker.risk.calibration import PRIOR_MISSES
+from robust_tracker.risk.exposures import exposure_table, scores_in_use
 from robust_tracker.risk.forecast import Forecaster
 from robust_tracker.risk.model import RiskModel
-from robust_tracker.risk.parts import CASH, UNEXPLAINED, by_sector
+from robust_tracker.risk.parts import CASH, UNEXPLAINED, by_sector, ranked
+from robust_tracker.risk.stress import Replay, replay, stress
 from robust_tracker.risk.worst_case import ball_reaching
 
 _PERIODS_SHOWN = 10
@@ -52,6 +56,9 @@ class Risk:
         `Empirical(half_life)`, old periods count less.
     notes : tuple of str
         What a reader must know to trust the figures.
+    exposures : DataFrame
+        A row for each score of the market or the strategy: the weighted means of the "portfolio"
+        (without its cash) and of the "index", their "gap", and the index's "unscored" share.
 
     Examples
     --------
@@ -73,6 +80,61 @@ class Risk:
     active_weights: pd.Series
     worst_periods: pd.DataFrame
     notes: tuple[str, ...]
+    exposures: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _held: Any = None  # the panel, the bar, and the weights of all its assets
+    _index_weights: Any = None
+
+    def stress(self, etas: Any = None) -> pd.DataFrame:
+        """Return the worst-case annual tracking error of these weights, cash included, by η.
+
+        The worst case shifts the odds of the last 104 weeks, or of as many longer bars, towards
+        the largest misses, as far as the paper's ball of radius η allows at λ = 0.2.
+
+        Parameters
+        ----------
+        etas : list of float, optional
+            By default 0, 0.005, 0.022, 0.2, 0.7 and 1.5.
+
+        Returns
+        -------
+        DataFrame
+            "tracking_error" is a fraction. "covered" is the share of next quarters that stayed
+            below it in the project's tests, or NaN for another η, longer bars or less history.
+            A strategy's `eta="95%"` is 0.022, which covers only about 70 % of them.
+
+        Examples
+        --------
+        >>> market = rt.load_sample("simulated").select(end="2018")
+        >>> table = rt.EqualWeight(rebalance=13).risk(market, {"SIM01": 0.9}).stress()
+        >>> table["tracking_error"].is_monotonic_increasing
+        True
+        """
+        panel, bar, weights = self._held
+        return stress(panel, bar, weights, etas)
+
+    def replay(self, start: Any = None, end: Any = None) -> Replay:
+        """Buy these weights at one past close, hold them to another, and see which stocks hurt.
+
+        Parameters
+        ----------
+        start, end : date or str, optional
+            Daily closes are used even if the bars are resampled. Without either, the episode is
+            the quarter in which these weights would have lagged the index most.
+
+        Returns
+        -------
+        Replay
+            With `active_return`, `contributions` and `hurt`.
+
+        Examples
+        --------
+        >>> market = rt.load_sample("simulated").select(end="2018")
+        >>> episode = rt.EqualWeight(rebalance=13).risk(market).replay("2016-01", "2016-03")
+        >>> bool(np.isclose(episode.contributions.sum(), episode.active_return))
+        True
+        """
+        panel, bar, weights = self._held
+        return replay(panel, bar, weights, self._index_weights, start, end)
 
     def __repr__(self) -> str:
         figures = f"expected {self.expected:.2%}, upper {self.upper:.2%}, beta {self.beta:.2f}"
@@ -81,9 +143,16 @@ class Risk:
 
 
 def risk_of(
-    forecaster: Forecaster, weights: Floats, own: Floats | None, notes: tuple[str, ...]
+    forecaster: Forecaster,
+    weights: Floats,
+    own: Floats | None,
+    notes: tuple[str, ...],
+    composition: State | None = None,
 ) -> Risk:
-    """Price `weights` at the forecaster's last review; see `RiskModel.expected` for `own`."""
+    """Price `weights` at the forecaster's last review; see `RiskModel.expected` for `own`.
+
+    With the strategy's `composition`, exposures are measured against the same index as its limits.
+    """
     model, market = forecaster.risk_model, forecaster.panel.market
     (forecast, density), assets = forecaster.forecast(weights, own), market.prices.columns
     index_weights, cash = _index_weights(model), 1.0 - weights.sum()
@@ -103,17 +172,24 @@ def risk_of(
         {"probability": density / density.sum(), "active_return": actives},
         market.prices.index[model.rows],
     )
-    spread = index - index.mean()
+    spread, scores = index - index.mean(), []
+    if names := scores_in_use(model.panel, forecaster.ball):
+        benchmark = index_composition(Window(model.panel, model.bar), composition)[0]
+        scores = [score_at(model.panel, name, model.bar, benchmark) for name in names]
+    notes = (*notes, *(score.note for score in scores if score.note))
     return Risk(
         market.prices.index[model.bar],
         *forecast,
         beta=1.0 + float(actives @ spread / (spread @ spread)) if spread.any() else math.nan,
-        contributions=_ranked(parts),
-        sector_contributions=None if market.sectors is None else _ranked(by_sector(parts, market)),
+        contributions=ranked(parts),
+        sector_contributions=None if market.sectors is None else ranked(by_sector(parts, market)),
         weights=_by_size(pd.Series(weights, assets, name="weight")),
         active_weights=_by_size(pd.Series(weights - index_weights, assets, name="active_weight")),
         worst_periods=periods.iloc[np.lexsort((-np.abs(actives), -density))[:_PERIODS_SHOWN]],
         notes=(*notes, *_notes(model, weights, forecast.calibrated)),
+        exposures=exposure_table(scores, weights),
+        _held=(model.panel, model.bar, weights),
+        _index_weights=index_weights,
     )
 
 
@@ -124,11 +200,6 @@ def _index_weights(model: RiskModel) -> Floats:
     if latest_snapshot(model.panel, model.bar) or (model.assets.size and not weights.any()):
         return index_composition(Window(model.panel, model.bar), None)[0]
     return weights
-
-
-def _ranked(parts: pd.DataFrame) -> pd.Series:
-    row = parts.iloc[0].rename("contribution")
-    return row[row.abs() > _DUST * row.abs().max()].sort_values(ascending=False, kind="stable")
 
 
 def _by_size(weights: pd.Series) -> pd.Series:

@@ -46,7 +46,8 @@ class WarmUp:
     def risk(self, weights: Floats, notes: tuple[str, ...] = ()) -> Risk:
         """Price weights of all the market's assets. What they lack of one is cash."""
         own = self.held if self.held.any() else None
-        return risk_of(self.forecaster, weights, own, (*notes, *self.notes))
+        composition = self.runner.state.get("composition")
+        return risk_of(self.forecaster, weights, own, (*notes, *self.notes), composition)
 
 
 def warm_up(strategy: Strategy, panel: Panel, execution: Execution) -> WarmUp:

@@ -8,6 +8,7 @@ import numpy as np
 from robust_tracker.arrays import Ints
 from robust_tracker.core.constraints import Constraints
 from robust_tracker.core.region import TURNOVER
+from robust_tracker.core.selection.pinning import limits_a_score, pinned, pins_at
 from robust_tracker.core.selection.search import Search
 from robust_tracker.core.selection.stepwise import forward_stepwise
 from robust_tracker.core.selection.subsets import restrict
@@ -36,6 +37,8 @@ class Picker(NamedTuple):
         panel, bar, universe = panel_of(window), window.bar, window.columns
         state = state or {"assets": [], "due": 0}
         chosen, due = np.asarray(state["assets"], int), state["due"]
+        if "final" in state:  # The assets of this very decision, while a tilt is searched.
+            return state["final"], {"assets": chosen, "due": due}
         held, is_relative = window.held, self.constraints._reads_market
         if is_fresh := window.restrictions is not None and not _follows(window, chosen):
             chosen, due = np.flatnonzero(held), bar
@@ -86,22 +89,43 @@ class Picker(NamedTuple):
         # The search minimises the squared error, so the penalty is put in its units.
         per_unit = variance_per_loss(self.loss, moments.value(region.holdings))
         region = region._replace(penalty=region.penalty * per_unit)
-        search = Search(moments, region, required, limit, self.constraints)
         is_sticky = region.penalty > 0 or region.caps[TURNOVER] < math.inf
-        if is_fresh and start.size and (terms := window.restrictions) is not None:
-            # A swap must lower the annual tracking error by more than it costs.
+        terms, toll = window.restrictions if is_fresh and start.size else None, 0.0
+        if terms is not None:  # A swap must lower the annual tracking error by more than it costs.
             cost = 2.0 * (terms.fees / limit + terms.fixed_fees)
-            search.toll = cost / math.sqrt(panel_of(window).market.periods_per_year)
-            return search.improve(start, self.swap_threshold)
-        if self.selection == "stepwise":
+            toll = cost / math.sqrt(panel_of(window).market.periods_per_year)
+
+        def search_with(pins: dict[int, float]) -> Search:
+            ranked = pinned(moments, region, pins) if pins else moments
+            search = Search(ranked, region, required, limit, self.constraints)
+            search.toll = toll
+            return search
+
+        search = search_with(pins := pins_at(region, None))
+        if terms is None and self.selection == "stepwise":
             returns, index = window.arrays()
             kept = np.union1d(np.flatnonzero(required), start[: 0 if is_due else None])[:limit]
             return search.repair(forward_stepwise(returns, index, limit, kept))
-        if not is_due:
+        if terms is None and not is_due:
             return search.refill(start)
-        if start.size and (is_sticky or self.swap_threshold > 0):
-            return search.improve(start, self.swap_threshold)
-        return search.best(start)
+        may_restart = terms is None and not (start.size and (is_sticky or self.swap_threshold > 0))
+
+        def improved(search: Search, members: Ints) -> Ints:
+            return (
+                search.best(members)
+                if may_restart
+                else search.improve(members, self.swap_threshold)
+            )
+
+        members = improved(search, start)
+        if limits_a_score(region):  # Only now is it known which limits bind.
+            plain = search_with({})
+            binding = pins_at(region, plain.weights_of(members))
+            if binding and binding != pins:
+                members = search_with(binding).improve(members, self.swap_threshold)
+            if pins or binding:  # A pin hides the sets for which its limit would be slack.
+                members = improved(plain, members)
+        return members
 
 
 def variance_per_loss(loss: str, variance: float) -> float:

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self, cast
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats, Ints
-from robust_tracker.core.constraints import Constraints, build_region
+from robust_tracker.core.constraints import Constraints, build_region, clean_amounts, per_asset
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.core.solver.direct import Outcome
@@ -29,11 +29,13 @@ from robust_tracker.nominal.base import Nominal
 from robust_tracker.nominal.models import Model, PartModel, fit_nominal, overrides
 from robust_tracker.nominal.named import resolve_nominal
 from robust_tracker.nominal.saved import SavedNominal
+from robust_tracker.risk.model import review
 from robust_tracker.strategy import radius, rolling
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.picker import Picker, variance_per_loss
 from robust_tracker.strategy.rule import RuleWindow
 from robust_tracker.strategy.target import Choice, meet_target
+from robust_tracker.strategy.tilt import TiltSearch, clean_tilt
 
 SELECTIONS = ("swaps", "stepwise")
 _REPEATS = 1.5  # how often in a year a trade's cost is counted; see docs/method.md
@@ -84,6 +86,14 @@ class RobustTracker(Tracker):
         The cost to expect of a trade, as a share of its amount: 0.001 is 10 basis points. Trades
         and swaps are then made only as far as they lower the annual tracking error by more than
         1.5 times their cost. The first purchase is free. Nothing is charged; see `Execution`.
+        A mapping gives a cost by asset, with "*" for all others.
+    tilt
+        A score to lean towards: one of the market's, or "beta", "momentum" or "volatility". A
+        mapping gives weights to several, each in standard deviations over the index's members. A
+        weight below zero leans away, as in {"carbon": -1}.
+    te_budget
+        The expected annual tracking error to spend on `tilt`, as a fraction. Each decision takes
+        the most exposure within it. If even the least error is more, hold that, and warn once.
 
     Notes
     -----
@@ -118,7 +128,9 @@ class RobustTracker(Tracker):
     selection: str = "swaps"
     swap_threshold: float = 0.0
     target_te: float | None = None
-    trading_cost: float = 0.0
+    trading_cost: float | Mapping[Hashable, float] = 0.0
+    tilt: str | Mapping[str, float] | None = None
+    te_budget: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -143,9 +155,29 @@ class RobustTracker(Tracker):
             name = "target_te (a fraction: 0.03 is 3 % a year)"
             self.target_te = checks.number(name, self.target_te, above=0, below=1)
         name = "trading_cost (a fraction: 0.001 is 10 basis points)"
-        self.trading_cost = checks.number(name, self.trading_cost, minimum=0, below=0.1)
+        self.trading_cost = clean_amounts(name, self.trading_cost, below=0.1) or 0.0
+        self._check_tilt()
         if self.selection == "stepwise" and self.swap_threshold > 0:
             raise ParameterError('swap_threshold needs selection="swaps". Remove one of the two.')
+
+    def _check_tilt(self) -> None:
+        self.tilt = clean_tilt(self.tilt)
+        if (self.tilt is None) != (self.te_budget is None):
+            raise ParameterError(
+                'tilt and te_budget go together, as in tilt="momentum", te_budget=0.02. Give both.'
+            )
+        if self.te_budget is not None:
+            name = "te_budget (a fraction: 0.02 is 2 % a year)"
+            self.te_budget = checks.number(name, self.te_budget, above=0, below=1)
+        if self.te_budget is not None and self.target_te is not None:
+            raise ParameterError(
+                "target_te spends the error on fewer assets, and te_budget on a tilt. Remove "
+                "target_te, and set max_assets."
+            )
+
+    @property
+    def _tilt(self) -> dict[str, float]:
+        return {self.tilt: 1.0} if isinstance(self.tilt, str) else dict(self.tilt or {})
 
     def non_robust(self) -> Self:
         """Return the same strategy with η = 0."""
@@ -173,7 +205,7 @@ class RobustTracker(Tracker):
             place, state["scoreboard"] = radius.leader(window, self.loss, state.get("scoreboard"))
         window = window.over(np.flatnonzero(self._may_hold(window, holdings)), holdings)
         model, state["nominal"] = fit_nominal(nominal, window, state.get("nominal"))
-        limits, state = limits_at(self.constraints, window, state)
+        limits, state = limits_at(self.constraints, window, state, self._tilt)
         limits, whole = self._with_trading_cost(limits, window, state), (window, model)
         if limits.allowed.size < window.columns.size:
             model = PartModel(model, np.searchsorted(window.columns, limits.allowed))
@@ -181,7 +213,9 @@ class RobustTracker(Tracker):
         if limits.reference == "estimated":
             advice.warn_once(state, "estimate", advice.ESTIMATE)
 
-        def choose(count: int | None, chosen: State | None) -> Choice:
+        def choose(
+            count: int | None, chosen: State | None, limits: ActiveConstraints = limits
+        ) -> Choice:
             assets, chosen, outcomes = self._choose(
                 count, chosen, etas, window, model, limits, state
             )
@@ -190,7 +224,11 @@ class RobustTracker(Tracker):
             return Choice(assets, chosen, outcomes, weights)
 
         try:
-            if self.target_te is None:
+            if self.te_budget is not None:
+                risk = review(*whole, state.get("tilt", {}).get("risk"), self._tilt)
+                search = TiltSearch(self._tilt, self.te_budget, risk, limits, choose)
+                choice, limits = search.run(self.max_assets, model, state)
+            elif self.target_te is None:
                 choice = choose(self.max_assets, state.get("chosen"))
             else:
                 choice = meet_target(self.target_te, self.max_assets, choose, *whole, state)
@@ -239,12 +277,18 @@ class RobustTracker(Tracker):
     ) -> ActiveConstraints:
         """Put the cost into the loss's units, at the error that the last decision reached."""
         region, variance = limits.region, state.get("variance", 0.0)
+        costs: Any = self.trading_cost
+        if isinstance(costs, Mapping):
+            costs = per_asset("trading_cost", costs, panel_of(window).assets, 0.0)
         if not (self.trading_cost and variance and region.holdings.any()):
             return limits
         # The annual error is √(n·variance), so one unit of it is worth 2·√(variance / n).
         per_error = 2.0 * math.sqrt(variance / panel_of(window).market.periods_per_year)
-        penalty = _REPEATS * self.trading_cost * per_error / variance_per_loss(self.loss, variance)
-        return limits._replace(region=region._replace(penalty=region.penalty + penalty))
+        penalty = _REPEATS * costs * per_error / variance_per_loss(self.loss, variance)
+        penalty += region.penalty
+        if np.ndim(penalty):
+            region = region._replace(costs=penalty / (penalty.max() or 1.0))
+        return limits._replace(region=region._replace(penalty=float(np.max(penalty))))
 
     def _solve_each(
         self,
@@ -270,7 +314,9 @@ class RobustTracker(Tracker):
     def _is_steady(self) -> bool:
         """Whether one decision's problem differs from the last only in its scenarios."""
         is_own = overrides(self, RobustTracker, "choose_weights", "decide")
-        adapts = self.eta == radius.AUTO or self.target_te is not None or self.trading_cost
+        adapts = (
+            self.eta == radius.AUTO or self.target_te is not None or self.trading_cost or self.tilt
+        )
         return not (adapts or is_own or self.constraints._reads_market)
 
     @property
@@ -306,7 +352,8 @@ class RobustTracker(Tracker):
         return {name for name in idle if idle[name]}
 
     def _saved_nominal(self) -> SavedNominal:
-        return SavedNominal(self._for_one_run().nominal, self.lam)
+        scores = tuple(dict.fromkeys([*(self.constraints.exposures or ()), *self._tilt]))
+        return SavedNominal(self._for_one_run().nominal, self.lam, self._tilt, scores)
 
     def _decide_ahead(
         self, window: Window, state: State, decision: Decision, bars: Ints, is_exact: bool

@@ -6,6 +6,7 @@ import pandas as pd
 
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import table_text, templates
+from robust_tracker.risk import display
 from robust_tracker.tax.rules import TERMS
 
 Plan = Any  # The class imports this module.
@@ -77,6 +78,13 @@ def _parts(plan: Plan) -> dict[str, Any]:
         "Expected tracking error": [f"{risk.expected:.2%}" for risk in risks],
         "Upper bound, for 9 in 10 quarters": [f"{risk.upper:.2%}" for risk in risks],
     }
+    before, after = (risk.exposures for risk in risks)
+    exposures = {
+        "before": before["portfolio"],
+        "after": after["portfolio"],
+        "index": after["index"],
+    }
+    shown = display.exposures(pd.DataFrame(exposures))
     table = pd.DataFrame({name: orders[key].map(x) for key, (name, x) in _COLUMNS.items()})
     if (orders["local_price"] != orders["reference_price"]).any():
         local = orders["local_price"].map(_price) + " " + orders["currency"].astype(str)
@@ -86,7 +94,7 @@ def _parts(plan: Plan) -> dict[str, Any]:
         "orders": table,
         "totals": f"Value {plan.value:,.2f}. Costs {orders['cost'].sum():,.2f}. "
         f"Cash left {plan.after.cash:,.2f}. Turnover {plan.turnover:.1%}.{_tax_total(plan)}",
-        "tax": _tax_tables(plan),
+        "tables": _tax_tables(plan) | ({"Exposures": shown} if len(shown) else {}),
         "errors": pd.DataFrame(errors, ["Before", "After"]).T,
         "binding": plan.binding,
         "notes": plan.notes,
@@ -98,7 +106,7 @@ def plan_text(plan: Plan) -> str:
     parts = _parts(plan)
     blocks = [parts["title"], *([table_text(parts["orders"])] if len(plan.orders) else [])]
     blocks += [parts["totals"], table_text(parts["errors"])]
-    blocks += [f"{heading}\n{table_text(table)}" for heading, table in parts["tax"].items()]
+    blocks += [f"{heading}\n{table_text(table)}" for heading, table in parts["tables"].items()]
     for heading, lines in (("Limits that bind", plan.binding), ("Notes", plan.notes)):
         blocks += ["\n- ".join([heading, *lines])] if lines else []
     return "\n\n".join(blocks)

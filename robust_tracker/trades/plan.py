@@ -35,7 +35,8 @@ class Plan:
     turnover : float
         Purchases plus sales, as a share of `value`.
     risk_before, risk_after : Risk
-        The tracking error to expect of the holdings as they were given, and of `after`.
+        The tracking error to expect of the holdings as they were given, and of `after`. Each also
+        has the `exposures` to any scores.
     target : Series
         The weights that the strategy wants, before bands and rounding.
     binding : tuple of str
@@ -106,6 +107,7 @@ class Plan:
         """Write everything as JSON. Without a path, return it."""
         risks = {
             name: {"expected": risk.expected, "upper": risk.upper, "calibrated": risk.calibrated}
+            | {"exposures": risk.exposures.to_dict("index")}
             for name, risk in (("risk_before", self.risk_before), ("risk_after", self.risk_after))
         }
         after = {"shares": self.after.shares, "cash": self.after.cash}

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from robust_tracker.report.plots import CHARTS
+from robust_tracker.report.plots import IN_REPORT
 from tests.analysis.markets import HOSTILE, cut_short
 
 
@@ -35,7 +35,7 @@ def visit(browser, result, file, width):
 @pytest.mark.parametrize("width", [1280, 360])
 def test_every_chart_is_drawn_offline_and_names_stay_text(browser, hostile, tmp_path, width):
     page, trouble = visit(browser, hostile, tmp_path / "report.html", width)
-    for chart in CHARTS:
+    for chart in IN_REPORT:
         marks = page.locator(f"#{chart}").locator(".js-line, .heatmaplayer image, .barlayer .trace")
         assert marks.first.bounding_box()["width"] > width / 8, chart
     assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -69,7 +69,7 @@ def test_on_paper_nothing_is_cut_off(browser, hostile, tmp_path, is_announced):
             each.getBoundingClientRect().right
             - each.closest("figure, .scroll").getBoundingClientRect().right)"""
     )
-    assert len(overhangs) > len(CHARTS)
+    assert len(overhangs) > len(IN_REPORT)
     assert max(overhangs) < 1
     assert page.locator("main").bounding_box()["width"] <= 703  # A4 within its margins
     assert trouble == []

@@ -17,13 +17,29 @@ from robust_tracker.core.selection.feasible_set import cheapest_feasible_set
 from robust_tracker.core.selection.subsets import Moments, restrict, sold_outside
 from robust_tracker.core.selection.swap_bound import SwapBound
 from robust_tracker.core.selection.swaps import SwapTable
-from robust_tracker.core.solver.direct import EXACT, INFEASIBLE, solve_directly
+from robust_tracker.core.solver.direct import EXACT, INFEASIBLE, Outcome, solve_directly
 from robust_tracker.core.solver.objective import MANY_ASSETS, Settings
 from robust_tracker.errors import InfeasibleError
 
 _LEAST_SQUARES = Settings(QUADRATIC, 1.0, 0.0, 0.0)
 _TRIES = 12  # moves solved exactly, from each of two rankings, before the search ends
 _LEAST_GAIN = 1e-9
+
+
+def root_of(block: Floats) -> Floats:
+    """Equally likely scenarios, one for each asset, that have these second moments."""
+    try:
+        root = np.linalg.cholesky(block)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(block)
+        root = np.ascontiguousarray(vectors * np.sqrt(np.abs(values)))
+    return root * math.sqrt(len(block))
+
+
+def least_squares(gaps: Floats, region: Region, start: Floats) -> Outcome:
+    """Solve the non-robust quadratic problem on equally likely scenarios."""
+    even = np.full(gaps.shape[1], 1.0 / gaps.shape[1])
+    return solve_directly(gaps, even, region, _LEAST_SQUARES, start, False)
 
 
 class Search:
@@ -60,6 +76,12 @@ class Search:
     def repair(self, members: Ints) -> Ints:
         """Return `members`, or else the feasible set that keeps most of its earlier entries."""
         return np.sort(self._feasible(self._table(members)).members)
+
+    def weights_of(self, members: Ints) -> Floats:
+        """The best weights of a set, for all the assets."""
+        weights = np.zeros(self.required.size)
+        weights[members] = self._solve(members.tolist(), self.moments.rows(members)[:, members])[1]
+        return weights
 
     def _table(self, members: Ints) -> SwapTable:
         table = SwapTable(self.moments)
@@ -108,14 +130,9 @@ class Search:
         """The least objective of a set with these second moments, and its weights."""
         assets, size = np.array(members), len(members)
         region = restrict(self.region, assets)
-        try:
-            root = np.linalg.cholesky(block)
-        except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(block)
-            root = np.ascontiguousarray(vectors * np.sqrt(np.abs(values)))
         even = np.full(size, 1.0 / size)
         start = even if start is None or size < MANY_ASSETS else start
-        result = solve_directly(root * math.sqrt(size), even, region, _LEAST_SQUARES, start, False)
+        result = least_squares(root_of(block), region, start)
         if result.status == INFEASIBLE:
             self.conflict = describe_conflict(self.rules, region, result.multipliers)
             return math.inf, even

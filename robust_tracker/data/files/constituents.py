@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -158,17 +158,7 @@ def _read(files: list[Path], options: Options) -> pd.DataFrame:
         lists = _with_changes(lists, logs, options)
     if lists.empty:
         raise DataError(f"There are no stocks in {listing(map(str, files), 1)}. Check the export.")
-    sectors = pd.concat([piece.rows.reindex(columns=["asset", "sector"]) for piece in pieces])
-    sectors = sectors.dropna().drop_duplicates()
-    sectors = sectors[~sectors["sector"].map(is_missing).astype(bool)]
-    first_named = dict(sectors[::-1].itertuples(index=False))
-    own = lists["sector"].where(lists["sector"].isin(sectors["sector"]))
-    table = clean_constituents(lists.assign(sector=own.astype(object)))
-    # A list without a stock's sector takes it from an earlier list, and only else from a later one.
-    named = table.groupby("asset")["sector"]
-    earlier, later = named.ffill(), named.bfill()
-    from_logs = table["asset"].map(first_named).astype("str")
-    table["sector"] = earlier.fillna(later).fillna(from_logs)
+    table = clean_constituents(lists.assign(sector=_sectors_of(lists, pieces)))
     table.attrs[NOTES] = _in_brief(options)
     if isins := dict(pair for piece in pieces for pair in piece.isins):
         table.attrs[ISINS] = isins
@@ -176,6 +166,17 @@ def _read(files: list[Path], options: Options) -> pd.DataFrame:
         if kind == DOUBT:
             warnings.warn(detail, DataWarning, stacklevel=4)
     return table
+
+
+def _sectors_of(lists: pd.DataFrame, pieces: list[Members]) -> Any:
+    """Each line's own sector, or else the stock's last one before, or else its first one after."""
+    parts = [*(piece.rows for piece in pieces), lists]
+    lines = pd.concat([x.reindex(columns=["date", "asset", "sector"]) for x in parts])
+    lines = lines.reset_index(drop=True).sort_values("date", kind="stable")
+    names = [name for name in lines["sector"].dropna().unique() if not is_missing(name)]
+    named = lines["sector"].where(lines["sector"].isin(names)).astype("str")
+    filled = named.groupby(lines["asset"]).ffill().groupby(lines["asset"]).bfill()
+    return filled.sort_index().tail(len(lists)).array
 
 
 def _pieces(files: list[Path], options: Options) -> list[Members]:

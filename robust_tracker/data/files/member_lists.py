@@ -90,8 +90,9 @@ def _from_records(records: Records, options: Options) -> Members:
     records, dates = records.only(stocks), dates[stocks]
     plural = key(records.header[records.columns["asset"]]).endswith("s")
     rows = listed_members(dates, records.texts("asset"), source, spaces=plural)
-    facts = pd.DataFrame({"sector": records.texts("sector"), **records.listing()})
-    facts = facts.groupby(records.texts("asset")).last()
+    facts = pd.DataFrame(records.listing()).groupby(records.texts("asset")).last()
+    lines = pd.DataFrame({"date": dates, **{x: records.texts(x) for x in ("asset", "sector")}})
+    rows = rows.merge(lines.drop_duplicates(["date", "asset"], keep="last"), how="left")
     return Members(source, rows.join(facts, on="asset"), isins=_isins(records))
 
 
@@ -204,7 +205,7 @@ def _from_intervals(records: Records, options: Options) -> pd.DataFrame:
     if followed > ends.isin(starts).sum():
         ends = next_day
     lines = pd.DataFrame({"asset": records.texts("asset"), "sector": records.texts("sector")})
-    both = [lines.assign(date=starts, joins=True), lines.assign(date=ends, joins=False)]
+    both = [lines.assign(date=starts, joins=True), lines.assign(date=ends, joins=False, sector="")]
     return pd.concat(both).dropna(subset="date")
 
 
