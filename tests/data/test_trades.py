@@ -147,6 +147,7 @@ def test_several_accounts_need_a_choice_unless_all_are_other_accounts(write):
         ("Amount", "-50", "20", [5, -2], "positive 'Amount' was read as a sale"),
         ("Smer", "Koupe", "Odprodej", [5, 2], "If one of 'Smer' gives the side"),
         ("Side,Amount", "Buy,-54", "Sell,20", [5, -2], "4.00 away from shares × price"),
+        ("Side,Avg Price", "Buy,9", "Sell,11", [5, -2], "'Price' as an order's limit"),
         ("Side,Fee,Levy charge", "Buy,1,2", "Sell,1,0", [5, -2], "'Levy charge' was not read"),
     ],
 )

@@ -104,7 +104,7 @@ class Records:
         lines = zip(*parts or [self.texts("account")], strict=True)
         return np.array([" ".join(filter(None, line)) for line in lines], dtype=object)
 
-    def currencies(self, role: str, *, general: bool = True) -> Texts:
+    def currencies(self, role: str, general: bool = True) -> Texts:
         """The code of each figure's currency, or "" if the list does not say.
 
         It stands beside the figure, in a column named after the figure's, in the figure's header,

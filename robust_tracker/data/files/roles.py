@@ -241,7 +241,8 @@ _TRADES = {
         "commissionfees commissionsfees commissionsandfees feescommissions regfee regfees secfee "
         "transactionfee transactionfees finrafee brokerage stampduty stampdutyreservetax "
         "currencyconversionfee frenchtransactiontax courtage gebühr gebühren provision frais "
-        "comisión commissioni transactiekosten 佣金 手续费 印花税 过户费 手数料"
+        "comisión commissioni transactiekosten* transactionandorthird* "
+        "transaktionskosten 佣金 手续费 印花税 过户费 手数料"
     ),
     "amount": _words(
         "netamount amount totalamount total netcash proceeds principalamount value betrag belopp "

@@ -7,9 +7,9 @@ BUY, SELL, NO_TRADE, REVERSAL = "buy", "sell", "skip", "reversal"
 REINVESTMENT = "reinvestment"
 
 _PLAIN = {
-    BUY: r"buy|bought|(wertpapier)?kauf|achat|compra|acquisto|(aan)?koop|köpt?|kjøpt?|købt?|kupno|"
-    r"покупка|.{0,2}(买入|買入|買付|매수)",
-    SELL: r"sell|sold|(wertpapier)?verkauf|vente|venta|venda|vendita|verkoop|sälj|sålt|solgt|"
+    BUY: r"buy|bought|(wertpapier)?kauf(en)?|achat|compra|acquisto|(aan)?koop|köpt?|kjøpt?|"
+    r"købt?|kupno|покупка|.{0,2}(买入|買入|買付|매수)",
+    SELL: r"sell|sold|(wertpapier)?verkauf(en)?|vente|venta|venda|vendita|verkoop|sälj|sålt|solgt|"
     r"sprzedaż|продажа|.{0,2}(卖出|賣出|売付|매도)",
 }
 # These count only in a column that is headed as the side. Elsewhere, BTC is a ticker.
@@ -31,6 +31,7 @@ _ACTIONS = {
     rf"\b({_SELLS})$": SELL,
 }
 
+INCOME = re.compile(r"(?i)div|distribut|interest|ausschütt|utdeln")
 FILLED = re.compile(
     r"(?i)(fully |all )?(filled|fill|executed|complete|completed|done|settled|traded|confirmed|"
     r"success(ful)?|closed|booked|ausgeführt|exécuté|ejecutada|eseguito|已成|全部成交|約定)\.?|"
@@ -41,7 +42,7 @@ UNFILLED = re.compile(
 )
 # A statement may give each order, then its executions, and then the lots that they closed.
 ORDER = re.compile(r"(?i)order|")
-EXECUTION = re.compile(r"(?i)trade|execution|fill")
+PART = re.compile(r"(?i)trade|execution|fill")
 REPEAT = re.compile(r"(?i).*(lot|summary|total|wash.?sale)s?")
 NOT_STOCKS = re.compile(
     r"(?i)options?|futures?|forex|crypto|warrant|currenc|^(optn?|fut|fop|war|cfds?|fx|call|put)$"
