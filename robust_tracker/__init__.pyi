@@ -48,6 +48,9 @@ from .strategy.radius import eta_from_confidence as eta_from_confidence
 from .strategy.rivals import FromEstimator as FromEstimator
 from .strategy.rivals import FromWeights as FromWeights
 from .strategy.robust import RobustTracker as RobustTracker
+from .strategy.walk_forward import WalkForward as WalkForward
+from .studies.result import Study as Study
+from .studies.run import study as study
 from .sweeps.run import read_sweep as read_sweep
 from .sweeps.run import sweep as sweep
 from .tax.rules import Tax as Tax

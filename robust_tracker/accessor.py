@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from robust_tracker.cells.grid import Cell
     from robust_tracker.portfolio.tracker import TrackerPortfolio
 
-_RUN = ("progress", "flows", "holdings")
+_RUN = ("progress", "flows", "holdings", "trade_from")
 
 
 @register_dataframe_vbt_accessor("tracker")

@@ -2,10 +2,11 @@
 
 import datetime as dt
 import functools
+import html
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +50,7 @@ def deliver(text: str, path: FilePath | None) -> str | None:
     return None
 
 
-def _as_text(cell: Any) -> Any:
+def _as_plain_cell(cell: Any) -> Any:
     """A leading apostrophe makes a spreadsheet show a cell instead of running it."""
     is_formula = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{cell}" if is_formula else cell
@@ -57,13 +58,13 @@ def _as_text(cell: Any) -> Any:
 
 def without_formulas(table: pd.DataFrame) -> pd.DataFrame:
     """Return a plain copy of `table` in which no label or cell is a formula."""
-    safe = pd.DataFrame(table).rename(index=_as_text, columns=_as_text)
+    safe = pd.DataFrame(table).rename(index=_as_plain_cell, columns=_as_plain_cell)
     for axis in ("index", "columns"):
         labels = getattr(safe, axis)
-        setattr(safe, axis, labels.set_names([_as_text(name) for name in labels.names]))
+        setattr(safe, axis, labels.set_names([_as_plain_cell(name) for name in labels.names]))
     for place, dtype in enumerate(safe.dtypes):
         if dtype.kind not in "biufcmM":
-            cells = [_as_text(cell) for cell in safe.iloc[:, place]]
+            cells = [_as_plain_cell(cell) for cell in safe.iloc[:, place]]
             safe.isetitem(place, pd.Series(cells, dtype=object).array)
     return safe
 
@@ -132,3 +133,11 @@ def templates() -> "jinja2.Environment":
     )
     environment.filters["cell"] = cell_text
     return environment
+
+
+def as_text(label: Hashable, longest: int | None = None) -> str:
+    """Keep plotly from reading a user's name as HTML or TeX."""
+    text = str(label)
+    if longest is not None and len(text) > longest:
+        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+    return html.escape(text, quote=False).replace("$", "&#36;")

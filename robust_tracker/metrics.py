@@ -170,6 +170,14 @@ def loss_signs(active: Floats, other: Floats, loss: str) -> Floats:
     return np.sign(own - rival) * (np.abs(own - rival) > _ROUNDING)
 
 
+def loss_ratio(active: Floats, other: Floats, loss: str) -> float:
+    """The mean loss of `active` over that of `other`; 1 if they differ only by rounding."""
+    if not loss_signs(active, other, loss).any():
+        return 1.0
+    own, rival = (float(period_losses(x, loss).mean()) for x in (active, other))
+    return own / rival if rival else math.inf
+
+
 @dataclass(frozen=True)
 class BeatingTime:
     """The periods in which one strategy's loss is lower than, equal to or above another's."""

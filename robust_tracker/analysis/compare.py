@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from robust_tracker import checks
 from robust_tracker.analysis.comparison import Comparison
 from robust_tracker.book.execution import Execution
@@ -15,11 +17,15 @@ from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import run
 from robust_tracker.engine.funding import Funding
-from robust_tracker.engine.schedule import first_decision
-from robust_tracker.engine.settings import RunSettings, refuse_run_settings, without_run_settings
+from robust_tracker.engine.schedule import bar_of, earliest_decision, first_decision
+from robust_tracker.engine.settings import (
+    RunSettings,
+    refuse_run_settings,
+    warn_of_global_costs,
+    without_run_settings,
+)
 from robust_tracker.engine.strategy import Progress, independent_copy
-from robust_tracker.errors import ParameterError, TrackerWarning
-from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
+from robust_tracker.errors import DataError, ParameterError, TrackerWarning
 from robust_tracker.strategy.base import Tracker, check_market, make_panel
 from robust_tracker.strategy.baselines import BuyAndHold, EqualWeight
 from robust_tracker.strategy.robust import RobustTracker
@@ -27,27 +33,13 @@ from robust_tracker.strategy.robust import RobustTracker
 
 def with_twin(strategy: Tracker, market: Market) -> dict[str, Tracker]:
     """Name a strategy and a non-robust twin that can decide on this market."""
-    if isinstance(strategy, RobustTracker):
-        return {"robust": strategy, "non-robust": strategy.non_robust()}
-    panel = make_panel(twin := strategy.non_robust(), market)
-    assets, window = panel.eligible.sum(axis=1).max(), panel.window
-    if assets > window and twin == Tracker.non_robust(strategy):
-        can_fit = window >= SHORTEST_WINDOW
-        name, value = ("nominal", "factor") if can_fit else ("max_assets", max(window // 2, 1))
-        twin = twin.replace(**{name: value})
-        warnings.warn(
-            f"The non-robust twin is normally least squares, which cannot weigh {assets} assets "
-            f"on {window} periods of history. The twin therefore has {name}={value!r}. To choose "
-            "another rival, give `compare` a dict of named strategies.",
-            TrackerWarning,
-            stacklevel=4,
-        )
-    return {type(strategy).__name__: strategy, "non-robust": twin}
+    name = "robust" if strategy._has_ball else type(strategy).__name__
+    return {name: strategy, "non-robust": strategy._twin_on(market)}
 
 
-def loss_of(strategy: Tracker) -> str:
-    """The loss on which a strategy is scored."""
-    return strategy.loss if isinstance(strategy, RobustTracker) else "quadratic"
+def loss_of(strategy: Any) -> str:
+    """The loss on which a strategy, or a finished portfolio, is scored."""
+    return strategy._scored_loss if isinstance(strategy, Tracker) else "quadratic"
 
 
 def compare(
@@ -60,6 +52,7 @@ def compare(
     progress: Progress | None = None,
     flows: Any = None,
     holdings: Holdings | None = None,
+    trade_from: Any = None,
 ) -> Comparison:
     """Backtest a strategy beside its non-robust twin, or several named strategies.
 
@@ -84,6 +77,8 @@ def compare(
         A function that is called with the work done so far and the total.
     flows, holdings
         Deposits, withdrawals and opening holdings, the same for all; see `Tracker.backtest`.
+    trade_from
+        The date of the first purchase. Earlier bars are only history.
 
     Examples
     --------
@@ -97,6 +92,7 @@ def compare(
 
     shared_by_all, funding = RunSettings(execution).under(strategy), Funding(flows, holdings)
     market, execution = shared_by_all.on(check_market(market)), shared_by_all.execution
+    warn_of_global_costs(execution)
     strategy = without_run_settings(strategy)
     rivals = _name_rivals(RobustTracker() if strategy is None else strategy, market, baselines)
     strategies = {name: each for name, each in rivals.items() if isinstance(each, Tracker)}
@@ -114,7 +110,9 @@ def compare(
     }
     finished = [Finished(name, x, market) for name, x in rivals.items() if name not in strategies]
     delay = execution.delay if strategies else 0
-    start = _common_start(panels.values(), max([0, *(x.bars[0] - delay for x in finished)]))
+    asked = [earliest_decision(panel, trade_from, delay) for panel in panels.values()]
+    earliest = max(asked, default=bar_of(market, trade_from))
+    start = _common_start(panels.values(), max([earliest, *(x.bars[0] - delay for x in finished)]))
     portfolios = {each.name: each.from_bar(start + delay, execution) for each in finished}
     for place, (name, each) in enumerate(strategies.items()):
 
@@ -123,16 +121,14 @@ def compare(
                 progress(place * 100 + 100 * done // total, 100 * len(strategies))
 
         # A user's rule is compared with free least squares, whose short positions have no lots.
-        is_free_twin = name == "non-robust" and not isinstance(
-            strategy, RobustTracker | Mapping | None
-        )
+        is_free_twin = name == "non-robust" and not getattr(strategy, "_has_ball", True)
         costs = dataclasses.replace(execution, tax=None) if is_free_twin else execution
         result = run(copies.get(name, each), panels[name], costs, start, report, funding)
         portfolios[name] = portfolio_of(result)
     notes, bars = [], market.prices.index
     if finished:
         common = bars[start + delay : min(each.bars[-1] for each in finished) + 1]
-        others = bars[_common_start(panels.values(), 0) + delay :] if strategies else common
+        others = bars[_common_start(panels.values(), earliest) + delay :] if strategies else common
         notes = [note for each in finished for note in each.differences(others, common, execution)]
     for note in notes:
         warnings.warn(note, TrackerWarning, stacklevel=2)
@@ -142,9 +138,17 @@ def compare(
 
 def _common_start(panels: Collection[Panel], start: int) -> int:
     """The first bar, from `start` on, at which a decision can be made on every panel."""
-    while (latest := max((first_decision(x, start) for x in panels), default=start)) > start:
-        start = latest
-    return start
+    can_decide = [panel.eligible.any(axis=1) for panel in panels]
+    start = max((first_decision(panel, start) for panel in panels), default=start)
+    if not can_decide:
+        return start
+    common = np.flatnonzero(np.all(can_decide, axis=0)[start:])
+    if not common.size:
+        raise DataError(
+            "There is no bar at which every strategy has an eligible asset. Shorten the longest "
+            "window, or raise max_missing."
+        )
+    return start + int(common[0])
 
 
 def _name_rivals(strategy: Any, market: Market, baselines: bool) -> dict[str, Any]:

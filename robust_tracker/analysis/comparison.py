@@ -20,12 +20,14 @@ from robust_tracker.book.execution import Execution
 from robust_tracker.data.market import Market
 from robust_tracker.export import FilePath, csv_text, deliver, json_text
 from robust_tracker.metrics import BeatingTime
-from robust_tracker.strategy.base import (
-    Tracker,
-)
+from robust_tracker.strategy.base import Tracker
 
 if TYPE_CHECKING:
     from robust_tracker.portfolio.tracker import TrackerPortfolio
+
+_NO_WEIGHT = 1e-9
+# The mean weight in stocks that the other lacks. Less comes from weights that touch zero.
+_APART = 0.01
 
 
 class Comparison:
@@ -132,7 +134,7 @@ class Comparison:
     def evidence(
         self, name: str | None = None, against: str | None = None, *, confidence: float = 0.95
     ) -> Evidence:
-        """Test whether two strategies' mean losses differ, allowing for serial dependence.
+        """Test whether two strategies' losses differ: on average, and in the typical period.
 
         Parameters
         ----------
@@ -144,13 +146,30 @@ class Comparison:
         Returns
         -------
         Evidence
-            With `verdict`, `difference`, `interval`, `p_value` and `bt_interval`, among others.
+            With `verdict`, `difference`, `p_value`, `typical_ratio`, `bt_interval` and more.
         """
         confidence = checks.number("confidence", confidence, minimum=0.5, below=1)
         name, against = self._pair(name, against)
         last = self.returns.index[-1:]
         ruined = [key for key, pf in self.portfolios.items() if pf.ruined_at in list(last)]
-        return weigh(self.active_returns, name, against, self.loss, confidence, ruined)
+        parted = self._are_twins(name, against) and self._hold_different_stocks(name, against)
+        return weigh(self.active_returns, name, against, self.loss, confidence, ruined, parted)
+
+    def _are_twins(self, name: str, against: str) -> bool:
+        """Whether one of the two is the other without its ball."""
+        pair = self.strategies.get(name), self.strategies.get(against)
+        return any(
+            isinstance(one, Tracker) and one._has_ball and one.non_robust() == other
+            for one, other in (pair, pair[::-1])
+        )
+
+    def _hold_different_stocks(self, name: str, against: str) -> bool:
+        own, other = (
+            self.portfolios[key].held_weights.abs().iloc[: len(self.returns)]
+            for key in (name, against)
+        )
+        apart = (own + other).where((own > _NO_WEIGHT) != (other > _NO_WEIGHT))
+        return bool(apart.sum(axis=1).mean() / 2 > _APART)
 
     def breakdown(self, by: str = "direction", *, depth: float = DEPTH) -> pd.DataFrame:
         """Return the mean squared active return (ETE), mean shortfall and BT by group of periods.

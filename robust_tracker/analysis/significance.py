@@ -51,7 +51,11 @@ def mean_test(values: Floats, confidence: float) -> MeanTest:
     """Test whether the mean of `values` is zero. Too short a series gives NaN."""
     if values.size < FEWEST_PERIODS:
         return MeanTest(NO_INTERVAL, math.nan)
-    mean, (error, freedom) = float(values.mean()), standard_error(values)
+    return t_test(float(values.mean()), *standard_error(values), confidence)
+
+
+def t_test(mean: float, error: float, freedom: float, confidence: float) -> MeanTest:
+    """Student's interval and p-value, from a mean's standard error and its degrees of freedom."""
     if error == 0:
         return MeanTest((mean, mean), float(mean == 0))
     reach = error * float(stdtrit(freedom, (1 + confidence) / 2))

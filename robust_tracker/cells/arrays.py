@@ -15,15 +15,15 @@ import pandas as pd
 import psutil
 
 from robust_tracker import checks
-from robust_tracker.cells.dispatch import Dispatcher, count_cores
+from robust_tracker.cells.dispatch import run_here
 from robust_tracker.cells.grid import Cell, check_count, combine, label_of, labels_of, listed
-from robust_tracker.cells.market import CellResult, Job, MarketCells
-from robust_tracker.cells.progress import progress_bar, repeat_warnings
+from robust_tracker.cells.market import CellResult, MarketCells
+from robust_tracker.cells.twins import GridTwins
 from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.schedule import MEMBERS, decision_bars
-from robust_tracker.engine.settings import part_of
+from robust_tracker.engine.settings import part_of, warn_of_global_costs
 from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import DataError, ParameterError, RuinWarning, TrackerError
 
@@ -85,6 +85,7 @@ def backtest_arrays(
     holdings: Any = None,
     param_product: bool = False,
     workers: int | None = None,
+    trade_from: Any = None,
 ) -> Any:
     """See `Tracker.backtest`. `arrays` are those among the `settings`."""
     from robust_tracker.portfolio.grid import build_grid  # vectorbt is slow to import.
@@ -92,22 +93,23 @@ def backtest_arrays(
     funding = Funding(flows, holdings)
     rows, labels = _rows(arrays, checks.flag("param_product", param_product))
     filled = ([*{**settings, **dict(zip(arrays, row, strict=True))}.values()] for row in rows)
-    cells, twins = combine(base, base.routes(settings), filled)
-    for place, cell in enumerate(cells):
-        if isinstance(cell, str):
-            raise ParameterError(f"With {_describe(labels, place)}: {cell}")
-    problems: dict[int, Any] = {place: cells[place] for place in twins}
-    if len({cell.periods_per_year for cell in problems.values()}) > 1:
+    cells: list[Any] = combine(base, base.routes(settings), filled)
+    invalid = [place for place, cell in enumerate(cells) if isinstance(cell, str)]
+    if invalid:
+        raise ParameterError(f"With {_describe(labels, invalid[0])}: {cells[invalid[0]]}")
+    if len({cell.periods_per_year for cell in cells}) > 1:
         raise ParameterError(
             "A backtest takes only one periods_per_year, not a list. To try several values, use "
             "rt.sweep."
         )
-    own = _KeptRuns(market, problems, funding)
-    for place, why in own.refused.items():
-        raise DataError(f"With {_describe(labels, place)}: {why}")
-    _check_memory(own, twins)
-    done = _run_all(own, labels, count_cores(workers), progress)
-    runs = {twin: done[place] for place in twins for twin in twins[place]}
+    own = _KeptRuns(market, dict(enumerate(cells)), funding, trade_from)
+    if own.refused:
+        place = min(own.refused)
+        raise DataError(f"With {_describe(labels, place)}: {own.refused[place]}")
+    _check_memory(own)
+    warn_of_global_costs(cells[-1].execution)
+    results = run_here(own, workers, True if progress is None else progress, stop_at_error=True)
+    runs = _runs(own, results, labels)
     kept = [place for place in range(len(cells)) if runs[place].ledger.records.value[-1] > 0]
     if ruined := sorted(set(runs) - set(kept)):
         text = (
@@ -119,7 +121,10 @@ def backtest_arrays(
         warnings.warn(
             f"{text} Those combinations are left out of the result.", RuinWarning, stacklevel=3
         )
-    return build_grid([runs[place] for place in kept], labels[kept])
+    actives = {place: CellResult(None, results[place].active) for place in results}
+    first_fill = market.prices.index[own.fills[0]]
+    twins = GridTwins(market, cells, funding, first_fill, actives, workers)
+    return build_grid([runs[place] for place in kept], labels[kept], twins, kept)
 
 
 def _rows(arrays: dict[str, list[Any]], is_product: bool) -> tuple[list[Any], pd.Index]:
@@ -162,7 +167,10 @@ def _describe(labels: pd.Index, place: int) -> str:
 class _KeptRuns(MarketCells):
     def _result(self, done: Run) -> CellResult:
         """Without the market, which another process would send back with every cell."""
-        return CellResult(None, run=_on_panel(done, None, np.empty(0)))
+        active, index = None, done.decisions.panel.index_returns[self.periods]
+        if done.ledger.records.value[-1] > 0:
+            active = done.ledger.returns() - index
+        return CellResult(None, active, run=_on_panel(done, None, np.empty(0)))
 
 
 def _on_panel(done: Run, panel: Any, prices: Any) -> Run:
@@ -172,49 +180,36 @@ def _on_panel(done: Run, panel: Any, prices: Any) -> Run:
     )
 
 
-def _run_all(
-    own: MarketCells, labels: pd.Index, cores: int, progress: Progress | bool | None
-) -> dict[int, Run]:
-    results: dict[Job, CellResult] = {}
-    with progress_bar(True if progress is None else progress) as show:
-
-        def record(job: Job, result: CellResult) -> None:
-            results[job] = result
-            dispatcher.is_stopped |= result.error is not None
-
-        dispatcher = Dispatcher([own], [(0, place) for place in own.cells], cores, record)
-        dispatcher.run_here(lambda: show(len(results), len(own.cells)))
+def _runs(own: MarketCells, results: dict[int, CellResult], labels: pd.Index) -> dict[int, Run]:
+    """Each combination's run, with its market again."""
     # A cell that failed runs again here, to raise its own error with its traceback.
-    failed = [place for (_, place), result in sorted(results.items()) if result.error]
-    runs = {}
+    failed = [place for place in sorted(own.cells) if place in results and results[place].error]
+    runs: dict[int, Run] = {}
     for place in dict.fromkeys([*failed, *own.cells]):
         try:
-            done = results.get((0, place), CellResult(None)).run or own.backtest(place)
+            done = results.get(place, CellResult(None)).run or own.backtest(place)
         except TrackerError as error:
             error.args = (
                 f"With {_describe(labels, place)}: {error} To skip combinations that fail, use "
                 "rt.sweep.",
             )
             raise
-        panel, bars = (
-            own.panel(place),
-            slice(done.first, done.first + len(done.ledger.records.value)),
-        )
-        runs[place] = _on_panel(done, panel, panel.closes[bars])
-    repeat_warnings(results, stacklevel=5)
+        panel = own.panel(place)
+        closes = panel.closes[done.first : done.first + len(done.ledger.records.value)]
+        runs |= dict.fromkeys(own.groups[place], _on_panel(done, panel, closes))
     return runs
 
 
-def _check_memory(own: MarketCells, twins: dict[int, list[int]]) -> None:
+def _check_memory(own: MarketCells) -> None:
     needed, assets = 0, own.market.prices.shape[1]
     for place, cell in own.cells.items():
         bars = decision_bars(own.panel(place), cell.strategy.rebalance, own.start_of(place))
         orders = bars.size * min(getattr(cell.strategy, "max_assets", None) or assets, assets)
         prices = (len(own.market) - int(bars[0])) * assets
-        needed += len(twins[place]) * (_PER_PRICE * prices + _PER_ORDER * orders)
+        needed += len(own.groups[place]) * (_PER_PRICE * prices + _PER_ORDER * orders)
     if needed > (free := _free_memory()):
         raise ParameterError(
-            f"A portfolio of {sum(map(len, twins.values())):,} combinations would need about "
+            f"A portfolio of {sum(map(len, own.groups.values())):,} combinations would need about "
             f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             "free. Use rt.sweep, which keeps only the statistics of each combination, and can "
             "rebuild any one portfolio later."

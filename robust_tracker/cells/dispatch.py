@@ -6,7 +6,7 @@ import itertools
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent import futures
 from typing import Any
 
@@ -18,6 +18,8 @@ from robust_tracker.cells import executors
 from robust_tracker.cells.executors import WorkerError, Workers
 from robust_tracker.cells.grid import reason
 from robust_tracker.cells.market import CellResult, Job, MarketCells
+from robust_tracker.cells.progress import progress_bar, repeat_warnings
+from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import TrackerWarning
 from robust_tracker.threads import one_blas_thread
 
@@ -178,3 +180,30 @@ class Dispatcher:
             self.is_stopped = True
             raise
         return None
+
+
+def run_here(
+    own: MarketCells,
+    workers: int | None,
+    progress: Progress | bool | None,
+    known: Mapping[int, CellResult] | None = None,
+    *,
+    stop_at_error: bool = False,
+) -> dict[int, CellResult]:
+    """Run one market's cells on this machine, but for the `known`. Return the results by place."""
+    results = {place: CellResult(why) for place, why in own.refused.items()}
+    done = {(0, place): result for place, result in (known or {}).items()}
+    jobs, before = [(0, place) for place in own.cells if (0, place) not in done], len(done)
+
+    def record(job: Job, result: CellResult) -> None:
+        done[job] = result
+        dispatcher.is_stopped |= stop_at_error and result.error is not None
+
+    if jobs:
+        dispatcher = Dispatcher([own], jobs, count_cores(workers), record)
+        with progress_bar(progress) as show:
+            dispatcher.run_here(lambda: show(len(done) - before, len(jobs)))
+    repeat_warnings(done, stacklevel=6)
+    for first, group in own.groups.items():
+        results |= dict.fromkeys(group, done[0, first]) if (0, first) in done else {}
+    return results

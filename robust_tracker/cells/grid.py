@@ -3,8 +3,8 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ class Cell:
     strategy: Any  # a Tracker, whose module imports this one
     execution: Execution
     periods_per_year: float | None = None  # by default the market's
+    offset: int = 0  # the bars by which its first purchase follows the earliest cell's
 
     def __post_init__(self) -> None:
         run = RunSettings(self.execution, self.periods_per_year).under(self.strategy)
@@ -58,14 +59,7 @@ class Cell:
         return RunSettings(self.execution, self.periods_per_year).on(market)
 
 
-class Combinations(NamedTuple):
-    """Some cells, and which of them need only one backtest."""
-
-    cells: list[Cell | str]  # text says why the settings are not valid
-    twins: dict[int, list[int]]  # the valid cells that are one problem, by the first of them
-
-
-def expand(base: Cell, grid: Any) -> tuple[dict[str, list[Label]], Combinations]:
+def expand(base: Cell, grid: Any) -> tuple[dict[str, list[Label]], list[Cell | str]]:
     """Return each setting's labels, and every combination, with the last setting innermost."""
     if not isinstance(grid, Mapping) or not grid:
         raise ParameterError(
@@ -79,12 +73,12 @@ def expand(base: Cell, grid: Any) -> tuple[dict[str, list[Label]], Combinations]
         if len(set(each)) < len(each):
             twice = next(x for place, x in enumerate(each) if x in each[:place])
             raise ParameterError(f"The grid lists {name}={twice!r} twice. Remove one.")
-    combinations = combine(base, routes, itertools.product(*values.values()))
-    if not combinations.twins:
+    cells = combine(base, routes, itertools.product(*values.values()))
+    if all(isinstance(cell, str) for cell in cells):
         raise ParameterError(
-            f"No cell of the grid is a valid strategy. The first error was: {combinations.cells[0]}"
+            f"No cell of the grid is a valid strategy. The first error was: {cells[0]}"
         )
-    return labels, combinations
+    return labels, cells
 
 
 def check_count(cells: int) -> None:
@@ -96,21 +90,44 @@ def check_count(cells: int) -> None:
         )
 
 
-def combine(base: Cell, routes: list[Route], rows: Iterable[Sequence[Any]]) -> Combinations:
-    """Return `base` under each row of values, which has one for each route."""
+def combine(base: Cell, routes: list[Route], rows: Iterable[Sequence[Any]]) -> list[Cell | str]:
+    """Return `base` under each row of values, or else text on why the row is not valid."""
     cells: list[Cell | str] = []
-    problems: dict[tuple[Any, ...], list[int]] = {}
-    for place, row in enumerate(rows):
-        changes = dict(zip(routes, row, strict=True))
+    for row in rows:
         try:
-            cells.append(cell := changed(base, changes))
+            cells.append(changed(base, dict(zip(routes, row, strict=True))))
         except Exception as error:  # A user's class may check its settings in any way.
             cells.append(reason(error))
-            continue
-        idle = {("strategy", name) for name in cell.strategy._idle_settings}
-        problem = tuple((route, id(x)) for route, x in changes.items() if route not in idle)
-        problems.setdefault(problem, []).append(place)
-    return Combinations(cells, {group[0]: group for group in problems.values()})
+    return cells
+
+
+def same_problems(cells: Mapping[int, Cell]) -> dict[int, list[int]]:
+    """The places of the cells that need only one backtest, by the first of them."""
+    known: dict[int, Any] = {}  # Cells share most of their parts.
+
+    def key_of(value: Any) -> Any:
+        if isinstance(value, Label):
+            return type(value), value
+        if id(value) not in known:
+            known[id(value)] = id(value)  # What cannot be looked into equals only itself.
+            if type(value) in (list, tuple):
+                known[id(value)] = tuple(map(key_of, value))
+            elif type(value) is dict:
+                known[id(value)] = tuple((name, key_of(x)) for name, x in value.items())
+            elif hasattr(value, "choose_weights") or _is_our_record(value):
+                idle = getattr(value, "_idle_settings", ())
+                parts = [(name, key_of(x)) for name, x in vars(value).items() if name not in idle]
+                known[id(value)] = type(value), tuple(parts)
+        return known[id(value)]
+
+    groups: dict[Hashable, list[int]] = {}
+    for place, cell in cells.items():
+        groups.setdefault(key_of(cell), []).append(place)
+    return {group[0]: group for group in groups.values()}
+
+
+def _is_our_record(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and type(value).__module__.startswith("robust_tracker.")
 
 
 def reason(error: BaseException) -> str:

@@ -4,19 +4,19 @@ import contextlib
 import functools
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robust_tracker import metrics
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.cells.grid import Cell, reason
+from robust_tracker.cells.grid import Cell, reason, same_problems
 from robust_tracker.data.market import Market
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.backtest import Run, run
 from robust_tracker.engine.funding import Funding
-from robust_tracker.engine.schedule import first_decision
+from robust_tracker.engine.schedule import bar_of, earliest_decision, first_decision
 from robust_tracker.engine.strategy import independent_copy
 from robust_tracker.errors import DataError, RuinWarning
 from robust_tracker.metrics import FEWEST_PERIODS
@@ -32,7 +32,7 @@ class CellResult(NamedTuple):
     active: Floats | None = None
     stats: dict[str, float] | None = None
     notices: tuple[Notice, ...] = ()
-    run: Run | None = None  # instead of both, where the cells become a portfolio
+    run: Run | None = None  # instead of the statistics, where the cells become a portfolio
 
 
 class _Listener:
@@ -74,37 +74,55 @@ class MarketCells:
 
     Attributes
     ----------
-    first_fill
-        The bar at which every cell buys its first portfolio, or None if none can run.
+    cells
+        Those that can run. Of several that are the same problem, it has only the first.
+    groups
+        For each of these, the places of all cells that are the same problem.
+    fills
+        The bars at which every cell can buy its first portfolio. A cell's `offset` picks one.
     refused
-        Why some cells cannot share the period.
+        Why the other cells are not valid, or cannot share the period.
     """
 
     def __init__(
-        self, market: Market, cells: dict[int, Cell], funding: Funding | None = None
+        self,
+        market: Market,
+        cells: Mapping[int, Cell | str],
+        funding: Funding | None = None,
+        trade_from: Any = None,
     ) -> None:
-        self.market, self.funding = market, funding
-        self.first_fill: int | None = None
-        self.refused: dict[int, str] = {}
+        self.market, self.funding, self.trade_from = market, funding, trade_from
+        self.fills = np.zeros(0, int)
+        self.refused = {place: x for place, x in cells.items() if isinstance(x, str)}
+        valid = {place: x for place, x in cells.items() if isinstance(x, Cell)}
+        self.groups = same_problems(valid)
+        self.last_offset = max((cell.offset for cell in valid.values()), default=0)
         self.cells: dict[int, Cell] = {}
         self._panels: dict[int, tuple[Any, Panel]] = {}
         families: dict[Any, dict[int, list[int]]] = {}
-        for place, cell in cells.items():
+        for place in self.groups:
+            cell = valid[place]
             by_delay = families.setdefault(_panel_key(cell), {})
             by_delay.setdefault(cell.execution.delay, []).append(place)
-        self._find_period(cells, [x for family in families.values() for x in family.values()])
+        self._find_period(valid, [x for family in families.values() for x in family.values()])
+        for place in self.groups.keys() - self.cells.keys():
+            self.refused |= dict.fromkeys(self.groups.pop(place), self.refused[place])
 
     def _find_period(self, cells: dict[int, Cell], families: list[list[int]]) -> None:
         """Fill `cells` family by family, so that neighbours share a panel."""
         candidates: list[tuple[Flags, list[int]]] = []
         for family in families:
+            cell = cells[family[0]]
             try:
-                first_decision(panel := self._panel(cell := cells[family[0]]))
+                panel = self._panel(cell)
+                first_decision(panel)
+                earliest_decision(panel, self.trade_from, cell.execution.delay)
             except DataError as error:
                 self.refused |= dict.fromkeys(family, str(error))
                 continue
             waited = np.zeros(min(cell.execution.delay, len(self.market)), bool)
             can_fill = np.append(waited, panel.eligible.any(axis=1))[: len(self.market)]
+            can_fill[: bar_of(self.market, self.trade_from)] = False
             candidates.append((can_fill, family))
         candidates.sort(key=lambda candidate: -self._periods_from(candidate[0]))
         common, most = np.ones(len(self.market), bool), 0
@@ -119,24 +137,26 @@ class MarketCells:
                     f"window={cell.strategy.window}{delay} is too long for {self.market!r}. All "
                     "cells are scored over the same out-of-sample periods, whose number would "
                     f"fall to {left}, and they need {needed}. Give more history or a shorter "
-                    "window.",
+                    f"window{', or fewer starts' if self.last_offset else ''}.",
                 )
                 continue
             common &= can_fill
-            self.first_fill = int(common.argmax())
+            self.fills = np.flatnonzero(common)[: self.last_offset + 1]
             self.cells |= {place: cells[place] for place in family}
 
     def _periods_from(self, can_fill: Flags) -> int:
-        return len(self.market) - 1 - int(can_fill.argmax()) if can_fill.any() else 0
+        fills = np.flatnonzero(can_fill)[self.last_offset :]
+        return len(self.market) - 1 - int(fills[0]) if fills.size else 0
 
     @property
     def periods(self) -> slice:
         """The bars at which the common out-of-sample periods end."""
-        return slice(len(self.market) if self.first_fill is None else self.first_fill + 1, None)
+        return slice(int(self.fills[-1]) + 1 if self.fills.size else len(self.market), None)
 
     def start_of(self, place: int) -> int:
         """The bar of a cell's first decision."""
-        return (self.first_fill or 0) - self.cells[place].execution.delay
+        cell = self.cells[place]
+        return int(self.fills[cell.offset]) - cell.execution.delay
 
     def run(self, place: int) -> CellResult:
         """Backtest one cell. Whatever goes wrong in it is its result."""
@@ -157,13 +177,14 @@ class MarketCells:
     def _result(self, done: Run) -> CellResult:
         panel, ledger = done.decisions.panel, done.ledger
         returns, index = ledger.returns(), panel.index_returns[self.periods]
+        whole = len(self.market) - 1 - done.first
         if ledger.records.value[-1] <= 0:
             return CellResult(
-                f"The portfolio is ruined after {returns.size} of {index.size} periods: it lost "
+                f"The portfolio is ruined after {returns.size} of {whole} periods: it lost "
                 "all its value. To limit the risk, set long_only or max_gross."
             )
-        yearly = panel.market.periods_per_year
-        stats = metrics.tracking_stats(returns, index, ledger.turnover()[1:], yearly)
+        yearly, returns = panel.market.periods_per_year, returns[-index.size :]
+        stats = metrics.tracking_stats(returns, index, ledger.turnover()[-index.size :], yearly)
         named = {name: stats[label] / unit for name, (label, unit) in metrics.FRACTIONS.items()}
         return CellResult(None, returns - index, named | self._more_statistics(done))
 

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 from robust_tracker import __version__
-from robust_tracker.cli import backtest, demo, paper, risk, sweep, trades
+from robust_tracker.cli import backtest, demo, paper, risk, study, sweep, trades
 from robust_tracker.cli.terminal import notify
 from robust_tracker.core.jit.waiting import announce_compilation
 from robust_tracker.errors import ParameterError, TrackerError
@@ -29,6 +29,7 @@ app.command()(backtest.weights)
 app.command()(trades.trades)
 app.command()(risk.risk)
 app.command()(sweep.sweep)
+app.command()(study.study)
 app.add_typer(paper.app, name="paper")
 
 

@@ -38,3 +38,8 @@ def per_asset(name: str, texts: list[str]) -> Any:
             f"AAPL=0.1,MSFT=0.2,*=0.05; got {' and '.join(map(repr, texts))}."
         )
     return values["*"] if list(values) == ["*"] else values
+
+
+def date_or_row(text: str | None, is_dated: bool) -> Any:
+    """2016 is a year in a market with dates, and else the number of a row."""
+    return text if text is None or is_dated else scalar(text)

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from robust_tracker.analysis.comparison import Comparison
 
 JsonFlag = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+TradeFrom = Annotated[
+    str | None,
+    Option(help="The date of the first purchase, such as 2016. Earlier prices are only history."),
+]
 
 
 @dataclass

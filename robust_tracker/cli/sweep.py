@@ -1,6 +1,5 @@
 """The command `sweep`."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,14 +8,14 @@ from typer import Option
 
 import robust_tracker as rt
 from robust_tracker import checks
-from robust_tracker.cli.data_notes import note_data
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.execution_options import ExecutionOptions
 from robust_tracker.cli.groups import with_groups
+from robust_tracker.cli.many_runs import ManyRunsOptions, note_markets
 from robust_tracker.cli.option_values import scalar
-from robust_tracker.cli.results import JsonFlag, check_destination
+from robust_tracker.cli.results import JsonFlag
 from robust_tracker.cli.strategy_options import StrategyOptions
-from robust_tracker.cli.terminal import notify, print_json, print_table, progress_bar, say
+from robust_tracker.cli.terminal import notify, print_json, print_table, say
 from robust_tracker.errors import ParameterError, TrackerError
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ _SHOWN = ("tracking_error", "mean_shortfall", "turnover")
 
 @dataclass
 class SweepOptions:
-    """The grid, where it runs and what it writes."""
+    """The grid, and what is written."""
 
     grid: Annotated[
         list[str] | None,
@@ -37,48 +36,13 @@ class SweepOptions:
             "try every combination; each combination is called a cell."
         ),
     ] = None
-    each: Annotated[
-        bool, Option("--each", help="Treat each file or folder as a separate market.")
+    twins: Annotated[
+        bool,
+        Option("--twins", help="Also give each cell's BT and loss ratio against its own twin."),
     ] = False
-    score: Annotated[
-        str | None,
-        Option(
-            help="The loss by which all cells are ranked: quadratic, downside or shortfall. By "
-            "default the loss that the cells share, or else the strategy's."
-        ),
-    ] = None
-    results: Annotated[
-        Path | None,
-        Option(
-            help="Save each cell's result in this file. An interrupted sweep resumes from the file."
-        ),
-    ] = None
-    workers: Annotated[
-        int | None, Option(min=1, help="The number of cores to use. By default all.")
-    ] = None
-    cluster: Annotated[
-        str | None, Option(help="Run on the Dask cluster whose scheduler has this address.")
-    ] = None
     output: Annotated[Path | None, Option(help="Also write the table to this CSV file.")] = None
     heatmap: Annotated[Path | None, Option(help="Also write heat maps to this HTML file.")] = None
     as_json: JsonFlag = False
-
-    def check(self, data: DataOptions, strategy: Path | None) -> None:
-        """Refuse options that contradict each other, before anything slow happens."""
-        if self.each and not data.files:
-            raise ParameterError("--each applies to files. For samples, write --sample dax,ftse.")
-        if self.workers and self.cluster:
-            raise ParameterError(
-                "--workers counts this machine's cores. A cluster has its own workers, so remove "
-                "either --workers or --cluster."
-            )
-        if self.score is not None:
-            checks.choice("--score", self.score, ("quadratic", "downside", "shortfall"))
-        files = [path for path in (self.results, self.output, self.heatmap) if path is not None]
-        for path in files:
-            check_destination(path, data, strategy)
-        if len({path.resolve() for path in files}) < len(files):
-            raise ParameterError("--results, --output and --heatmap each need a file of their own.")
 
 
 def _read_grid(
@@ -105,50 +69,26 @@ def _read_grid(
     return grid
 
 
-def _markets(data: DataOptions, each: bool) -> "rt.Market | dict[str, rt.Market]":
-    if each:
-        parts = {str(path): dataclasses.replace(data, files=[path]) for path in data.files or []}
-    elif data.sample and "," in data.sample:
-        names = [name.strip() for name in data.sample.split(",")]
-        parts = {name: dataclasses.replace(data, sample=name) for name in names}
-    else:
-        return data.market()
-    return {name: part.market() for name, part in parts.items()}
-
-
 @with_groups
 def sweep(
-    data: DataOptions, options: SweepOptions, rule: StrategyOptions, costs: ExecutionOptions
+    data: DataOptions,
+    options: SweepOptions,
+    runs: ManyRunsOptions,
+    rule: StrategyOptions,
+    costs: ExecutionOptions,
 ) -> None:
     """Backtest every combination of some settings, on one or more markets."""
-    data.check()
-    options.check(data, rule.strategy)
+    runs.check(data, [rule.strategy], output=options.output, heatmap=options.heatmap)
     grid = _read_grid(options.grid, rule, costs)
-    execution, strategy, markets = costs.build(), rule.build(), _markets(data, options.each)
-    try:
-        with progress_bar("Sweeping") as progress:
-            table = rt.sweep(
-                markets,
-                grid,
-                strategy,
-                execution,
-                loss=options.score,
-                results=options.results,
-                workers=options.workers,
-                cluster=options.cluster,
-                progress=progress,
-            )
-    except KeyboardInterrupt:
-        if options.results is not None:
-            notify(f"Interrupted. The same command resumes from {options.results}.")
-        raise
+    execution, strategy, markets = costs.build(), rule.build(), runs.markets(data)
+    with runs.running("Sweeping", markets) as shared:
+        table = rt.sweep(markets, grid, strategy, execution, twins=options.twins, **shared)
     if options.as_json:
         print_json({**table.attrs, "cells": table.to_dict("records")})
     else:
         for name, rows in table.groupby("market", sort=False):
             _show_market(name, rows, table.attrs["settings"], table.attrs["loss"])
-    for name, market in markets.items() if isinstance(markets, dict) else [("", markets)]:
-        note_data(market, f"About the data of {name or market.name}")
+    note_markets(markets)
     _write(table, options)
     failed = table["error"].dropna()
     if len(failed) == len(table):
@@ -164,14 +104,15 @@ def _write(table: Any, options: SweepOptions) -> None:
         write_text(options.output, table.to_csv(index=False, lineterminator="\n"))
         notify(f"Wrote the table to {options.output}")
     if options.heatmap is not None:
-        write_text(options.heatmap, table.heatmap().to_html(config={"displaylogo": False}))
+        figure = table.heatmap(value="loss_ratio" if options.twins else "mean_loss")
+        write_text(options.heatmap, figure.to_html(config={"displaylogo": False}))
         notify(f"Wrote the heat maps to {options.heatmap}")
 
 
 def _show_market(name: str, rows: "pd.DataFrame", settings: list[str], loss: str) -> None:
     import pandas as pd
 
-    from robust_tracker.analysis.evidence import LOSS_NAMES
+    from robust_tracker.analysis.verdicts import LOSS_NAMES
     from robust_tracker.data.periods import label_text
 
     first, done = rows.iloc[0], rows[rows["error"].isna()]
@@ -188,6 +129,9 @@ def _show_market(name: str, rows: "pd.DataFrame", settings: list[str], loss: str
             "mcs_p_value": done["mcs_p_value"].map("{:.3f}".format).replace("nan", "–"),
             "in_mcs": done["in_mcs"].map({True: "yes", False: "no"}),
         }
+        if "loss_ratio" in done:
+            shown["loss_ratio"] = done["loss_ratio"].map("{:.3f}".format).replace("nan", "–")
+            shown["bt"] = done["bt"].map("{:.1%}".format).replace("nan%", "–")
         print_table(labels.loc[done.index].join(pd.DataFrame(shown)), index=False)
         best = cells[done["mean_loss"].idxmin()]
         say(f"\nThe lowest mean {LOSS_NAMES[loss]} is at {best}. {_verdict(done)}")

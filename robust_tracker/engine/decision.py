@@ -45,6 +45,7 @@ class Decision:
     duals: Floats = field(default_factory=lambda: np.full(RESIDUAL + 1, np.nan))
     density: Floats | None = None  # the worst case, over the window's periods
     limits: ActiveConstraints | None = None  # that the weights were solved within
+    settings: dict[str, Any] | None = None  # that a strategy chose for itself, as plain values
 
     def __post_init__(self) -> None:
         for array in (self.weights, self.duals, self.density):

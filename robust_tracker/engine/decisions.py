@@ -1,6 +1,7 @@
 """A run's decisions, as a table."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,7 @@ class Decisions:
     windows: Floats  # the number of those windows
     references: dict[int, str] | None = None  # by row: the weights that limits are relative to
     ball: SavedNominal | None = None  # None in a backtest saved by the first release
+    settings: dict[int, dict[str, Any]] | None = None  # by row: those that the strategy chose
 
     @classmethod
     def blank(cls, panel: Panel, bars: Ints, ball: SavedNominal | None = None) -> "Decisions":
@@ -50,6 +52,7 @@ class Decisions:
             windows=np.zeros(length),
             references={},
             ball=ball,
+            settings={},
         )
 
     def record(self, row: int, decision: Decision) -> None:
@@ -58,8 +61,10 @@ class Decisions:
         self.etas[row], self.duals[row] = decision.eta, decision.duals
         if decision.limits and decision.limits.reference and self.references is not None:
             self.references[row] = decision.limits.reference
+        if decision.settings is not None and self.settings is not None:
+            self.settings[row] = decision.settings
         if decision.density is not None:
-            periods = self.panel.rows(self.bars[row])
+            periods = slice(self.bars[row] + 1 - decision.density.size, self.bars[row] + 1)
             self.emphasis[periods] += decision.density
             self.windows[periods] += 1
 
@@ -88,7 +93,7 @@ class Decisions:
     def diagnostics(self) -> pd.DataFrame:
         """Each decision's status, η, α, β, worst-case loss, residual and number of assets."""
         references = list(map((self.references or {}).get, range(self.bars.size)))
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "status": np.array(STATUS_NAMES)[self.statuses],
                 **figures_of(self.etas, self.duals),
@@ -98,6 +103,13 @@ class Decisions:
             },
             index=self.panel.market.prices.index[self.bars],
         )
+        chosen = [(self.settings or {}).get(row, {}) for row in range(self.bars.size)]
+        for name in dict.fromkeys(name for each in chosen for name in each):
+            values = [each.get(name) for each in chosen]
+            column = pd.Series(values, table.index, object if None in values else None)
+            is_taken = name in table and table[name].tolist() != values
+            table[f"{name}_setting" if is_taken else name] = column
+        return table
 
     def mean_density(self) -> pd.Series:
         """Each period's worst-case density, averaged over the windows that hold it."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from robust_tracker.arrays import Ints
 from robust_tracker.data.durations import bars_of, check_length
+from robust_tracker.data.market import Market
 from robust_tracker.data.periods import RESAMPLED, date_argument, label_text, period_numbers
 from robust_tracker.data.universe import Panel
 from robust_tracker.errors import DataError, ParameterError
@@ -20,6 +21,13 @@ Schedule = Rule | tuple[Rule, ...]
 
 MEMBERS = "members"
 _PERIODS = (*RESAMPLED, "yearly")
+_LENGTHS: dict[str, Rule] = {
+    "daily": "1d",
+    "weekly": "1w",
+    "monthly": "1m",
+    "quarterly": "1q",
+    "yearly": "1y",
+}
 _DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
 
 
@@ -69,6 +77,40 @@ def first_decision(panel: Panel, earliest: int = 0) -> int:
             "are less frequent than the index, resample the market."
         )
     return earliest + int(possible.argmax())
+
+
+def bar_of(market: Market, trade_from: Any) -> int:
+    """The first bar on or after `trade_from`, or without one the market's first."""
+    if trade_from is None:
+        return 0
+    bar = int(market.prices.index.searchsorted(market._bound("trade_from", trade_from)))
+    if bar >= len(market) - 1:
+        raise DataError(
+            f"trade_from={trade_from!r} leaves no period to trade in {market!r}. Start earlier."
+        )
+    return bar
+
+
+def earliest_decision(panel: Panel, trade_from: Any, delay: int) -> int:
+    """The bar of the decision that is filled at `trade_from`, or without one the first bar."""
+    if trade_from is None:
+        return 0
+    labels, bar = panel.market.prices.index, bar_of(panel.market, trade_from)
+    soonest = first_decision(panel) + delay
+    if bar < soonest:
+        raise DataError(
+            f"trade_from={trade_from!r} is too early for {panel.market!r}: with "
+            f"window={panel.window} and delay={delay}, nothing can be bought before "
+            f"{label_text(labels[min(soonest, len(labels) - 1)])}. Start later, or give more "
+            "history or a shorter window."
+        )
+    return bar - delay
+
+
+def cycle_of(rebalance: Rule | Iterable[Rule], per_year: float) -> int:
+    """The bars between two decisions of the slowest regular rule."""
+    lengths = [_LENGTHS.get(str(rule), rule) for rule in rules_of(rebalance) if rule != MEMBERS]
+    return max((bars_of(x, per_year) for x in lengths if not _needs_dates(x)), default=1)
 
 
 def decision_bars(panel: Panel, rebalance: Rule | Iterable[Rule], earliest: int = 0) -> Ints:

@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import dataclasses
+import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from robust_tracker import checks
 from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.data.market import Market
-from robust_tracker.errors import ParameterError
+from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.nominal.named import NOMINALS, resolve_nominal
 
 Route = tuple[str, ...]  # the attributes that lead to a setting
@@ -83,6 +85,8 @@ def part_of(owner: Any, name: str) -> Any:
 def strategy_routes(strategy: Any, nominals: Any = None) -> dict[str, Route]:
     """The route to each setting that a bare name can stand for, also in any new `nominals`."""
     routes: dict[str, Route] = {name: (name,) for name in settings_of(strategy)}
+    if hasattr(strategy, "_inner_routes"):  # It passes on the settings of the strategy in it.
+        return strategy._inner_routes | routes
     parts = [(owner, part_of(strategy, owner)) for owner in _OWNERS]
     for nominal in nominals if isinstance(nominals, list | tuple | np.ndarray) else [nominals]:
         with contextlib.suppress(ParameterError):  # The strategy will refuse it in its own words.
@@ -120,3 +124,16 @@ def changed(owner: Any, changes: Mapping[Route, Any]) -> Any:
     if is_estimator:
         return copy.deepcopy(owner).set_params(**own)
     return dataclasses.replace(owner, **own)
+
+
+def warn_of_global_costs(execution: Execution) -> None:
+    """Say so if vectorbt's global settings name a cost that the run does not charge."""
+    settings: Any = getattr(sys.modules.get("vectorbt"), "settings", None)
+    for name in ("fees", "fixed_fees", "slippage") if settings is not None else ():
+        if np.any(settings["portfolio"][name]) and getattr(execution, name) == 0:
+            warnings.warn(
+                f"vbt.settings.portfolio sets {name}, but a tracker takes its costs only from its "
+                f"execution, and so pays no {name}. To charge them, give Execution({name}=…).",
+                TrackerWarning,
+                stacklevel=3,
+            )

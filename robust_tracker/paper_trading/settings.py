@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from robust_tracker.book.costs import Costs, costs_of
 from robust_tracker.book.execution import RATES, Execution
 from robust_tracker.data.currencies import Quotation
-from robust_tracker.data.durations import bars_of
 from robust_tracker.data.universe import Universe
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.sources import Source
@@ -26,6 +25,7 @@ from robust_tracker.paper_trading.store.schema import (
     STRATEGY,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.strategy.files import deciding_part, window_in
 
 # The settings whose keys or items are symbols.
 _BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
@@ -183,11 +183,11 @@ class AccountSettings:
 
     def window(self, book: str) -> int:
         """A book's window in bars, without running the user's code."""
-        return bars_of(self.strategies[book]["window"], self.periods_per_year)
+        return window_in(self.strategies[book], self.periods_per_year)
 
     def universe(self, book: str) -> Universe:
         """A book's rules for gaps, likewise."""
-        return Universe(**self.strategies[book]["universe"])
+        return Universe(**deciding_part(self.strategies[book])["universe"])
 
     def strategies_from(self, date: str) -> list[dict[str, Any]]:
         """Both books' strategies on a date, and those that are to follow them."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_tracker import checks
 from robust_tracker.book.ledger import Ledger
 from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
@@ -13,6 +14,11 @@ from robust_tracker.errors import ParameterError
 from robust_tracker.portfolio.simulation import order_records
 from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio, plain_arguments
 from robust_tracker.portfolio.tracking import TrackingPortfolio
+
+_HEATMAP_FIGURES = (
+    *("tracking_error", "tracking_difference", "ete", "eei", "mean_shortfall", "annual_turnover"),
+    *("total_return", "annualized_return", "sharpe_ratio", "information_ratio", "max_drawdown"),
+)
 
 
 class PortfolioGrid(TrackingPortfolio):
@@ -34,7 +40,7 @@ class PortfolioGrid(TrackingPortfolio):
     ((2, 2), 'TrackerPortfolio')
     """
 
-    _FIELDS = ("market", "ledgers", "decisions")
+    _FIELDS = ("market", "ledgers", "decisions", "twins", "places")
 
     def __init__(
         self,
@@ -42,10 +48,14 @@ class PortfolioGrid(TrackingPortfolio):
         market: Market,
         ledgers: tuple[Ledger, ...],
         decisions: tuple[Any, ...],
+        twins: Any = None,
+        places: Sequence[int] = (),
         **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self.update_config(market=market, ledgers=ledgers, decisions=decisions)
+        # What runs the twins of the whole grid, and the places of these combinations in it.
+        self.update_config(twins=twins, places=tuple(places))
         self.market, self._ledgers, self._all_decisions = market, ledgers, decisions
         if np.any(self.config["init_cash"] != self._opening_values()):
             raise ParameterError(
@@ -62,7 +72,42 @@ class PortfolioGrid(TrackingPortfolio):
         if places.empty or places.index.has_duplicates:
             raise ParameterError("Select one or more of the grid's combinations, once each.")
         runs = [Run(self._all_decisions[at], self._ledgers[at], first) for at in places]
-        return build_grid(runs, places.index)
+        twins, in_whole = self.config["twins"], self.config["places"]
+        return build_grid(runs, places.index, twins, [in_whole[at] for at in places if twins])
+
+    def beating_time(self) -> pd.Series:
+        """Each combination's BT: the share of periods with a loss no higher than its own twin's.
+
+        The twins are run at the first call, and combinations that share a twin run it once.
+        """
+        return self._against_twins("bt")
+
+    def loss_ratio(self) -> pd.Series:
+        """Each combination's mean loss over its own twin's. Below 1, robustness helped."""
+        return self._against_twins("loss_ratio")
+
+    def _against_twins(self, name: str) -> pd.Series:
+        if self.config["twins"] is None:
+            raise ParameterError(
+                "This grid was saved by an earlier release, without its strategies, so its twins "
+                "cannot run. Run the backtests again."
+            )
+        scores = self.config["twins"].scores()[name]
+        return scores.iloc[list(self.config["places"])].set_axis(self._combinations)
+
+    def heatmap(self, x: str | None = None, y: str | None = None, value: str = "loss_ratio") -> Any:
+        """Return a plotly figure of one figure over two settings, by default the first two.
+
+        `value` is "loss_ratio", "bt", or the name of a method such as "tracking_error".
+        """
+        from robust_tracker.heatmap import heatmap
+
+        method = {"bt": "beating_time"}.get(value, value)
+        checks.choice("value", method, ("loss_ratio", "beating_time", *_HEATMAP_FIGURES))
+        table = self._combinations.to_frame(index=False)
+        settings, name = list(table.columns), "bt" if method == "beating_time" else value
+        table[name] = getattr(self, method)().to_numpy()
+        return heatmap(table.assign(market=self.market.name), settings, x, y, name)
 
     @property
     def _combinations(self) -> pd.Index:
@@ -98,7 +143,9 @@ class PortfolioGrid(TrackingPortfolio):
     plot = plots
 
 
-def build_grid(runs: Sequence[Run], labels: pd.Index) -> PortfolioGrid:
+def build_grid(
+    runs: Sequence[Run], labels: pd.Index, twins: Any, places: Sequence[int]
+) -> PortfolioGrid:
     """Run the orders of several backtests, all over the same bars, through vectorbt."""
     market, ledgers = runs[0].decisions.panel.traded_market, tuple(run.ledger for run in runs)
     assets, records = market.prices.columns, list(map(order_records, ledgers))
@@ -120,4 +167,6 @@ def build_grid(runs: Sequence[Run], labels: pd.Index) -> PortfolioGrid:
         market=market,
         ledgers=ledgers,
         decisions=tuple(run.decisions for run in runs),
+        twins=twins,
+        places=places,
     )

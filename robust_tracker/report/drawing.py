@@ -1,7 +1,5 @@
 """What the charts share: their look, and names that stay text."""
 
-import html
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,11 +7,12 @@ import plotly.graph_objects as go
 
 from robust_tracker.analysis.comparison import Comparison
 from robust_tracker.analysis.review import Review
+from robust_tracker.export import as_text
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "x", "star", "triangle-down")
-BLUE, ORANGE, INK, GREY, _GRID = *_COLOURS[:2], "#30363d", "#aab1ba", "#e8ebef"
+BLUE, ORANGE, INK, GREY, _GRID = *COLOURS[:2], "#30363d", "#aab1ba", "#e8ebef"
 LONGEST_NAME, _MARKERS = 36, 7
 
 
@@ -22,14 +21,6 @@ class Drawing(NamedTuple):
 
     figure: go.Figure | None
     caption: str
-
-
-def as_text(label: Hashable, longest: int | None = None) -> str:
-    """Keep plotly from reading a user's name as HTML or TeX."""
-    text = str(label)
-    if longest is not None and len(text) > longest:
-        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
-    return html.escape(text, quote=False).replace("$", "&#36;")
 
 
 def x_values(labels: pd.Index) -> Any:
@@ -66,7 +57,7 @@ def lines(review: Review, table: pd.DataFrame, hover: str, **yaxis: Any) -> go.F
     figure = blank(review.result, hover, **yaxis)
     ranks = dict(enumerate(dict.fromkeys([review.name, *table.columns])))
     for rank in sorted(ranks, key=lambda rank: (rank != 1, -rank)):
-        colour = _COLOURS[rank % len(_COLOURS)]
+        colour = COLOURS[rank % len(COLOURS)]
         figure.add_scatter(
             x=x_values(table.index),
             y=table[ranks[rank]].to_numpy(),

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from robust_tracker.analysis.evidence import counted
 from robust_tracker.analysis.review import SELECTION, Review
+from robust_tracker.analysis.verdicts import counted
 from robust_tracker.data.periods import label_text
 from robust_tracker.risk.calibration import CONFIDENCE
 from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED

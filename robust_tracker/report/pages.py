@@ -7,16 +7,15 @@ import tomli_w
 
 from robust_tracker.analysis.breakdowns import BREAKDOWNS, DEPTH
 from robust_tracker.analysis.comparison import Comparison, against_each
-from robust_tracker.analysis.evidence import counted
 from robust_tracker.analysis.fingerprint import fingerprint
 from robust_tracker.analysis.review import Review
+from robust_tracker.analysis.verdicts import counted
 from robust_tracker.data.periods import label_text
 from robust_tracker.export import templates
 from robust_tracker.report import headline, summary
 from robust_tracker.report.stress import stress_section
 from robust_tracker.report.tax import tax_section
 from robust_tracker.strategy.files import plain
-from robust_tracker.strategy.robust import RobustTracker
 
 _ON_EVIDENCE = ("loss_difference",)  # always of the first strategy, like the verdict
 _INDEX_RETURN = "Benchmark Return [%]"
@@ -71,7 +70,7 @@ def report_html(
             "data": data,
         }
     context = _findings(review)
-    names, tracker = list(context["stats"].columns), result.strategies[first.name]
+    names = list(context["stats"].columns)
     if context["has_periods"]:
         context |= {
             "tiles": headline.tiles(review),
@@ -92,8 +91,7 @@ def report_html(
             for key, each in result.portfolios.items()
             if each.ruined_at == review.bars[-1]
         ],
-        "has_twin": isinstance(tracker, RobustTracker)
-        and tracker.non_robust() == result.strategies[second.name],
+        "has_twin": result._are_twins(first.name, second.name),
         "charts": charts,
         "depth": f"{DEPTH:.0%}",
         "strategies": {

@@ -12,8 +12,10 @@ from plotly.subplots import make_subplots
 from robust_tracker import checks
 from robust_tracker.analysis.breakdowns import DEPTH, downturns
 from robust_tracker.analysis.comparison import Comparison, bars_of
-from robust_tracker.analysis.evidence import LOSS_NAMES, NO_PERIODS, counted, loss_differences
+from robust_tracker.analysis.evidence import NO_PERIODS
+from robust_tracker.analysis.ratios import PairedLosses
 from robust_tracker.analysis.review import Review
+from robust_tracker.analysis.verdicts import LOSS_NAMES, counted
 from robust_tracker.report import holdings
 from robust_tracker.report.drawing import (
     BLUE,
@@ -113,7 +115,8 @@ def _forecast(review: Review) -> Drawing:
 
 def _loss_difference(review: Review) -> Drawing:
     result, name, against = review.result, review.name, review.against
-    gaps = loss_differences(result.active_returns, name, against, result.loss)
+    own, other = (result.active_returns[key].to_numpy() for key in (name, against))
+    gaps = PairedLosses.of(own, other, result.loss).gaps
     running = np.append(0.0, gaps.cumsum())
     figure = add_line(
         blank(result, "+.3e", exponentformat="power"), pd.Series(running, review.bars), name

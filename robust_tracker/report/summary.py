@@ -13,9 +13,10 @@ import pandas as pd
 from robust_tracker import __version__, metrics
 from robust_tracker.analysis.breakdowns import BREAKDOWNS, BT_LABELS
 from robust_tracker.analysis.comparison import Comparison, against_each
-from robust_tracker.analysis.evidence import LOSS_NAMES, Evidence, counted, p_text
+from robust_tracker.analysis.evidence import Evidence
 from robust_tracker.analysis.fingerprint import fingerprint
 from robust_tracker.analysis.review import Review
+from robust_tracker.analysis.verdicts import LOSS_NAMES, counted, p_text
 from robust_tracker.book import sizing
 from robust_tracker.book.sizing import REASONS
 from robust_tracker.data.market import Market
@@ -184,7 +185,9 @@ def evidence_table(pairs: Sequence[Evidence]) -> pd.DataFrame:
             "Difference in mean loss": text("+.2e", each.difference),
             f"Difference, {level}": text("+.2e", *each.interval),
             "Relative difference": text("+,.1%", each.relative_difference),
-            "p-value": "–" if math.isnan(each.p_value) else p_text(each.p_value),
+            "p-value": p_text(each.p_value),
+            "Typical period, relative difference": text("+,.1%", each.typical_ratio - 1),
+            "Typical period, p-value": p_text(each.typical_p_value),
             "Wins, ties, losses": "{wins}, {ties}, {losses}".format(**vars(each.beating_time)),
             "BT (wins and ties)": text(".1%", each.beating_time.share),
             f"BT, {level}": text(".1%", *each.bt_interval),

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -23,7 +24,7 @@ from robust_tracker.data.window import Window
 from robust_tracker.engine.backtest import decide_all, run
 from robust_tracker.engine.decision import Decision, DecisionBatch, State
 from robust_tracker.engine.funding import Funding
-from robust_tracker.engine.schedule import check_rebalance
+from robust_tracker.engine.schedule import check_rebalance, cycle_of, earliest_decision
 from robust_tracker.engine.settings import (
     RUN_ROUTES,
     Route,
@@ -32,9 +33,11 @@ from robust_tracker.engine.settings import (
     route_to,
     settings_of,
     strategy_routes,
+    warn_of_global_costs,
 )
 from robust_tracker.engine.strategy import Progress
-from robust_tracker.errors import ParameterError
+from robust_tracker.errors import ParameterError, TrackerWarning
+from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW
 from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.risk.holdings import assess
 from robust_tracker.risk.snapshot import Risk
@@ -132,6 +135,7 @@ class Tracker:
         holdings: Holdings | None = None,
         param_product: bool = False,
         workers: int | None = None,
+        trade_from: Any = None,
         **settings: Any,
     ) -> "TrackerPortfolio":
         """Decide and trade through vectorbt, from the first decision to the last bar.
@@ -157,6 +161,10 @@ class Tracker:
             in vectorbt.
         workers
             The number of cores that arrays use. By default all.
+        trade_from
+            The first purchase is at the first bar on or after this date, such as "2016", and
+            earlier bars are only history. Without dates, give a row's number. By default trading
+            starts as soon as the window is full.
         **settings
             Whatever `replace` takes, any field of `Execution`, `init_cash` for its `cash`, and the
             market's `periods_per_year`. A list or an array gives several values to try.
@@ -182,7 +190,7 @@ class Tracker:
         if settings:
             base = Cell(self, check_execution(execution))
             if arrays := arrays_among(settings, base, check_market(market)):
-                options = progress, flows, holdings, param_product, workers
+                options = progress, flows, holdings, param_product, workers, trade_from
                 return backtest_arrays(base, market, settings, arrays, *options)
             one = base.replace(settings)
             strategy, market, execution = one.strategy, one.on(market), one.execution
@@ -191,7 +199,9 @@ class Tracker:
             Funding(flows, holdings),
         )
         panel, report = make_panel(strategy, market), progress if callable(progress) else None
-        return portfolio_of(run(strategy, panel, execution, 0, report, funding))
+        warn_of_global_costs(execution)
+        earliest = earliest_decision(panel, trade_from, execution.delay)
+        return portfolio_of(run(strategy, panel, execution, earliest, report, funding))
 
     def risk(self, market: Market, holdings: Any = None) -> Risk:
         """Return the tracking error to expect of a portfolio, from the market's last bar on.
@@ -351,6 +361,39 @@ class Tracker:
     def _panel_key(self) -> tuple[Hashable, ...]:
         """Strategies with the same key share a panel, and so the fits of their nominals."""
         return self.window, self.universe
+
+    @property
+    def _has_ball(self) -> bool:
+        """Whether the twin is this same strategy without robustness."""
+        return False
+
+    @property
+    def _scored_loss(self) -> str:
+        return "quadratic"
+
+    def _cycle(self, periods_per_year: float) -> int:
+        """The bars after which the calendar of decisions repeats."""
+        return cycle_of(self.rebalance, periods_per_year)
+
+    def _twin_on(self, market: Market) -> "Tracker":
+        """A twin that can decide on this market."""
+        twin = self.non_robust()
+        if self._has_ball or twin != Tracker.non_robust(self):
+            return twin
+        panel = make_panel(twin, market)
+        assets, window = panel.eligible.sum(axis=1).max(), panel.window
+        if assets <= window:
+            return twin
+        can_fit = window >= SHORTEST_WINDOW
+        name, value = ("nominal", "factor") if can_fit else ("max_assets", max(window // 2, 1))
+        warnings.warn(
+            f"The non-robust twin is normally least squares, which cannot weigh {assets} assets "
+            f"on {window} periods of history. The twin therefore has {name}={value!r}. To choose "
+            "another rival, give `compare` a dict of named strategies.",
+            TrackerWarning,
+            stacklevel=5,
+        )
+        return twin.replace(**{name: value})
 
     @property
     def _idle_settings(self) -> set[str]:

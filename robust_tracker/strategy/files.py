@@ -17,6 +17,7 @@ import pandas as pd
 import tomli_w
 
 from robust_tracker import checks
+from robust_tracker.data.durations import bars_of
 from robust_tracker.engine.settings import refuse_run_settings
 from robust_tracker.engine.strategy import LOADED_MODULES
 from robust_tracker.errors import ParameterError
@@ -24,6 +25,7 @@ from robust_tracker.export import write_text
 from robust_tracker.nominal.named import NOMINALS, is_nominal
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.robust import RobustTracker
+from robust_tracker.strategy.walk_forward import WalkForward
 
 FORMAT = 1
 _MAX_DEPTH = 50
@@ -147,7 +149,29 @@ def _build(table: dict[str, Any], folder: Path | None, default: type | None = No
         is_strategy = key == "strategy" and isinstance(value, dict)
         if is_strategy or (isinstance(value, dict) and isinstance(value.get("class"), str)):
             table[key] = _build(dict(value), folder, RobustTracker)
+        elif key == "grid" and kind is WalkForward and isinstance(value, dict):
+            table[key] = {name: _build_each(each, folder) for name, each in value.items()}
     return checks.record(getattr(kind, "__name__", "class"), table, kind or dict)
+
+
+def _build_each(values: Any, folder: Path | None) -> Any:
+    """A grid's values, among which may be objects of a user's class."""
+    if not isinstance(values, list):
+        return values
+    return [_build(dict(x), folder) if isinstance(x, dict) and "class" in x else x for x in values]
+
+
+def window_in(settings: Mapping[str, Any], periods_per_year: float) -> int:
+    """The bars of history that saved settings need, without running a user's code."""
+    if "window" in settings:
+        return bars_of(settings["window"], periods_per_year)
+    windows = [bars_of(each, periods_per_year) for each in settings["grid"].get("window", [])]
+    return max(windows) if windows else window_in(settings["strategy"], periods_per_year)
+
+
+def deciding_part(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The saved settings that hold the schedule and the universe. A `WalkForward` nests them."""
+    return settings if "window" in settings else deciding_part(settings["strategy"])
 
 
 def plain(value: Any, folder: Path | None = None) -> Any:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from robust_tracker import checks
-from robust_tracker.core.losses import unsmoothed_loss
 from robust_tracker.data.window import Window, panel_of
 from robust_tracker.engine.decision import State
 from robust_tracker.errors import ParameterError
+from robust_tracker.strategy.scoreboard import add_losses, best_of
 
 AUTO = "auto"
 AUTO_GRID = (0.0, 0.001, 0.005, 0.02, 0.1, 0.5)
@@ -79,12 +79,7 @@ def leader(window: Window, loss: str, scoreboard: State | None) -> tuple[int, St
     """
     panel, bar = panel_of(window), window.bar
     scores = np.asarray(scoreboard["scores"]) if scoreboard else np.zeros(len(AUTO_GRID))
-    if scoreboard and "weights" in scoreboard and bar > (since := scoreboard["bar"]):
-        prices = panel.prices[since : bar + 1, scoreboard["assets"]]
-        values = (prices / prices[0]) @ np.transpose(scoreboard["weights"])
-        # A ruined portfolio keeps a large, finite loss.
-        returns = np.diff(values, axis=0) / np.maximum(values[:-1], 1e-6)
-        shortfall = panel.index_returns[since + 1 : bar + 1, None] - returns
-        decay = 0.5 ** (np.arange(bar - since, -1, -1) / panel.window)
-        scores = decay[0] * scores + decay[1:] @ unsmoothed_loss(loss, shortfall)
-    return int(np.argmax(scores <= scores.min() * (1 + 1e-9))), {"bar": bar, "scores": scores}
+    if scoreboard and "weights" in scoreboard and bar > scoreboard["bar"]:
+        held = (scoreboard["bar"], bar), scoreboard["assets"], scoreboard["weights"]
+        scores = add_losses(scores, panel, *held, loss, half_life=panel.window)
+    return best_of(scores), {"bar": bar, "scores": scores}

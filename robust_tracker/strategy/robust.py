@@ -18,7 +18,7 @@ from robust_tracker.core.losses import LOSSES
 from robust_tracker.core.selection.subsets import restrict
 from robust_tracker.core.solver.direct import Outcome
 from robust_tracker.core.solver.theorem import make_settings, solve_gaps
-from robust_tracker.data.durations import check_length
+from robust_tracker.data.durations import bars_of, check_length
 from robust_tracker.data.samples import load_sample
 from robust_tracker.data.window import Window, halted_of, panel_of
 from robust_tracker.engine import advice
@@ -335,6 +335,19 @@ class RobustTracker(Tracker):
             with contextlib.suppress(TypeError, copy.Error, RuntimeError):
                 return self.replace(nominal=copy.deepcopy(self.nominal))
         return self
+
+    @property
+    def _has_ball(self) -> bool:
+        return True
+
+    @property
+    def _scored_loss(self) -> str:
+        return self.loss
+
+    def _cycle(self, periods_per_year: float) -> int:
+        selects = self.max_assets is not None or self.target_te is not None
+        reselect = bars_of(self.reselect, periods_per_year) if selects else 1
+        return max(super()._cycle(periods_per_year), reselect)
 
     def _warm_up(self) -> None:
         _load_solver()

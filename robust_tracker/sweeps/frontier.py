@@ -7,10 +7,9 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.book.execution import check_execution
-from robust_tracker.cells.dispatch import Dispatcher, count_cores
+from robust_tracker.cells.dispatch import run_here
 from robust_tracker.cells.grid import Cell
-from robust_tracker.cells.market import CellResult, Job, MarketCells
-from robust_tracker.cells.progress import repeat_warnings
+from robust_tracker.cells.market import MarketCells
 from robust_tracker.data.market import Market
 from robust_tracker.engine.backtest import Run
 from robust_tracker.engine.schedule import first_decision
@@ -49,19 +48,15 @@ def frontier_table(
     first_decision(panel)
     counts = _check_counts(counts, int(panel.eligible.sum(axis=1).max()))
     cells = {x: Cell(strategy.replace(max_assets=x, target_te=None), execution) for x in counts}
-    own, cores = _ForecastCells(market, cells), count_cores(workers)
-    results: dict[Job, CellResult] = {(0, x): CellResult(why) for x, why in own.refused.items()}
-    if jobs := [(0, count) for count in own.cells]:
-        Dispatcher([own], jobs, cores, results.__setitem__).run_here(lambda: None)
-    repeat_warnings(results)
+    results = run_here(_ForecastCells(market, cells), workers, False)
     if all(result.error for result in results.values()):
         raise ParameterError(
             f"No count can run: the backtest failed for every number of assets. For {counts[-1]} "
-            f"assets, the error was: {results[0, counts[-1]].error}"
+            f"assets, the error was: {results[counts[-1]].error}"
         )
-    rows = [results[0, count].stats or {} for count in counts]
+    rows = [results[count].stats or {} for count in counts]
     table = pd.DataFrame(rows, pd.Index(counts, name="max_assets"), _COLUMNS)
-    return table.assign(error=pd.Series([results[0, x].error for x in counts], counts, object))
+    return table.assign(error=pd.Series([results[x].error for x in counts], counts, object))
 
 
 def _check_counts(counts: Any, assets: int) -> list[int]:

@@ -5,12 +5,14 @@ Lines are only ever added, and each carries a checksum, so a kill can spoil the 
 A torn or damaged line is skipped, and its cell runs again. A line holds statistics, and active
 returns as base64 of little-endian float64; nothing is pickled. A file of format 1 is read, but is
 always out of date, and its market is recognised by name and period only.
+
+The first line may lack three keys: `labels`, each market's periods; `twins`, the loss on which each
+cell meets its twin, whose results follow those of the grid; and a study's `fills`, its starts.
 """
 
 import base64
 import codecs
 import contextlib
-import itertools
 import json
 import logging
 import math
@@ -28,6 +30,7 @@ from robust_tracker.errors import DataError, DataWarning, ParameterError
 from robust_tracker.export import FilePath
 
 FORMAT = 2
+_MOST_KEPT = 1_000_000  # old files beside one results file
 _KIND = "robust-tracker sweep"
 # What has to agree for a sweep to resume, and its name in the message when it does not.
 _MUST_AGREE = {
@@ -35,8 +38,10 @@ _MUST_AGREE = {
     "loss": "another loss to score on",
     "strategy": "other settings or code of the strategy",
     "execution": "other execution settings",
-    "markets": "other market data or names",
+    "markets": "other market data, names or periods",
     "data": "other market data",
+    "twins": "another choice of twins",
+    "fills": "other starts",
 }
 _BACKUP = "Restore it from a backup, or run the sweep again with a new results file."
 
@@ -127,7 +132,7 @@ def _contents(file: Path, data: bytes) -> tuple[Header, dict[Job, CellResult]]:
     # A torn last line is what a kill leaves; any other damage is news to the user.
     damaged -= bool(lines) and not text.endswith("\n") and not _parse(lines[-1])
     cells = len(header["markets"]) * math.prod(map(len, header["grid"].values()))
-    if damaged and len(results) < cells:
+    if damaged and len(results) < cells * (2 if "twins" in header else 1):
         warnings.warn(
             f"Damaged lines in {file}: {damaged}. The cells on those lines count as not run.",
             DataWarning,
@@ -164,7 +169,7 @@ class ResultsFile:
             markets = [{k: x for k, x in each.items() if k != "data"} for each in stored["markets"]]
             stored |= {"markets": markets, "data": header["data"], "code": None}
         for part, difference in _MUST_AGREE.items():
-            if json.dumps(stored[part]) != json.dumps(header[part]):
+            if json.dumps(stored.get(part)) != json.dumps(header.get(part)):
                 raise ParameterError(
                     f"{self.file} belongs to a sweep with {difference}, and is left as it is. "
                     "Repeat that sweep exactly to resume it, or name a new results file."
@@ -180,7 +185,7 @@ class ResultsFile:
     def _set_aside(self) -> None:
         """Keep results that may be stale whole, under a name of their own."""
         file, self.found = self.file.resolve(), {}
-        names = (file.with_stem(f"{file.stem}.old{number}") for number in itertools.count(1))
+        names = (file.with_stem(f"{file.stem}.old{number}") for number in range(1, _MOST_KEPT))
         with self._writing():
             kept = file.rename(next(name for name in names if not os.path.lexists(name)))
         # No warning: nothing is wrong, and a program that makes warnings errors must go on.

@@ -1,27 +1,22 @@
 """Backtest a grid of settings on one or more markets."""
 
-import contextlib
-import threading
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from robust_tracker import __version__, checks
-from robust_tracker.analysis.compare import loss_of
-from robust_tracker.analysis.fingerprint import fingerprint
+from robust_tracker import checks
 from robust_tracker.book.execution import Execution, check_execution
-from robust_tracker.cells import executors
-from robust_tracker.cells.dispatch import Dispatcher, count_cores
 from robust_tracker.cells.grid import Cell, expand
-from robust_tracker.cells.market import CellResult, Job, MarketCells
-from robust_tracker.cells.progress import progress_bar, repeat_warnings
+from robust_tracker.cells.market import MarketCells
+from robust_tracker.cells.twins import with_twins
 from robust_tracker.core.losses import LOSSES
 from robust_tracker.data.market import Market
+from robust_tracker.engine.settings import warn_of_global_costs
 from robust_tracker.errors import ParameterError
-from robust_tracker.export import FilePath, json_ready
+from robust_tracker.export import FilePath
 from robust_tracker.strategy.base import Progress, Tracker
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.sweeps.digest import code_digest, settings_digest
-from robust_tracker.sweeps.results_file import Header, ResultsFile, read_results
+from robust_tracker.sweeps.jobs import JobOptions, header_of, name_markets, run_jobs
+from robust_tracker.sweeps.results_file import read_results
 from robust_tracker.sweeps.table import Backtests, SweepTable, build_table
 
 
@@ -32,6 +27,8 @@ def sweep(
     execution: Execution | None = None,
     *,
     loss: str | None = None,
+    twins: bool = False,
+    trade_from: Any = None,
     results: FilePath | None = None,
     workers: int | None = None,
     cluster: Any = None,
@@ -55,6 +52,11 @@ def sweep(
     loss
         The loss on which all cells are scored. By default the one that they share, or else
         that of `strategy`.
+    twins
+        Also run each cell's non-robust twin, and add the columns `bt` and `loss_ratio`. Both are on
+        the cell's own loss, unless `loss` is given. Cells that share a twin run it once.
+    trade_from
+        The date of the first purchase. Earlier bars are only history.
     results
         A file in which each cell's result is saved as soon as the cell is done. If the sweep is
         interrupted, the same call resumes from this file.
@@ -82,61 +84,30 @@ def sweep(
     >>> table[["eta", "lam", "tracking_error"]].shape
     (4, 3)
     """
-    named, execution = _name_markets(markets), check_execution(execution)
+    named, execution = name_markets(markets), check_execution(execution)
     strategy = RobustTracker() if strategy is None else strategy
     if not isinstance(strategy, Tracker):
         raise ParameterError(f"strategy must be a Tracker, as RobustTracker(); got {strategy!r}.")
-    if workers is not None and cluster is not None:
-        raise ParameterError(
-            "workers counts this machine's cores. A cluster has its own workers, so remove either "
-            "workers or cluster."
-        )
-    cores = count_cores(workers)
-    labels, (cells, twins) = expand(Cell(strategy.replace(), execution), grid)
+    options = JobOptions(results, workers, cluster, progress)
+    labels, cells = expand(Cell(strategy.replace(), execution), grid)
     valid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, Cell)}
-    strategies = {place: cell.strategy for place, cell in valid.items()}
-    if loss is None:
-        losses = set(map(loss_of, strategies.values()))
-        loss = losses.pop() if len(losses) == 1 else loss_of(strategy)
-    problems = {place: valid[place] for place in twins}
-    prepared = [MarketCells(market, problems) for market in named.values()]
-    header: Header = {
-        "version": __version__,
-        "grid": labels,
-        "loss": checks.choice("loss", loss, LOSSES),
-        "markets": list(map(_describe, named, prepared)),
-    }
-    with contextlib.ExitStack() as stack:
-        show = stack.enter_context(progress_bar(progress))
-        client = None if cluster is None else stack.enter_context(executors.connect(cluster))
-        file = None
-        if results is not None:
-            header["data"] = [
-                (fingerprint(x, with_rows=True), float(x.periods_per_year)) for x in named.values()
-            ]
-            runs = [(cell.execution, cell.periods_per_year) for cell in valid.values()]
-            is_shared = all(each == (execution, None) for each in runs)
-            header["strategy"] = settings_digest(strategies)
-            header["execution"] = settings_digest(execution if is_shared else runs)
-            file = ResultsFile(results, header | {"code": code_digest(list(strategies.values()))})
-        tally = _Tally(twins, len(cells) * len(prepared), file, show)
-        jobs = tally.open_jobs(prepared, cells)
-        tally.report()
-        if jobs and client is not None:
-            cores = max(sum(client.nthreads().values()), 1)
-
-            def record(job: Job, result: CellResult) -> None:
-                tally.record(job, result)
-                tally.report()
-
-            Dispatcher(prepared, jobs, cores, record).run_on(executors.dask(prepared, client))
-        elif jobs:
-            Dispatcher(prepared, jobs, cores, tally.record).run_here(tally.report)
-        tally.report()
-    repeat_warnings(tally.finished)
-    table = build_table(header, tally.finished)
-    firsts = {twin: first for first, group in twins.items() for twin in group}
-    table._backtests = Backtests(dict(zip(named, prepared, strict=True)), labels, firsts)
+    losses = {place: loss or cell.strategy._scored_loss for place, cell in valid.items()}
+    shared = set(losses.values())
+    loss = checks.choice(
+        "loss", shared.pop() if len(shared) == 1 else strategy._scored_loss, LOSSES
+    )
+    warn_of_global_costs(list(valid.values())[-1].execution)
+    twins, prepared = checks.flag("twins", twins), {}
+    for name, market in named.items():
+        to_run = with_twins(cells, market) if twins else cells
+        prepared[name] = MarketCells(market, dict(enumerate(to_run)), trade_from=trade_from)
+    header = header_of(prepared, labels, loss)
+    if twins:
+        header["twins"] = [losses.get(place, loss) for place in range(len(cells))]
+    table = build_table(
+        header, run_jobs(list(prepared.values()), header, valid, execution, options)
+    )
+    table._backtests = Backtests(prepared, labels)
     return table
 
 
@@ -160,66 +131,3 @@ def read_sweep(path: FilePath) -> SweepTable:
     [0.0, 0.005]
     """
     return build_table(*read_results(path))
-
-
-class _Tally:
-    """The finished so far, in memory and in the results file."""
-
-    def __init__(
-        self, twins: dict[int, list[int]], total: int, file: ResultsFile | None, show: Progress
-    ) -> None:
-        self.twins, self.total, self.file, self.show = twins, total, file, show
-        found = {} if file is None else file.found
-        # A failure may have been the machine's, so failed cells run again.
-        self.finished = {job: result for job, result in found.items() if result.error is None}
-        self.lock = threading.Lock()
-
-    def open_jobs(self, markets: list[MarketCells], cells: list[Cell | str]) -> list[Job]:
-        """Record the cells that cannot run, and return the backtests still to do."""
-        invalid = {place: cell for place, cell in enumerate(cells) if isinstance(cell, str)}
-        jobs = []
-        for market, own in enumerate(markets):
-            for cell, why in (invalid | own.refused).items():
-                self._store((market, cell), CellResult(why))
-            for cell in own.cells:
-                if any((market, twin) not in self.finished for twin in self.twins[cell]):
-                    jobs.append((market, cell))
-        return jobs
-
-    def record(self, job: Job, result: CellResult) -> None:
-        """Any thread may record, but only the caller's reports."""
-        with self.lock:
-            self._store(job, result)
-
-    def _store(self, job: Job, result: CellResult) -> None:
-        market, cells = job[0], self.twins.get(job[1], [job[1]])
-        if self.file is not None:
-            self.file.add(market, cells, result)
-        self.finished.update({(market, cell): result for cell in cells})
-
-    def report(self) -> None:
-        self.show(len(self.finished), self.total)
-
-
-def _name_markets(markets: Any) -> dict[str, Market]:
-    given = markets if isinstance(markets, list | tuple | Mapping) else [markets]
-    values = list(given.values() if isinstance(given, Mapping) else given)
-    strangers = [type(each).__name__ for each in values if not isinstance(each, Market)]
-    if strangers or not values:
-        raise ParameterError(
-            "markets must be a Market, a list of them or a mapping from names to them; got "
-            f"{strangers[0] if strangers else 'none'}. Use Market(prices, index)."
-        )
-    names = list(map(str, given)) if isinstance(given, Mapping) else [x.name for x in values]
-    if len(set(names)) < len(names):
-        raise ParameterError(
-            f"Two markets share a name among {names}. Name the markets yourself in a dict, as "
-            "{name: market}."
-        )
-    return dict(zip(names, values, strict=True))
-
-
-def _describe(name: str, own: MarketCells) -> dict[str, Any]:
-    labels = own.market.prices.index[own.periods]
-    start, end = json_ready(labels[[0, -1]]) if len(labels) else (None, None)
-    return {"name": name, "start": start, "end": end, "periods": len(labels)}

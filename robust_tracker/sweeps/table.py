@@ -1,13 +1,16 @@
 """A sweep's outcomes as one tidy table."""
 
 import copy
+import functools
 import itertools
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from robust_tracker import checks
 from robust_tracker.cells.market import CellResult, Job, MarketCells
+from robust_tracker.cells.twins import SCORES, scores
 from robust_tracker.errors import ParameterError
 from robust_tracker.export import without_formulas
 from robust_tracker.metrics import FRACTIONS, period_losses
@@ -25,13 +28,10 @@ _NOT_RUN = CellResult("Not run yet. Repeat the sweep with this results file to f
 class Backtests:
     """What is needed to run a sweep's cells again. A pickled table leaves it out."""
 
-    def __init__(
-        self, markets: dict[str, MarketCells], labels: dict[str, list[Any]], firsts: dict[int, int]
-    ) -> None:
+    def __init__(self, markets: dict[str, MarketCells], labels: dict[str, list[Any]]) -> None:
         # A copy drops the fits that the sweep has left.
         self.markets = {name: copy.copy(own) for name, own in markets.items()}
         self.places = dict(zip(itertools.product(*labels.values()), itertools.count()))
-        self.firsts = firsts  # for each valid cell, the first that is the same problem
 
     def __reduce__(self) -> tuple[Any, ...]:
         return tuple, ()
@@ -52,15 +52,39 @@ class SweepTable(pd.DataFrame):
       cells that are not significantly worse than the best. Both come from the `MCS` of the arch
       package, with the T-max statistic and 1,000 seeded stationary bootstrap samples in blocks of
       √periods. For a 90 % set, select `mcs_p_value >= 0.1`.
+    - `bt`, `loss_ratio`, with `twins=True`: the share of periods in which the cell's loss was no
+      higher than its own twin's, and its mean loss over the twin's.
     - `error`: why the cell has no result.
     """
 
-    _metadata: ClassVar[list[str]] = ["_backtests"]  # pandas passes these on to a selection
+    _metadata: ClassVar[list[str]] = ["_backtests", "_active"]  # pandas passes these to a selection
     _backtests: Backtests | None = None
+    _active: dict[tuple[Any, ...], pd.Series] | None = None  # by market and settings
 
     @property
     def _constructor(self) -> type["SweepTable"]:
         return SweepTable
+
+    @property
+    def active_returns(self) -> pd.DataFrame:
+        """Each period's return minus the index's, with a column for each row of this table.
+
+        The columns have the rows' labels. A failed cell, and another market's periods, are NaN.
+        """
+        keys = ["market", *self.attrs.get("settings", [])]
+        if self._active is None or not set(keys) <= set(self.columns):
+            raise ParameterError(
+                "Active returns need rows of one sweep, with their market and settings. Select "
+                "rows only, or read the table again from its results file."
+            )
+        cells, none = self[keys].itertuples(index=False, name=None), pd.Series(dtype=float)
+        columns = [self._active.get(cell, none) for cell in cells]
+        known = [column.index for column in columns if len(column)] or [none.index]
+        periods = functools.reduce(lambda a, b: a if a.equals(b) else a.union(b, sort=False), known)
+        if len({labels.dtype.kind for labels in known}) == 1:
+            periods = periods.sort_values()
+        table = np.reshape([x.reindex(periods) for x in columns], (len(columns), len(periods)))
+        return pd.DataFrame(table.T, periods, self.index)
 
     def portfolio(self, row: Any) -> "TrackerPortfolio":
         """Backtest one cell again, over the sweep's period, and return its portfolio.
@@ -93,15 +117,17 @@ class SweepTable(pd.DataFrame):
             raise ParameterError(
                 f"row must be one row with its market and settings, or its label; got {row!r}."
             ) from None
-        if isinstance(error, str) or known.firsts.get(place) not in own.cells:
+        first = next((first for first, same in own.groups.items() if place in same), None)
+        if isinstance(error, str) or first is None:
             raise ParameterError(f"This cell failed, so it has no portfolio. {error or ''}")
-        return portfolio_of(own.backtest(known.firsts[place]))
+        return portfolio_of(own.backtest(first))
 
     def heatmap(self, x: str | None = None, y: str | None = None, value: str = "mean_loss") -> Any:
         """Return a plotly figure of one column over two settings.
 
-        Each market, and each combination of the other settings, has a panel of its own. A dot
-        marks the cells in the model confidence set.
+        The cells show their values, and a dot marks those in the model confidence set. Each market,
+        and each combination of the other settings, has a panel of its own. If only one setting
+        varies, the markets are the rows of one panel.
 
         Parameters
         ----------
@@ -109,11 +135,20 @@ class SweepTable(pd.DataFrame):
             Settings of the grid. By default the first two that vary. For over 24 panels, select
             rows first.
         value
-            Any column of numbers.
+            Any column of numbers, such as "loss_ratio" or "bt".
         """
-        from robust_tracker.report.heatmap import heatmap
+        from robust_tracker.heatmap import heatmap
 
-        return heatmap(self, x, y, value)
+        settings = self.attrs.get("settings", [])
+        if self.empty or not settings or not {"market", "in_mcs", "error", *settings} <= set(self):
+            raise ParameterError(
+                "A heat map needs one or more rows of one sweep, with all their columns. "
+                "Select rows only."
+            )
+        if value in SCORES and value not in self:
+            raise ParameterError(f"A sweep has the column {value} only with twins=True. Add that.")
+        numbers = [name for name in self if self[name].dtype.kind == "f" and name not in settings]
+        return heatmap(self, settings, x, y, checks.choice("value", value, numbers))
 
     def to_csv(self, *args: Any, **kwargs: Any) -> Any:
         """As `DataFrame.to_csv`, but no name or message can run as a formula."""
@@ -131,21 +166,41 @@ def _column(values: list[Any]) -> pd.Series:
 
 def build_table(header: Header, outcomes: dict[Job, CellResult]) -> SweepTable:
     """Return a row for each market and cell, whether it succeeded, failed or has not run."""
-    taken = ("market", *_PERIOD, *_RESULTS)
+    taken = ("market", *_PERIOD, *_RESULTS, *(SCORES if "twins" in header else ()))
     settings = [f"{name}_setting" if name in taken else name for name in header["grid"]]
     cells = list(itertools.product(*header["grid"].values()))
     rows: list[tuple[Any, ...]] = []
+    active, against_twins = {}, []
     for place, market in enumerate(header["markets"]):
         own = [outcomes.get((place, cell), _NOT_RUN) for cell in range(len(cells))]
         ends = [market["start"], market["end"]]
         period = [*(pd.Timestamp(x) if isinstance(x, str) else x for x in ends), market["periods"]]
         results = _results(own, header["loss"])
         rows += [(market["name"], *x, *period, *y) for x, y in zip(cells, results, strict=True)]
+        periods = _periods(header, place)
+        for cell, outcome in zip(cells, own, strict=True):
+            if outcome.active is not None:
+                active[market["name"], *cell] = pd.Series(outcome.active, periods)
+        if "twins" in header:
+            done = {cell: result for (at, cell), result in outcomes.items() if at == place}
+            against_twins.append(scores(done, header["twins"]))
     names = ["market", *settings, *_PERIOD, *_RESULTS]
     columns = zip(names, zip(*rows, strict=True), strict=True)
     table = SweepTable({name: _column(list(values)) for name, values in columns})
+    for name in SCORES if against_twins else ():
+        values = pd.concat(against_twins)[name].to_numpy()
+        table.insert(len(table.columns) - 1, name, values)
     table.attrs.update(settings=settings, loss=header["loss"])
+    table._active = active
     return table
+
+
+def _periods(header: Header, place: int) -> pd.Index:
+    """The labels of a market's periods. Where a results file lacks them, they are counted."""
+    if "labels" not in header:
+        return pd.RangeIndex(header["markets"][place]["periods"])
+    labels = header["labels"][place]
+    return pd.DatetimeIndex(labels) if labels and isinstance(labels[0], str) else pd.Index(labels)
 
 
 def _results(outcomes: list[CellResult], loss: str) -> list[tuple[Any, ...]]:

@@ -6,6 +6,7 @@ Run this file to print the tables in docs/comparing.md.
 import numpy as np
 from scipy import signal, stats
 
+from robust_tracker.analysis.ratios import PairedLosses
 from robust_tracker.analysis.significance import mean_test, share_interval
 
 BURN_IN = 200
@@ -20,27 +21,43 @@ def persistent(shocks, rho):
     return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], shocks, axis=1)
 
 
-def differences(model, runs, periods, rng):
-    """Differences in loss whose true mean is zero, shape (runs, periods)."""
+def losses(model, runs, periods, rng):
+    """Two trackers' losses, whose true means are equal, each of shape (runs, periods)."""
     shape = (runs, BURN_IN + periods)
     shared = student(rng, shape)
     own, other = (shared + 0.3 * student(rng, shape) for _ in range(2))
     volatility = np.exp(0.5 * persistent(rng.standard_normal(shape), 0.95))
     lead = np.exp(0.3 * persistent(rng.standard_normal(shape), 0.9))
-    gaps = {
-        "independent": lambda: own**2 - other**2,
-        "clustered volatility": lambda: volatility**2 * (own**2 - other**2),
-        "clustered, downside loss": lambda: (
-            volatility**2 * (np.minimum(own, 0) ** 2 - np.minimum(other, 0) ** 2)
-        ),
+    pairs = {
+        "independent": lambda: (own**2, other**2),
+        "clustered volatility": lambda: ((volatility * own) ** 2, (volatility * other) ** 2),
+        "clustered, downside loss": lambda: [
+            (volatility * np.minimum(x, 0)) ** 2 for x in (own, other)
+        ],
         "clustered, drifting lead": lambda: (
-            volatility**2 * ((own * lead) ** 2 - (other / lead) ** 2)
+            (volatility * own * lead) ** 2,
+            (volatility * other / lead) ** 2,
         ),
-        "autocorrelation 0.5": lambda: persistent(student(rng, shape, 3), 0.5),
-        "autocorrelation 0.8": lambda: persistent(student(rng, shape, 3), 0.8),
-        "unequal tails": lambda: shared**2 - rng.standard_normal(shape) ** 2,
+        "autocorrelation 0.5": lambda: _apart_by(persistent(student(rng, shape, 3), 0.5)),
+        "autocorrelation 0.8": lambda: _apart_by(persistent(student(rng, shape, 3), 0.8)),
+        "unequal tails": lambda: (shared**2, rng.standard_normal(shape) ** 2),
     }
-    return gaps[model]()[:, BURN_IN:]
+    return [each[:, BURN_IN:] for each in pairs[model]()]
+
+
+def unequal_losses(runs, periods, rng):
+    """One tracker has 1.3 times the other's error. They share only their clustered volatility."""
+    shape = (runs, BURN_IN + periods)
+    volatility = np.exp(0.5 * persistent(rng.standard_normal(shape), 0.95))
+    return [(size * volatility * student(rng, shape))[:, BURN_IN:] ** 2 for size in (1, 1.3)]
+
+
+def _apart_by(gaps):
+    return np.maximum(gaps, 0), np.maximum(-gaps, 0)
+
+
+def differences(model, runs, periods, rng):
+    return np.subtract(*losses(model, runs, periods, rng))
 
 
 SYMMETRIC = (
@@ -58,6 +75,15 @@ def rejections(gaps):
     return np.mean([mean_test(run, 0.95).p_value < 0.05 for run in gaps])
 
 
+def typical_p_values(own, other):
+    runs = (PairedLosses(a - b, (a + b) / 2) for a, b in zip(own, other, strict=True))
+    return np.array([run.typical().ratio(0.95).p_value for run in runs])
+
+
+def typical_rejections(own, other):
+    return np.mean(typical_p_values(own, other) < 0.05)
+
+
 def naive_rejections(gaps):
     return np.mean(stats.ttest_1samp(gaps, 0.0, axis=1).pvalue < 0.05)
 
@@ -68,21 +94,23 @@ def bt_misses(gaps):
     return np.mean((intervals[:, 0] > 0.5) | (intervals[:, 1] < 0.5))
 
 
-def main(runs=4000, sizes=(26, 52, 260, 1500)):
+def _cell(own, other, is_symmetric):
+    by_mean = np.array([mean_test(run, 0.95).p_value < 0.05 for run in own - other])
+    by_typical = typical_p_values(own, other) < 0.05
+    rates = " / ".join(f"{100 * x.mean():.1f}" for x in (by_mean, by_typical, by_mean | by_typical))
+    missed = f" [{100 * bt_misses(own - other):.1f}]" if is_symmetric else ""
+    return f"{rates} ({100 * naive_rejections(own - other):.0f}){missed}"
+
+
+def main(runs=4000, sizes=(52, 260, 1500)):
     rng = np.random.default_rng(0)
-    print(f"Percent of {runs} runs at {sizes} periods: this test (paired t-test) [BT's interval]")
+    print(f"Percent of {runs} runs at {sizes} periods that are called significant:")
+    print("the mean / the typical period / either (paired t-test) [misses of BT's interval]")
     for model in MODELS:
-        cells = []
-        for size in sizes:
-            gaps = differences(model, runs, size, rng)
-            missed = f" [{100 * bt_misses(gaps):.1f}]" if model in SYMMETRIC else ""
-            cells.append(
-                f"{100 * rejections(gaps):.1f} ({100 * naive_rejections(gaps):.0f}){missed}"
-            )
+        cells = [_cell(*losses(model, runs, size, rng), model in SYMMETRIC) for size in sizes]
         print(f"| {model} | {' | '.join(cells)} |", flush=True)
-    shifted = [rng.standard_normal((runs, size)) + 3 / np.sqrt(size) for size in sizes]
-    cells = [f"{100 * rejections(x):.0f} ({100 * naive_rejections(x):.0f})" for x in shifted]
-    print(f"| power at three standard errors | {' | '.join(cells)} |")
+    cells = [_cell(*unequal_losses(runs, size, rng), False) for size in sizes]
+    print(f"| clustered, one has 1.3 times the error | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import robust_tracker as rt
 from robust_tracker.analysis.significance import mean_test, share_interval, standard_error
 from tests.analysis import false_positives as study
 from tests.analysis.markets import Only, scripted
+from tests.markets import random_market
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.6])
@@ -135,3 +136,71 @@ def test_a_ruin_is_in_the_verdict_and_the_report():
     assert result.evidence().verdict.endswith("ends at 2020-07-17 with the ruin of geared.")
     note = "geared: the portfolio lost all its value. This happened at 2020-07-17."
     assert note in result.to_html()
+
+
+def test_the_typical_ratio_against_a_rolling_mean():
+    rng = np.random.default_rng(0)
+    own, other = 0.01 * rng.standard_t(4, (2, 90))
+    result = scripted(np.zeros(90), a=own, b=1.3 * other)
+    losses = result.te
+    scaled = losses.div(losses.mean(axis=1).rolling(13, 1, center=True).mean(), axis=0)
+    evidence = result.evidence()
+    assert evidence.typical_ratio == pytest.approx(scaled["a"].mean() / scaled["b"].mean())
+    gaps = (scaled["a"] - scaled["b"]).to_numpy()
+    assert evidence.typical_p_value == pytest.approx(mean_test(gaps, 0.95).p_value)
+    assert result.evidence("b").typical_ratio == pytest.approx(1 / evidence.typical_ratio)
+
+
+def test_long_stretches_without_any_lag_leave_the_typical_period_defined():
+    lags = np.where(np.arange(120) % 40 < 10, -0.01, 0.01)
+    evidence = scripted(np.zeros(120), loss="downside", a=lags, b=2 * lags).evidence()
+    assert evidence.typical_ratio == pytest.approx(0.25)
+    assert 0 < evidence.typical_p_value < 1
+
+
+def test_a_crash_that_hides_a_steady_gap_is_named():
+    rng = np.random.default_rng(3)
+    storm = np.where((np.arange(300) >= 150) & (np.arange(300) < 156), 15.0, 1.0)
+    own, other = storm * rng.normal(0, [[0.002], [0.006]], (2, 300))
+    evidence = scripted(np.zeros(300), near=own, far=other).evidence()
+    assert evidence.typical_p_value < 0.001 < 0.05 < evidence.p_value
+    assert "near tracked significantly better" in evidence.verdict
+    assert "no significant difference" not in evidence.verdict
+    assert "One crash decided the mean, but not the typical period: from 2022-" in evidence.verdict
+    assert "crash" not in scripted(np.zeros(300), a=own / storm, b=other / storm).evidence().verdict
+
+
+def test_a_crash_that_turns_the_mean_round_is_named():
+    noise = np.random.default_rng(0).normal(0, 0.004, 200)
+    lucky = np.where(np.arange(200) == 70, 0.15, 0.5 * noise)
+    verdict = scripted(np.zeros(200), a=lucky, b=noise).evidence().verdict
+    assert "higher mean squared active return" in verdict
+    assert "a tracked significantly better" in verdict
+    assert "the other periods give a 75.0% lower mean loss" in verdict
+
+
+def test_twins_that_hold_different_stocks_are_sent_to_a_study():
+    market = random_market(bars=200, assets=20, hidden=10)
+    sticky = rt.RobustTracker(
+        30, eta=1.0, max_assets=5, reselect=1, trading_cost=0.002, rebalance=4
+    )
+    parted = rt.compare(market, sticky)
+    own, other = (pf.held_weights != 0 for pf in parted.portfolios.values())
+    assert (own != other).any(axis=None)
+    assert "different stocks" in parted.evidence().verdict
+    assert "`study`" in parted.evidence("non-robust").verdict
+    same = rt.compare(market, sticky.replace(trading_cost=0))
+    rivals = rt.compare(market, {"few": sticky, "equal": rt.EqualWeight(30)})
+    assert all("study" not in result.evidence().verdict for result in (same, rivals))
+
+
+@pytest.mark.parametrize("model", ["independent", "clustered volatility"])
+def test_the_typical_period_gives_few_false_alarms(model):
+    losses = study.losses(model, 1000, 260, np.random.default_rng(1))
+    assert 0.005 < study.typical_rejections(*losses) <= 0.06
+
+
+def test_the_typical_period_finds_a_larger_error_that_the_mean_misses():
+    own, other = study.unequal_losses(500, 260, np.random.default_rng(1))
+    assert study.typical_rejections(own, other) >= 0.65
+    assert study.rejections(own - other) < 0.5

@@ -24,6 +24,11 @@ STRATEGIES = {
     "new listings": rt.RobustTracker(30, universe={"min_history": 2}, max_assets=5, reselect=4),
     "calendar": rt.RobustTracker(30, rebalance=["yearly", "2016-03-01", "2016-09-09"]),
     "trading cost": rt.RobustTracker(30, max_assets=5, reselect=4, trading_cost=0.001),
+    "walk-forward": rt.WalkForward(
+        rt.RobustTracker(30, rebalance=3, reselect=6, constraints=LONG),
+        {"window": [15, 30], "max_assets": [4, None]},
+        every=6,
+    ),
 }
 
 

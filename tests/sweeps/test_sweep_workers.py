@@ -212,6 +212,12 @@ def client():
         yield client
 
 
+def test_a_cluster_gives_the_same_study(market, client):
+    strategy = rt.RobustTracker(30, rebalance=4)
+    there = rt.study(market, strategy, starts=2, cluster=client)
+    pd.testing.assert_frame_equal(there.runs, rt.study(market, strategy, starts=2, workers=1).runs)
+
+
 def test_a_cluster_gives_the_serial_table_and_gets_each_market_once(market, client, monkeypatch):
     markets = {"early": market.select(end="2016"), "whole": market}
     sent, pack = [], executors._pack

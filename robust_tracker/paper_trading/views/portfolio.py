@@ -110,7 +110,7 @@ def _decisions(store: Store, history: SeenPrices, book: str, panel: Panel) -> De
 
 def _ball(stored: dict[str, Any]) -> SavedNominal | None:
     """A stored strategy's ball, or None if that would take running the user's code."""
-    if stored.get("class") == "robust_tracker:BuyAndHold":
+    if stored.get("class") in ("robust_tracker:BuyAndHold", "robust_tracker:WalkForward"):
         return _ball(stored["strategy"])
     if "nominal" not in stored or "lam" not in stored:
         return SavedNominal()

@@ -31,6 +31,7 @@ from robust_tracker.paper_trading.store.tables import END, Store
 from robust_tracker.paper_trading.venues.book import main_book
 from robust_tracker.paper_trading.venues.orders import Splits, load_orders, shortfall
 from robust_tracker.paper_trading.views.orders import waiting_orders
+from robust_tracker.strategy.files import deciding_part
 
 _LATEST_TE = "Latest TE (squared active return)"
 _RECENT_NOTES = 10
@@ -228,7 +229,9 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
     waiting = store.first_decision(dates[max(known - delay, 0)]) if delay else None
     changes = (max(change.date, settings.opened) for change in settings.of_kind(STRATEGY))
     starts, count = sorted({settings.opened, *changes}), max(8, 2 * delay)
-    repeats = any(map(_repeats, rules_of(settings.at(END).strategies[MAIN]["rebalance"])))
+    repeats = any(
+        map(_repeats, rules_of(deciding_part(settings.at(END).strategies[MAIN])["rebalance"]))
+    )
     while repeats or count < max(_YEARS_AHEAD * settings.periods_per_year, 4 * delay, 16):
         labels = [*dates, *_coming_bars(pd.Timestamp(dates[-1]), settings, count)]
         if waiting is not None:
@@ -237,7 +240,7 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
             decided = store.first_decision(since, until)
             first = bisect.bisect_left(labels, decided or max(since, day_after(history.dates[-1])))
             span = pd.DatetimeIndex(labels[first : bisect.bisect_left(labels, until)])
-            rule = settings.at(since).strategies[MAIN]["rebalance"]
+            rule = deciding_part(settings.at(since).strategies[MAIN])["rebalance"]
             bars = first + calendar_bars(rule, span, settings.periods_per_year)
             asked = [bisect.bisect_left(labels, x.date) for x in settings.of_kind(REBALANCE)]
             bars = np.union1d(bars, [x for x in asked if first <= x < first + len(span)]).astype(

@@ -1,0 +1,1 @@
+"""A comparison repeated over several starts and markets."""
