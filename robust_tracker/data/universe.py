@@ -141,12 +141,17 @@ class Panel:
         return np.ascontiguousarray(np.where(np.isnan(self.prices), stand_ins, self.prices))
 
     def __getstate__(self) -> dict[str, object]:
-        """A saved backtest needs none of the shared results, which can outweigh the prices."""
-        return {**vars(self), "memo": {}}
+        """A saved backtest needs none of the shared results, nor what follows from its prices."""
+        derived = {"prices", "returns", *["closes"] * (self.closes is self.prices)}
+        return {name: x for name, x in vars(self).items() if name not in derived} | {"memo": {}}
 
     def __setstate__(self, saved: dict[str, object]) -> None:
-        vars(self).update(traded_market=saved["market"], closes=saved["prices"])
         vars(self).update({_FORMER_NAMES.get(name, name): x for name, x in saved.items()})
+        if "prices" not in saved:
+            self.prices = np.array(self.market.prices.ffill().to_numpy(), order="C")
+            self.returns = _returns(self.modelled_prices())
+        vars(self).setdefault("traded_market", self.market)
+        vars(self).setdefault("closes", self.prices)
 
     @cached_property
     def has_price(self) -> Flags:

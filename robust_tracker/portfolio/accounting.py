@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import vectorbt as vbt
 from vectorbt.utils.config import merge_dicts
+from vectorbt.utils.datetime_ import freq_to_timedelta
 from vectorbt.utils.decorators import cached_method, cached_property
 
 from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger
 from robust_tracker.data.market import Market
-from robust_tracker.portfolio.defaults import YEAR
+from robust_tracker.portfolio.defaults import BAR_LENGTHS, YEAR
 from robust_tracker.portfolio.returns import FrameReturns, SeriesReturns, on_periods
 from robust_tracker.portfolio.simulation import Records, Totals, add_up
 
@@ -223,13 +224,16 @@ class LedgerPortfolio(vbt.Portfolio):
         returns = (self.asset_returns if use_asset_returns else self.returns)(group_by=group_by)
         if benchmark_rets is None:
             benchmark_rets = self.benchmark_returns(group_by=group_by)
+        freq = self.wrapper.freq if freq is None else freq_to_timedelta(freq)
+        is_own = freq == YEAR / self.market.periods_per_year
         return (SeriesReturns if returns.ndim == 1 else FrameReturns)(
             returns.iloc[1:],
             benchmark_rets=on_periods(benchmark_rets, returns.index[1:], self._calendars),
-            freq=self.wrapper.freq if freq is None else freq,
+            freq=freq,
             year_freq=YEAR if year_freq is None else year_freq,
             defaults=defaults,
             calendars=self._calendars,
+            bar_length=BAR_LENGTHS.get(self.market._spacing) if is_own else None,
             **kwargs,
         )
 

@@ -8,6 +8,7 @@ from vectorbt.utils.config import merge_dicts
 
 # A bar's length is a year's share, so that vectorbt's durations stay close to the calendar's.
 YEAR = pd.Timedelta(days=365)
+BAR_LENGTHS: dict[Any, pd.Timedelta] = {"daily": pd.Timedelta("1D"), "weekly": pd.Timedelta("7D")}
 
 
 def builder_defaults(owner: str, builder: str, **settings: Any) -> dict[str, Any]:

@@ -16,9 +16,9 @@ from vectorbt.utils.config import merge_dicts
 
 from robust_tracker import metrics
 from robust_tracker.arrays import Floats
-from robust_tracker.data.periods import label_text
+from robust_tracker.data.periods import infer_spacing, label_text
 from robust_tracker.errors import ParameterError
-from robust_tracker.portfolio.defaults import builder_defaults
+from robust_tracker.portfolio.defaults import YEAR, builder_defaults
 
 Method = Callable[..., Any]
 
@@ -64,7 +64,43 @@ def on_periods(benchmark: Any, periods: pd.Index, calendars: Sequence[pd.Index])
 
 
 class _Returns(ReturnsAccessor):
-    """Its setting `calendars` holds the bars of the market and of the portfolio."""
+    """Its setting `calendars` holds the bars of the market and of the portfolio.
+
+    `bar_length` is what vectorbt's users take a bar to last, if the frequency is the market's own.
+    """
+
+    @property
+    def year_freq(self) -> pd.Timedelta:
+        """A year that is given in whole days or weeks, such as "252 days", has so many bars."""
+        year, bar = super().year_freq, self.config.get("bar_length")
+        if bar is None or year == YEAR or year % bar:
+            return year
+        return (year // bar) * self.wrapper.freq
+
+    def resample_total_return(
+        self, freq: Any, engine: Any = None, wrap_kwargs: Any = None, **kwargs: Any
+    ) -> Any:
+        """The returns compounded over longer periods. A period without a bar is NaN."""
+        return (1.0 + self._dated()).resample(freq, **kwargs).prod(min_count=1) - 1.0
+
+    def daily(self, engine: Any = None, **kwargs: Any) -> Any:
+        """The returns of daily bars."""
+        returns = self._dated()
+        if infer_spacing(self.config["calendars"][0]) not in ("daily", "seven-day"):
+            raise ParameterError(
+                "The bars are longer than a day, so there are no daily returns. Use returns()."
+            )
+        return returns
+
+    def annual(self, engine: Any = None, **kwargs: Any) -> Any:
+        """The returns compounded over each 365 days from the first."""
+        self._dated()
+        return super().annual(engine, **kwargs)
+
+    def _dated(self) -> Any:
+        if not isinstance(self.wrapper.index, pd.DatetimeIndex):
+            raise ParameterError("The market has no dates to group returns by. Use returns().")
+        return self.obj
 
     @property
     def sr_accessor_cls(self) -> type:

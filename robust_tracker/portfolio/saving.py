@@ -2,22 +2,37 @@
 
 That method builds a plain portfolio from the stored arguments, and then sets the stored
 attributes in turn. Here the first of them is the class, and the second holds all the rest.
+
+Version 1 had no number, and kept the fields among the arguments. Version 2 kept them apart.
+Version 3 compresses them, and leaves out each table of prices that follows from the market.
 """
 
+import dataclasses
 import pickle
+import zlib
 from typing import Any
 
+import cloudpickle
+import numpy as np
+import pandas as pd
 from vectorbt.utils.config import Config, PickleableDict
 
+from robust_tracker.book.ledger import Ledger
 from robust_tracker.errors import DataError
 
-VERSION = 2  # The first had no number, and kept the fields among the arguments.
+VERSION = 3
 
 
 def dumps(portfolio: Any, **kwargs: Any) -> bytes:
     """vectorbt's own layout: the arguments, and the attributes to set."""
     arguments = dict(portfolio.config)
-    saved = {"version": VERSION, **{name: arguments.pop(name) for name in portfolio._FIELDS}}
+    fields = {name: arguments.pop(name) for name in portfolio._FIELDS}
+    close = arguments["close"]
+    if np.array_equal(close, np.hstack([x.prices for x in portfolio._ledgers]), equal_nan=True):
+        arguments["close"], fields["close"] = 0.0, None
+    labels = portfolio.wrapper.index
+    fields = _with_ledgers(fields, lambda *run: _without_closes(*run, labels))
+    saved = {"version": VERSION, "packed": _pack(fields)}
     attributes = PickleableDict({"__class__": type(portfolio), "_saved": saved})
     return pickle.dumps((Config(arguments).dumps(**kwargs), attributes.dumps(**kwargs)))
 
@@ -28,17 +43,71 @@ def loads(kind: Any, data: bytes, **kwargs: Any) -> Any:
     arguments = dict(Config.loads(stored_arguments, **kwargs))
     attributes = PickleableDict.loads(stored_attributes, **kwargs)
     if "_saved" in attributes:
-        arguments |= fields_in(attributes["_saved"])
+        arguments = completed(arguments, attributes["_saved"])
     if "market" not in arguments:
         raise DataError(
             "This file does not hold a backtest of robust-tracker. Open the file with "
             "vbt.Portfolio.load."
         )
-    return (kind if set(kind._FIELDS) <= set(arguments) else attributes["__class__"])(**arguments)
+    return (kind if kind._FIELDS[1] in arguments else attributes["__class__"])(**arguments)
 
 
-def fields_in(saved: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that a plain portfolio lacks."""
+def completed(arguments: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """A plain portfolio's arguments, with those that it lacks."""
     if saved["version"] > VERSION:
         raise DataError("This backtest was saved by a later robust-tracker. Upgrade to open it.")
-    return {name: value for name, value in saved.items() if name != "version"}
+    if "packed" not in saved:
+        return arguments | {name: value for name, value in saved.items() if name != "version"}
+    wrapper = arguments["wrapper"]
+    fields = _with_ledgers(_unpack(saved["packed"]), lambda *run: _with_closes(*run, wrapper.index))
+    if "close" in fields:
+        prices = np.hstack([x.prices for x in fields.get("ledgers") or [fields["ledger"]]])
+        fields["close"] = pd.DataFrame(prices, wrapper.index, wrapper.columns, copy=False)
+    return arguments | fields
+
+
+def _with_ledgers(fields: dict[str, Any], change: Any) -> dict[str, Any]:
+    """Change one backtest's ledger, or each of a grid's, given its decisions."""
+    if "ledger" in fields:
+        return fields | {"ledger": change(fields["ledger"], fields["decisions"])}
+    return fields | {"ledgers": tuple(map(change, fields["ledgers"], fields["decisions"]))}
+
+
+def _closes(decisions: Any, labels: pd.Index) -> Any:
+    first = decisions.panel.market.prices.index.get_loc(labels[0])
+    return decisions.panel.closes[first : first + len(labels)]
+
+
+def _without_closes(ledger: Ledger, decisions: Any, labels: pd.Index) -> Ledger:
+    if decisions is None or not np.array_equal(ledger.prices, _closes(decisions, labels), True):
+        return ledger
+    return dataclasses.replace(ledger, prices=np.empty(0))
+
+
+def _with_closes(ledger: Ledger, decisions: Any, labels: pd.Index) -> Ledger:
+    if ledger.prices.size:
+        return ledger
+    return dataclasses.replace(ledger, prices=_closes(decisions, labels))
+
+
+def _pack(fields: dict[str, Any]) -> list[bytes]:
+    """The pickle, and then each array in it."""
+    arrays: list[pickle.PickleBuffer] = []
+    body = cloudpickle.dumps(fields, protocol=5, buffer_callback=arrays.append)
+    # The first bytes of all numbers are stored together, then the second: they compress better so.
+    return [
+        zlib.compress(_planes(part).T.tobytes(), 1) for part in (body, *(x.raw() for x in arrays))
+    ]
+
+
+def _unpack(packed: list[bytes]) -> dict[str, Any]:
+    parts = []
+    for part in map(zlib.decompress, packed):
+        by_plane = np.frombuffer(part, np.uint8).reshape(_planes(part).shape[::-1])
+        parts.append(bytearray(by_plane.T.tobytes()))
+    return pickle.loads(parts[0], buffers=parts[1:])
+
+
+def _planes(data: Any) -> Any:
+    """Bytes with a row for each number, if they can be numbers of eight bytes."""
+    return np.frombuffer(data, np.uint8).reshape(-1, 1 if len(data) % 8 else 8)

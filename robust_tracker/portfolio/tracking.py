@@ -3,19 +3,25 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import vectorbt as vbt
 from vectorbt.utils.config import Config
 from vectorbt.utils.decorators import cached_method
 
-from robust_tracker import metrics
+from robust_tracker import checks, metrics
 from robust_tracker.arrays import Floats
 from robust_tracker.book.ledger import Ledger
 from robust_tracker.portfolio import saving, stats_rows
 from robust_tracker.portfolio.accounting import LedgerPortfolio
 from robust_tracker.portfolio.defaults import YEAR, builder_defaults
 
+_BASIS = ("benchmark_rets", "freq", "year_freq", "group_by", "use_asset_returns")
+
 
 class TrackingPortfolio(LedgerPortfolio):
-    """Each figure is a number for one backtest, and a Series for a grid."""
+    """Each figure is a number for one backtest, and a Series for a grid.
+
+    Like vectorbt's own, the figures of tracking take `benchmark_rets`, `year_freq` and `group_by`.
+    """
 
     _FIELDS: ClassVar[tuple[str, ...]]  # the arguments that a plain portfolio lacks
 
@@ -31,33 +37,36 @@ class TrackingPortfolio(LedgerPortfolio):
         turnover = self._wrap(self._turnover(None), None, None)
         return turnover.rename("turnover") if turnover.ndim == 1 else turnover
 
-    def tracking_error(self) -> Any:
+    def tracking_error(self, **basis: Any) -> Any:
         """The annualised standard deviation of the active return, as a fraction."""
-        return self._figure("tracking_error")
+        return self._figure("tracking_error", basis)
 
-    def tracking_difference(self) -> Any:
+    def tracking_difference(self, **basis: Any) -> Any:
         """The portfolio's compound annual return minus the index's, as a fraction."""
-        return self._figure("tracking_difference")
+        return self._figure("tracking_difference", basis)
 
-    def ete(self) -> Any:
+    def ete(self, **basis: Any) -> Any:
         """The mean squared active return, which is the paper's measure of tracking."""
-        return self._figure("ete")
+        return self._figure("ete", basis)
 
-    def eei(self) -> Any:
+    def eei(self, **basis: Any) -> Any:
         """The mean active return of a period."""
-        return self._figure("eei")
+        return self._figure("eei", basis)
 
-    def mean_shortfall(self) -> Any:
+    def mean_shortfall(self, **basis: Any) -> Any:
         """The mean lag behind the index in a period, with a lead counted as zero."""
-        return self._figure("mean_shortfall")
+        return self._figure("mean_shortfall", basis)
 
-    def annual_turnover(self) -> Any:
+    def annual_turnover(self, **basis: Any) -> Any:
         """A year's purchases plus sales after the first purchase, as a share of the value."""
-        return self._figure("turnover")
+        return self._figure("turnover", basis)
 
-    def _figure(self, name: str) -> Any:
+    def _figure(self, name: str, basis: dict[str, Any]) -> Any:
         title, unit = metrics.FRACTIONS[name]
-        values = stats_rows.tracking_row(title)(self, self.returns_acc, None) / unit
+        for key in basis:
+            checks.choice(f"An argument of {name}", key, _BASIS)
+        returns = self.get_returns_acc(**basis)
+        values = stats_rows.tracking_row(title)(self, returns, basis.get("group_by")) / unit
         return values.rename(name) if np.ndim(values) else values
 
     @cached_method
@@ -99,7 +108,12 @@ class TrackingPortfolio(LedgerPortfolio):
 
     def _complete(self, saved: dict[str, Any]) -> None:
         """Finish what `vbt.Portfolio.load` has built."""
-        type(self).__init__(self, **self.config, **saving.fields_in(saved))
+        type(self).__init__(self, **saving.completed(dict(self.config), saved))
+
+    # These make a new portfolio from prices or signals, which has no market to track.
+    from_orders, from_signals = vbt.Portfolio.from_orders, vbt.Portfolio.from_signals
+    from_holding, from_order_func = vbt.Portfolio.from_holding, vbt.Portfolio.from_order_func
+    from_random_signals = vbt.Portfolio.from_random_signals
 
     _saved = property(fset=_complete)
 

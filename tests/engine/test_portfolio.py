@@ -117,7 +117,8 @@ def test_global_settings_neither_leak_in_nor_change(portfolio, monkeypatch):
             monkeypatch.setitem(section, name, value)
     before = settings.to_doc(), list(vbt.Portfolio.metrics), list(vbt.Portfolio.subplots)
     generator = pickle.dumps(np.random.get_state())  # noqa: NPY002
-    again = rt.RobustTracker(40).backtest(MARKET, rt.Execution(fees=0.001))
+    with pytest.warns(rt.TrackerWarning, match="pays no slippage"):
+        again = rt.RobustTracker(40).backtest(MARKET, rt.Execution(fees=0.001))
     assert again.stats().equals(expected[0])
     assert again.returns_stats().equals(expected[1])
     assert "Against the index" in [trace.name for trace in again.plot().data]
