@@ -3,6 +3,7 @@ from .analysis.compare import compare as compare
 from .analysis.comparison import Comparison as Comparison
 from .book.execution import Execution as Execution
 from .core.constraints import Constraints as Constraints
+from .core.constraints import Exposure as Exposure
 from .core.constraints import Group as Group
 from .core.solver.theorem import Solution as Solution
 from .core.solver.theorem import solve as solve
@@ -11,6 +12,7 @@ from .data.files import read_holdings as read_holdings
 from .data.files import read_market as read_market
 from .data.files import read_prices as read_prices
 from .data.files.lots import read_lots as read_lots
+from .data.files.scores import read_scores as read_scores
 from .data.holdings import Holdings as Holdings
 from .data.market import Market as Market
 from .data.samples import load_sample as load_sample

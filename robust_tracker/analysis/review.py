@@ -159,11 +159,15 @@ class Review:
         The periods are linked as in `TrackerPortfolio.attribution`, and the total is then scaled
         to a year. It is empty for a portfolio without decisions.
         """
+        return self.attribution_by("asset")
+
+    def attribution_by(self, by: str) -> pd.Series:
+        """The same by "asset" or by "sector"."""
         if self.portfolio._decisions is None:
             return pd.Series(dtype=float)
         own, index = ((1 + self.periods[key]).cumprod().to_numpy() for key in ("own", "index"))
         growth = np.append(1.0, own[:-1]) * index[-1] / index
-        linked = growth @ self.portfolio.attribution().iloc[: len(own)]
+        linked = growth @ self.portfolio.attribution(by).iloc[: len(own)]
         if not self.is_annual:
             return linked
         if math.isclose(own[-1], index[-1], rel_tol=1e-9):  # the limit of the ratio below

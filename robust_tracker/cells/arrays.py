@@ -62,7 +62,7 @@ def _is_array(value: Any, owner: Any, name: str, assets: pd.Index) -> bool:
         if name in _annotations(home):
             return not _is_list(present) and bool(_SCALARS.fullmatch(str(_annotations(home)[name])))
         return present is not None and not _is_list(present)
-    if name not in ("rebalance", "exclude"):
+    if name not in ("rebalance", "exclude", "exclude_sectors"):
         return True
     if not hasattr(value, "__len__"):  # A look inside would use it up.
         return False

@@ -153,6 +153,10 @@ class _Source:
             "Repeatable."
         ),
     ] = None
+    scores: Annotated[
+        Path | None,
+        Option(help="A file with a column Symbol, a column for each score, and optionally Date."),
+    ] = None
     dividends: Annotated[
         str | None,
         Option(
@@ -214,6 +218,7 @@ class DataOptions(ReaderOptions, _Source):
         reading = given(self, *ReaderOptions.__dataclass_fields__)
         used = {*reading} if self.files else {*_YAHOO_OPTIONS} if self._from_yahoo() else set()
         used |= set(_LIST_OPTIONS) if self.constituents else set()
+        used |= {"dayfirst", "decimal"} if self.scores else set()
         unused = [name for name in reading if name not in used]
         unused += ["index"] if self.sample and self.index else []
         unused += ["constituents"] if self.sample and self.constituents else []
@@ -278,6 +283,12 @@ class DataOptions(ReaderOptions, _Source):
         """Load the prices."""
         self.check()
         market = self._whole_market()
+        if self.scores is not None:
+            from robust_tracker.data.files.scores import read_scores
+
+            market = market.with_scores(
+                read_scores(self.scores, **given(self, "dayfirst", "decimal"))
+            )
         names = {str(name): name for name in market.prices.columns}
         wanted = [name.strip() for name in (self.assets or "").split(",") if name.strip()]
         start, end = (

@@ -26,7 +26,7 @@ def backfilled_prices(market: Market) -> pd.DataFrame:
     returns = np.diff(np.log(values), axis=0)
     typical = np.nan_to_num(_typical(returns, fewest=1))
     by_peers: dict[bytes, Floats] = {}
-    for asset in np.flatnonzero(first > 0):
+    for asset in np.flatnonzero(first > 0).tolist():
         peers = _sector_peers(market, asset, prices.index[first[asset]])
         if peers.tobytes() not in by_peers:
             own = _typical(returns[:, peers], _FEWEST_PEERS) if peers.any() else typical

@@ -30,7 +30,7 @@ from robust_tracker.strategy.files import deciding_part, window_in
 # The settings whose keys or items are symbols.
 _BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
 _BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors", "currencies"}
-_BY_SYMBOL |= {"same_stock"}
+_BY_SYMBOL |= {"same_stock", "trading_cost"}
 
 
 class Instruction(NamedTuple):

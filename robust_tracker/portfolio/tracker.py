@@ -1,6 +1,6 @@
 """A backtest's result: a vectorbt portfolio whose benchmark is the index."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from robust_tracker.portfolio.defaults import YEAR, builder_defaults
 from robust_tracker.portfolio.simulation import Records, order_records
 from robust_tracker.portfolio.tracking import TrackingPortfolio
 from robust_tracker.risk.attribution import attribute
+from robust_tracker.risk.exposures import exposures_of
 from robust_tracker.risk.forecast import forecast_run, with_outcomes
 
 
@@ -202,6 +203,20 @@ class TrackerPortfolio(TrackingPortfolio):
         True
         """
         return attribute(self._run, by, frequency)
+
+    def exposures(self, scores: Iterable[str] | None = None) -> pd.DataFrame:
+        """Return the holdings' exposure to each score minus the index's, after each bar's trades.
+
+        By default the scores are the market's and the strategy's or, without any, "beta",
+        "momentum" and "volatility". Limits hold at a rebalance, and the holdings drift in between.
+
+        Examples
+        --------
+        >>> portfolio = rt.EqualWeight(rebalance=13).backtest(rt.load_sample("simulated"))
+        >>> portfolio.exposures().columns.tolist()
+        ['beta', 'momentum', 'volatility']
+        """
+        return exposures_of(self._run, self.held_weights, scores)
 
     @property
     def _run(self) -> Run:

@@ -17,7 +17,7 @@ from robust_tracker.report.drawing import (
     blank,
     x_values,
 )
-from robust_tracker.risk.parts import by_sector
+from robust_tracker.risk.parts import CASH, COSTS, UNEXPLAINED, by_sector
 
 _MOST_ASSETS, _MOST_BARS, _MOST_COLUMNS, _LONGEST_TICK, _LONGEST_SECTOR = 25, 12, 400, 14, 24
 _NO_SECTORS = "The market has no sectors."
@@ -111,9 +111,8 @@ def sectors(review: Review) -> Drawing:
 def _contributions(review: Review, noun: str, longest: int) -> Drawing:
     if review.attribution.empty:
         return Drawing(None, f"No decisions are recorded for {review.name}.")
-    parts = review.attribution.iloc[: len(review.weights.columns)]
-    if noun == "sector":
-        parts = by_sector(parts.to_frame().T, review.result.market).iloc[0]
+    parts = review.attribution if noun == "asset" else review.attribution_by(noun)
+    parts = parts.drop([CASH, COSTS, UNEXPLAINED])
     shown = parts.loc[parts.abs().nlargest(_MOST_BARS).index].sort_values(ascending=False)
     figure = _bars(review, shown.to_frame(), "+.2%", longest)
     figure.update_traces(marker_color=np.where(shown < 0, ORANGE, BLUE))
