@@ -21,6 +21,7 @@ from robust_tracker.tax.wash_sales import (
     HELD_SINCE,
     LOSS,
     PURCHASE,
+    SALE,
     SHARES,
     SOLD_ON,
     Stock,
@@ -264,9 +265,7 @@ class Lots:
     def barred_until(self) -> dict[Hashable, int]:
         """For each stock whose purchase would wash a loss today, the last day on which it would."""
         days: dict[Hashable, int] = {}
-        sold = [
-            (x.losses[:, SOLD_ON].max(), name) for name, x in self.stocks.items() if x.losses.size
-        ]
+        sold = [(x.losses[-1, SOLD_ON], name) for name, x in self.stocks.items() if x.losses.size]
         for day, symbol in sorted(sold, key=lambda each: each[0]):
             if day + WASH_DAYS >= self.today:
                 days.update(dict.fromkeys(self.same_stock(symbol), int(day) + WASH_DAYS))
@@ -309,7 +308,7 @@ class Lots:
         if self.tax.lots == FIFO:
             return np.arange(len(lots))
         if self.tax.lots == LIFO:
-            return np.arange(len(lots))[::-1]
+            return np.arange(len(lots) - 1, -1, -1)
         if self.tax.lots == HIFO:
             return np.argsort(-lots[:, COST], kind="stable")
         return np.lexsort((-lots[:, COST], self._rates(lots) * (price - lots[:, COST])))
@@ -329,7 +328,9 @@ class Lots:
         self._change(symbol, held=held)
         self._day_purchases.pop((symbol, False), None)
         sold = np.concatenate(parts)
-        reported, row_of_piece = _reported(sold, price, self.today)
+        reported, row_of_piece = sold, np.arange(len(sold))
+        if len(sold) > _MOST_PIECES:
+            reported, row_of_piece = wash_sales.merged(sold, price, year_before(self.today))
         numbers = np.array(
             [self._keep(Sale(symbol, self.today, x, price)) for x in _lots_in(reported)]
         )
@@ -338,6 +339,7 @@ class Lots:
     def _keep(self, sale: Sale) -> int:
         """Return the sale's number."""
         oldest = next(iter(self._sales.values()), sale)
+        # Every 400 days, set aside the sales that are before this year and beyond any wash.
         if oldest.day + 800 < sale.day:
             old = [*itertools.takewhile(lambda x: x.day + 400 < sale.day, self._sales.values())]
             self._old_sales += tuple(old)
@@ -350,20 +352,24 @@ class Lots:
         """Add the pieces that were sold at a loss to the stock's losses."""
         is_open = is_loss(sold, price) & (sold[:, SHARES] > 0)
         if is_open.any():
-            new = np.column_stack([sold, np.full(len(sold), day), sold[:, COST] - price, sales])
-            earlier = self.stocks.get(symbol, _EMPTY).losses
-            self._change(symbol, losses=np.concatenate([earlier, new[is_open]]))
+            new = np.empty((len(sold), SALE + 1))
+            new[:, :SOLD_ON], new[:, SOLD_ON], new[:, SALE] = sold, day, sales
+            new[:, LOSS] = sold[:, COST] - price
+            losses = np.concatenate([self.stocks.get(symbol, _EMPTY).losses, new[is_open]])
+            self._change(symbol, losses=wash_sales.in_matching_order(losses))
 
     def _wash(self, stocks: dict[Hashable, Stock]) -> dict[int, Sale]:
         """Apply the wash-sale rule, and return the sales that it changes, as they were."""
         if not any(stock.losses.size for stock in stocks.values()):
             return {}
-        washed, deductible = wash_sales.wash([*stocks.values()], self.today)
-        self.stocks.update(zip(stocks, washed, strict=True))
-        changed = {number: self._sales[number] for number in deductible}
-        for number, sale in changed.items():
-            loss = sale.lot.shares * (sale.lot.cost - sale.price)
-            self._sales[number] = Sale(*sale[:4], 1.0 - deductible[number] / loss)
+        tables, amounts = wash_sales.wash([*stocks.values()], self.today)
+        self.stocks.update(zip(stocks, tables, strict=True))
+        changed: dict[int, Sale] = {}
+        for number, amount in amounts.tolist():
+            sale = self._sales[int(number)]
+            changed.setdefault(int(number), sale)
+            washed = sale.washed + amount / (sale.lot.shares * (sale.lot.cost - sale.price))
+            self._sales[int(number)] = Sale(*sale[:4], washed if washed < 1.0 - DUST else 1.0)
         return changed
 
     def _washes(
@@ -392,28 +398,3 @@ def _lots_in(table: Floats) -> list[Lot]:
         Lot(int(day), int(purchase), shares, cost, int(held_since), deferred)
         for day, purchase, shares, cost, held_since, deferred in table.tolist()
     ]
-
-
-def _reported(sold: Floats, price: float, today: int) -> tuple[Floats, Ints]:
-    """The lots to report for the pieces that a sale took, and the row of each piece among them.
-
-    Like pieces have one day of purchase and one term, and are all gains or all losses. Their row
-    has their mean cost and their latest `held_since`, so no total changes.
-    """
-    if len(sold) <= _MOST_PIECES:
-        return sold, np.arange(len(sold))
-    kinds = 4 * sold[:, DAY] + 2 * (sold[:, HELD_SINCE] < year_before(today)) + is_loss(sold, price)
-    # A lot that no wash sale has touched keeps its own row.
-    kinds = np.where(is_unused(sold), -1.0 - np.arange(len(sold)), kinds).tolist()
-    places: dict[float, int] = {}
-    row_of_piece = np.array([places.setdefault(kind, len(places)) for kind in kinds])
-    if len(places) == len(sold):
-        return sold, row_of_piece
-    rows = np.zeros((len(places), 6))
-    for column in (DAY, PURCHASE, HELD_SINCE):
-        np.maximum.at(rows[:, column], row_of_piece, sold[:, column])
-    rows[:, SHARES] = np.bincount(row_of_piece, sold[:, SHARES])
-    weights = sold[:, SHARES] / rows[row_of_piece, SHARES]
-    for column in (COST, DEFERRED):
-        rows[:, column] = np.bincount(row_of_piece, weights * sold[:, column])
-    return rows, row_of_piece

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Flags, Floats, Ints
+from robust_tracker.core.jit.compiled import entry_point, kernel
 from robust_tracker.tax.rules import WASH_DAYS
 
 DUST = 1e-9  # a share of a lot or of an order that is only rounding
@@ -22,7 +23,7 @@ SOLD_ON, LOSS, SALE = range(6, 9)
 
 
 class Stock(NamedTuple):
-    """The tables of one symbol. Lots are in the order of purchase."""
+    """One symbol's lots in the order of purchase, and its losses in the order of matching."""
 
     held: Floats = np.zeros((0, 6))
     elsewhere: Floats = np.zeros((0, 6))  # purchases in the owner's other accounts
@@ -38,71 +39,142 @@ def is_unused(lots: Floats) -> Flags:
     return (lots[:, DEFERRED] == 0) & (lots[:, HELD_SINCE] == lots[:, DAY])
 
 
-def take(table: Floats, rows: Ints, shares: float) -> tuple[Floats, Floats]:
+def take(lots: Floats, rows: Ints, shares: float) -> tuple[Floats, Floats]:
     """Take up to `shares` from these rows in turn. Return what was taken, and what is left."""
-    ends = table[rows, SHARES].cumsum()
-    if rows.size and ends[-1] > shares * (1.0 + _NO_LOSS):
-        rows = rows[: ends.searchsorted(shares * (1.0 - DUST)) + 1]
-    taken, left = table[rows], table.copy()
-    left[rows, SHARES] = 0.0
-    if rows.size:
-        wanted = shares - (ends[rows.size - 2] if rows.size > 1 else 0.0)
-        if 0 < wanted < taken[-1, SHARES] * (1.0 - DUST):
-            left[rows[-1], SHARES] = taken[-1, SHARES] - wanted
-            taken[-1, SHARES] = wanted
-    return taken, left.compress(left[:, SHARES] > 0, axis=0)
+    taken, left = np.empty((rows.size, 6)), lots.copy()
+    taken_count, left_count = _take(left, rows, shares, taken)
+    return taken[:taken_count], left[:left_count]
 
 
-def wash(stocks: list[Stock], today: int) -> tuple[list[Stock], dict[int, float]]:
+@entry_point
+def _take(lots: Floats, rows: Ints, shares: float, taken: Floats) -> tuple[int, int]:
+    rounding, count, left = DUST * shares, 0, 0
+    for row in rows:
+        if shares <= rounding:
+            break
+        _copy(lots, row, taken, count)
+        taken[count, SHARES] = _part(shares, lots[row, SHARES])
+        lots[row, SHARES] -= taken[count, SHARES]
+        shares -= taken[count, SHARES]
+        count += 1
+    for row in range(len(lots)):
+        if lots[row, SHARES] > 0:
+            _copy(lots, row, lots, left)
+            left += 1
+    return count, left
+
+
+def merged(sold: Floats, price: float, long_before: int) -> tuple[Floats, Ints]:
+    """Add up the like pieces of a sale. Return the sums, and the row of each piece among them.
+
+    Like pieces have absorbed a loss, have one day of purchase and one term, and are all gains or
+    all losses. Their sum has their mean cost and their latest `held_since`, so no total changes.
+    """
+    sums, row_of_piece = np.empty(sold.shape), np.empty(len(sold), np.int64)
+    kinds = 4 * sold[:, DAY] + 2 * (sold[:, HELD_SINCE] < long_before) + is_loss(sold, price)
+    return sums[: _merge(sold, kinds, np.empty(len(sold)), sums, row_of_piece)], row_of_piece
+
+
+@entry_point
+def _merge(sold: Floats, kinds: Floats, known: Floats, sums: Floats, row_of_piece: Ints) -> int:
+    count = 0
+    for piece in range(len(sold)):
+        row, has_loss = count, sold[piece, DEFERRED] > 0
+        for other in range(count if has_loss else 0):
+            if known[other] == kinds[piece]:
+                row = other
+        row_of_piece[piece] = row
+        if row == count:
+            _copy(sold, piece, sums, row)
+            known[row] = kinds[piece] if has_loss else -1.0
+            count += 1
+        else:
+            sums[row, SHARES] += sold[piece, SHARES]
+            weight = sold[piece, SHARES] / sums[row, SHARES]
+            sums[row, COST] += weight * (sold[piece, COST] - sums[row, COST])
+            sums[row, DEFERRED] += weight * (sold[piece, DEFERRED] - sums[row, DEFERRED])
+            sums[row, HELD_SINCE] = max(sums[row, HELD_SINCE], sold[piece, HELD_SINCE])
+    return count
+
+
+def in_matching_order(losses: Floats) -> Floats:
+    """By the day of sale, and on one day the oldest lot first."""
+    return losses[np.lexsort((losses[:, PURCHASE], losses[:, DAY], losses[:, SOLD_ON]))]
+
+
+def wash(stocks: list[Stock], today: int) -> tuple[list[Stock], Floats]:
     """Match the losses of symbols that are one stock with its purchases, share for share.
 
-    Return the new tables, and for each sale that was washed, the loss that it may still deduct.
+    Return the new tables, and rows of a sale's number and an amount of its loss that is washed.
     """
-    recent = [x.losses[x.losses[:, SOLD_ON] + WASH_DAYS >= today] for x in stocks]
-    losses = np.concatenate(recent)
+    if len(stocks) == 1 and not stocks[0].elsewhere.size:
+        held, _, losses, washed = _washed(stocks[0].held, stocks[0].losses, today)
+        return [Stock(held, stocks[0].elsewhere, losses)], washed
     tables = [table for stock in stocks for table in (stock.held, stock.elsewhere)]
-    washed: set[float] = set()
-    if len(losses):
-        losses = losses[np.lexsort(losses.T[[PURCHASE, DAY, SOLD_ON]])]
-        added = [0] * len(tables)  # New pieces push the later rows of their table down.
-        for day, purchase, place, row in _unused_lots(tables, losses[0, SOLD_ON] - WASH_DAYS):
-            is_near = np.abs(losses[:, SOLD_ON] - day) <= WASH_DAYS
-            matching = np.flatnonzero(is_near & (losses[:, PURCHASE] != purchase))
-            if matching.size:
-                table, at = tables[place], row + added[place]
-                absorbed, losses = take(losses, matching, table[at, SHARES])
-                pieces = _pieces(table[at], absorbed)
-                tables[place] = np.concatenate([table[:at], pieces, table[at + 1 :]])
-                added[place] += len(pieces) - 1
-                washed.update(absorbed[:, SALE].tolist())
-            if not len(losses):
-                break
-    if len(stocks) == 1:
-        recent = [losses]
-    else:
-        recent = [losses[np.isin(losses[:, SALE], own[:, SALE])] for own in recent]
-    amounts = losses[:, SHARES] * losses[:, LOSS]
-    left = {int(sale): float(amounts[losses[:, SALE] == sale].sum()) for sale in washed}
-    return list(map(Stock, tables[::2], tables[1::2], recent)), left
+    lots, owners = np.concatenate(tables), np.repeat(range(len(tables)), [*map(len, tables)])
+    order = np.lexsort((lots[:, PURCHASE], lots[:, DAY]))
+    losses = in_matching_order(np.concatenate([stock.losses for stock in stocks]))
+    lots, sources, losses, washed = _washed(lots[order], losses, today)
+    tables = [lots[owners[order][sources] == owner] for owner in range(len(tables))]
+    own_losses = [losses[np.isin(losses[:, SALE], stock.losses[:, SALE])] for stock in stocks]
+    return list(map(Stock, tables[::2], tables[1::2], own_losses)), washed
 
 
-def _unused_lots(tables: list[Floats], since: float) -> list[tuple[float, float, int, int]]:
-    """The day, purchase, table and row of each lot that has absorbed no loss, oldest first."""
-    found = []
-    for place, table in enumerate(tables):
-        first = int(table[:, DAY].searchsorted(since))
-        lots = table[first:]
-        for row in is_unused(lots).nonzero()[0].tolist():
-            found.append((lots[row, DAY], lots[row, PURCHASE], place, first + row))
-    return sorted(found)
+def _washed(lots: Floats, losses: Floats, today: int) -> tuple[Floats, Ints, Floats, Floats]:
+    """The new lots, the old row of each, the losses that are left, and the washed amounts."""
+    losses = losses[losses[:, SOLD_ON].searchsorted(today - WASH_DAYS) :].copy()
+    most = len(lots) + len(losses)
+    pieces, sources, washed = np.empty((most, 6)), np.empty(most, np.int64), np.empty((most, 2))
+    count, washes, left = _match(lots, losses, pieces, sources, washed)
+    return pieces[:count], sources[:count], losses[:left], washed[:washes]
 
 
-def _pieces(lot: Floats, losses: Floats) -> Floats:
-    """A piece of the lot for each loss, with that loss and its holding time; then the rest."""
-    pieces = np.repeat(lot[None], len(losses) + 1, axis=0)
-    pieces[:-1, SHARES] = losses[:, SHARES]
-    pieces[:-1, COST] += losses[:, LOSS]
-    pieces[:-1, DEFERRED] = losses[:, LOSS]
-    pieces[:-1, HELD_SINCE] -= losses[:, SOLD_ON] - losses[:, HELD_SINCE]
-    pieces[-1, SHARES] -= losses[:, SHARES].sum()
-    return pieces if pieces[-1, SHARES] > DUST * lot[SHARES] else pieces[:-1]
+@entry_point
+def _match(
+    lots: Floats, losses: Floats, pieces: Floats, sources: Ints, washed: Floats
+) -> tuple[int, int, int]:
+    """Each lot in turn absorbs the first losses that it can, and gets a piece for each."""
+    count = washes = left = 0
+    for row in range(len(lots)):
+        day, free = lots[row, DAY], lots[row, SHARES]
+        may_absorb = lots[row, DEFERRED] == 0 and lots[row, HELD_SINCE] == day
+        is_recent = len(losses) > 0 and day + WASH_DAYS >= losses[0, SOLD_ON]
+        for loss in range(len(losses) if may_absorb and is_recent else 0):
+            is_other = losses[loss, PURCHASE] != lots[row, PURCHASE]
+            is_near = abs(losses[loss, SOLD_ON] - day) <= WASH_DAYS
+            if not (is_other and is_near and losses[loss, SHARES] > 0 and free > 0):
+                continue
+            shares, per_share = _part(losses[loss, SHARES], free), losses[loss, LOSS]
+            absorbed = _part(shares, losses[loss, SHARES])
+            free -= shares
+            losses[loss, SHARES] -= absorbed
+            _copy(lots, row, pieces, count)
+            pieces[count, SHARES], pieces[count, DEFERRED], sources[count] = shares, per_share, row
+            pieces[count, COST] += per_share
+            pieces[count, HELD_SINCE] -= losses[loss, SOLD_ON] - losses[loss, HELD_SINCE]
+            count += 1
+            if washes == 0 or washed[washes - 1, 0] != losses[loss, SALE]:
+                washed[washes, 0], washed[washes, 1] = losses[loss, SALE], 0.0
+                washes += 1
+            washed[washes - 1, 1] += absorbed * per_share
+        if free > 0:
+            _copy(lots, row, pieces, count)
+            pieces[count, SHARES], sources[count] = free, row
+            count += 1
+    for loss in range(len(losses)):
+        if losses[loss, SHARES] > 0:
+            _copy(losses, loss, losses, left)
+            left += 1
+    return count, washes, left
+
+
+@kernel
+def _part(wanted: float, held: float) -> float:
+    """The shares to take from a lot: all of it, if less would leave only a rounding error."""
+    return held if wanted >= held * (1.0 - DUST) else wanted
+
+
+@kernel
+def _copy(source: Floats, row: int, target: Floats, place: int) -> None:
+    for column in range(source.shape[1]):
+        target[place, column] = source[row, column]
