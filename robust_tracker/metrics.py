@@ -18,6 +18,8 @@ BETA = "Beta"
 MEAN_SHORTFALL = "Mean Shortfall [%]"
 WORST_PERIOD = "Worst Active Return [%]"
 TURNOVER = "Annual Turnover [%]"
+ANNUAL_RETURN = "Annual Return [%]"
+MONEY_WEIGHTED_RETURN = "Annual Money-Weighted Return [%]"
 
 # The rows that are also methods and a sweep's columns, with the divisor that makes a fraction.
 FRACTIONS = {
@@ -56,6 +58,34 @@ def annual_return(returns: Floats, periods_per_year: float) -> float:
     growth = np.maximum(1.0 + returns, 0.0).prod()
     with np.errstate(over="ignore"):
         return float(growth ** (periods_per_year / returns.size) - 1.0)
+
+
+def money_weighted_return(years: Floats, paid_in: Floats, final_value: float) -> float:
+    """The annual rate at which the amounts `paid_in` at `years` grow to `final_value` at the last.
+
+    Withdrawals are below zero. If several rates do so, this is the one nearest to zero. It is −1
+    if nothing came back, and NaN if no time has passed.
+    """
+    span, is_paid = years[-1] - years[0], paid_in != 0
+    if span <= 0:
+        return math.nan
+    amounts, time_left = paid_in[is_paid], (years[-1] - years[is_paid]) / span
+
+    def surplus(log_growth: float) -> float:
+        return float(amounts @ np.exp(log_growth * time_left) - max(final_value, 0.0))
+
+    trials = np.sinh(np.linspace(-7.0, 7.0, 281))  # dense near zero, and as far as floats reach
+    is_above = np.array([surplus(x) > 0 for x in trials])
+    crossings = np.flatnonzero(is_above[:-1] != is_above[1:])
+    if not crossings.size:
+        return -1.0 if is_above[0] else math.inf
+    place = crossings[np.abs(trials[crossings] + trials[crossings + 1]).argmin()]
+    low, high = trials[place : place + 2]
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if (surplus(middle) > 0) == is_above[place] else (low, middle)
+    with np.errstate(over="ignore"):
+        return float(np.expm1(high / span))
 
 
 def drawdown(returns: Floats) -> Floats:
@@ -147,7 +177,7 @@ def performance_stats(returns: Floats, index: Floats, periods_per_year: float) -
     return {
         "Total Return [%]": float(100 * (np.prod(1.0 + returns) - 1.0)),
         "Benchmark Return [%]": float(100 * (np.prod(1.0 + index) - 1.0)),
-        "Annual Return [%]": 100 * annual_return(returns, periods_per_year),
+        ANNUAL_RETURN: 100 * annual_return(returns, periods_per_year),
         "Annual Volatility [%]": 100 * math.sqrt(periods_per_year) * _deviation(returns),
         "Max Drawdown [%]": 100 * abs(max_drawdown(returns)),
         "Sharpe Ratio": sharpe_ratio(returns, periods_per_year),

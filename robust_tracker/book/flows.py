@@ -11,10 +11,9 @@ from robust_tracker.arrays import Floats
 from robust_tracker.book.book import weights_of
 from robust_tracker.book.planner import ROUNDING, Orders, Planner, nearest_within
 from robust_tracker.book.sizing import NO_PRICE
-from robust_tracker.book.tax_planner import TaxPlanner
 
-# What idle cash is taken to lose against stocks in a year. So a deposit waits for the next one if
-# the fee of even one order would take about this share of it.
+# Idle cash is assumed to earn this much less than stocks in a year. So a deposit stays in cash if
+# the fee of a single order would take more than about this share of it.
 _CASH_DRAG = 0.05
 _COUNTS_TRIED = 24
 
@@ -39,11 +38,10 @@ def place_flow(planner: Planner, target: Floats | None, recent: RecentReturns) -
     least_cash = costs.reserve * planner.value * costs.fills_gaps
     if planner.flow < 0 and book.cash >= least_cash:
         return nothing
-    if isinstance(planner, TaxPlanner):
-        if planner.flow < 0:
-            return planner.plan_orders(planner.held)._replace(only_place_flow=True)
-        # Such a strategy has no target apart from the lots that it holds.
-        planner, target = replace(planner, no_buy=planner.no_buy | planner.barred), None
+    if planner.flow > 0:
+        planner, target = planner.for_deposit(target)
+    elif sales := planner.own_withdrawal():
+        return sales._replace(only_place_flow=True)
     if target is None or not costs.fills_gaps:
         target = planner.held / (planner.held.sum() or 1.0)
     has_order_fee, most_orders = bool(costs.least_fees.any()), math.inf
@@ -59,7 +57,7 @@ def place_flow(planner: Planner, target: Floats | None, recent: RecentReturns) -
         options += [x for x in gathered if np.count_nonzero(x.shares) <= most_orders]
 
     def loss(orders: Orders) -> tuple[float, float]:
-        """A shortfall of cash; then the costs and a year's tracking error and cash drag."""
+        """First the cash that is lacking; then costs, cash drag and a year's tracking error."""
         cash, weights = planner.cash_after(orders.shares), planner.weights_after(orders.shares)
         lost = planner.costs_of(orders.shares).sum() + _CASH_DRAG * max(cash - least_cash, 0.0)
         error = recent.tracking_error(target, weights / (1.0 - costs.reserve))
@@ -89,7 +87,7 @@ def _into_largest_gaps(planner: Planner, target: Floats, has_order_fee: bool) ->
     """Only purchases or only sales: in one asset, in two, and so on up to all that may be used."""
     held, is_deposit = planner.held, planner.flow > 0
     usable = (target > 0) & ~planner.no_buy if is_deposit else (held > 0) & ~planner.no_sell
-    if held[target == 0].any():  # Without their sale, a new asset would be one too many.
+    if held[target == 0].any():  # Until these are sold, a new asset could pass max_assets.
         usable &= held != 0
     places = np.flatnonzero(usable & planner.quotes.tradable)
     ranked = places[np.argsort(np.sign(planner.flow) * (held - target)[places], kind="stable")]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.book.book import worth
@@ -11,6 +12,7 @@ from robust_tracker.book.costs import Costs, borrow_fees, price_and_fee
 from robust_tracker.book.events import recovery
 from robust_tracker.book.sizing import DELISTED, Reasons
 from robust_tracker.errors import ParameterError
+from robust_tracker.metrics import money_weighted_return
 from robust_tracker.tax.record import TaxRecord
 
 
@@ -86,11 +88,13 @@ class Ledger:
     def time_weighted(self, value: Floats) -> Floats:
         """What became of `cash`, given each bar's `value`. It starts before the cost of entry.
 
-        Flows buy and sell units of the account at their worth, as in a fund.
+        Flows buy and sell units of the account at their worth, as in a fund. A deposit arrives
+        before its bar's costs and a withdrawal leaves after them, so that the money that is traded
+        bears those costs.
         """
         units = np.ones(value.size)
         if self.flows is not None and (moved := self.flows != 0).any():
-            after = (value + self.records.cost)[moved]
+            after = (value + self.records.cost * (self.flows > 0))[moved]
             before = after - self.flows[moved]
             if moved[0] or (np.minimum(before, after) <= 0).any():
                 raise ParameterError(
@@ -106,6 +110,28 @@ class Ledger:
         growth = self.time_weighted(self.records.value)
         return growth[1:] / growth[:-1] - 1.0
 
+    def money_weighted_return(self, labels: pd.Index, periods_per_year: float) -> float:
+        """The annual internal rate of return, up to the last of `labels`, which name the bars."""
+        years = np.arange(len(labels)) / periods_per_year
+        if isinstance(labels, pd.DatetimeIndex):
+            years = ((labels - labels[0]) / pd.Timedelta(days=365)).to_numpy()
+        paid_in = np.zeros(years.size) if self.flows is None else self.flows[: years.size].copy()
+        paid_in[0] += self.cash
+        return money_weighted_return(years, paid_in, self.records.value[years.size - 1])
+
+    def capital(self) -> Floats:
+        """The value that each bar's trades start from: after a deposit, before a withdrawal."""
+        withdrawn = 0.0 if self.flows is None else np.maximum(-self.flows, 0.0)
+        return self.records.value + self.records.cost + withdrawn
+
+    def costs_before_deposits(self) -> Floats:
+        """Each bar's fees and slippage, less the share of them that the bar's deposit bears."""
+        costs = self.records.cost.copy()
+        if self.flows is not None:
+            is_deposit = self.flows > 0
+            costs[is_deposit] *= 1.0 - self.flows[is_deposit] / self.capital()[is_deposit]
+        return costs
+
     def trades(self) -> tuple[Ints, Ints, Floats]:
         """The bar, the asset and the worth of each purchase and sale. A delisting is neither."""
         at = np.nonzero((self.records.orders != 0) & (self.records.reasons != DELISTED))
@@ -114,7 +140,7 @@ class Ledger:
     def turnover(self) -> Floats:
         """Purchases plus sales at each bar, as a share of the value before them."""
         bars, _, amounts = self.trades()
-        before = self.records.value + self.records.cost
+        before = self.capital()
         traded = np.bincount(bars, amounts, before.size)
         return np.divide(traded, before, out=np.zeros(before.size), where=before > 0)
 

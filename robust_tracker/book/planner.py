@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from robust_tracker.errors import InfeasibleError
 
 # An order below half a cent, or this share of the value, is only the solver's rounding.
 _HALF_CENT, ROUNDING = 0.005, 1e-8
+_HALVINGS = 64  # more than any band needs to reach zero
+_MOST_STEPS = 100_000  # of the loops that move an order by a lot or a fee at a time
 
 
 class Orders(NamedTuple):
@@ -42,6 +44,8 @@ class Planner:
     no_sell: Flags | np.bool_ = np.False_
     max_weights: Floats | float = math.inf
 
+    weighs_tax: ClassVar[bool] = False
+
     @cached_property
     def value(self) -> float:
         return self.book.value(self.quotes.prices)
@@ -58,11 +62,31 @@ class Planner:
 
     @property
     def must_move_cash(self) -> bool:
-        return self.flow != 0 or self.book.cash < 0 or not self.book.shares.any()
+        is_overdrawn = self.cash_after(np.zeros(self.prices.size)) < 0
+        return self.flow != 0 or is_overdrawn or not self.book.shares.any()
 
     def within(self, limits: Any) -> "Planner":
         """The same, with the upper bounds of a decision's constraints, if it had any."""
         return self if limits is None else replace(self, max_weights=limits.region.upper)
+
+    def delayed(self, target: Floats, drifted: Floats, eligible: Flags, cap: float) -> Floats:
+        """The weights to trade to now, for a `target` that prices have since moved to `drifted`.
+
+        `cap` is the strategy's limit on turnover.
+        """
+        return _within_turnover(target, self.held, eligible, cap)
+
+    def own_withdrawal(self) -> Orders | None:
+        """The sales for today's withdrawal, if this planner has a rule of its own for them."""
+        return None
+
+    def for_deposit(self, target: Floats | None) -> tuple["Planner", Floats | None]:
+        """The planner and the target by which to invest a deposit between rebalances."""
+        return self, target
+
+    def cap_notes(self, gains: float) -> list[str]:
+        """What to tell a user whose net gains this year will be `gains`."""
+        return []
 
     def no_orders(self) -> Orders:
         prices = self.quotes.prices
@@ -134,7 +158,8 @@ class Planner:
 
     def _sized(self, target: Floats, costs: Costs, may_narrow_band: bool) -> Orders:
         prices, tradable = self.quotes.prices, self.quotes.tradable.copy()
-        while True:
+        # Each round but the last rules out an asset or halves the band.
+        for _ in range(target.size + _HALVINGS):
             shares, reasons = np.zeros(target.size), np.zeros(target.size, np.int8)
             draft = Draft(self.book.shares, prices, target.copy(), shares, reasons)
             size_orders(draft, tradable, self.value, costs)
@@ -145,7 +170,8 @@ class Planner:
             elif may_narrow_band and costs.band and self._leaves_cash_unmoved(shares):
                 costs = costs._replace(band=costs.band / 2 if costs.band > 1e-6 else 0.0)
             else:
-                return Orders(shares, prices, reasons)
+                break
+        return Orders(shares, prices, reasons)
 
     def _leaves_cash_unmoved(self, shares: Floats) -> bool:
         return (self.must_move_cash and not shares.any()) or self.cash_after(shares) < 0
@@ -153,29 +179,35 @@ class Planner:
     def _topped_up(self, shares: Floats, wanted: Floats, most: Floats, reserve: float) -> Floats:
         """Add lots where the orders fall furthest short of those `wanted`, up to `most` shares."""
         costs, prices, lots = self.costs, self.prices, self.costs.lot_sizes
-        while True:
+        for _ in range(_MOST_STEPS):
             more, spare = shares + lots, self.cash_after(shares) - reserve
             charges, amounts = self.costs_of(more), np.abs(more) * prices
             outlay = lots * prices + charges - self.costs_of(shares)
             is_placeable = (more == 0) | ((amounts >= costs.min_order) & (amounts > charges))
             possible = (lots > 0) & (shares < wanted) & (more <= most) & is_placeable
-            if not (places := np.flatnonzero(possible & (outlay <= spare))).size:
-                return shares
+            places = np.flatnonzero(possible & (outlay <= spare))
+            if not places.size:
+                break
             best = places[((wanted - shares)[places] / lots[places]).argmax()]
             shares = np.where(np.arange(shares.size) == best, more, shares)
+        return shares
 
     def _with_cash_raised(self, shares: Floats, wanted: Floats, min_order: float) -> Floats:
         """Sell more until the cash is not below zero, or until nothing more may be sold."""
         held, prices, shares = self.book.shares, self.prices, shares.copy()
         is_worth_selling = held * prices >= np.maximum(min_order, self.costs_of(-held))
         sellable = self.quotes.tradable & ~self.no_sell & is_worth_selling
-        while (lacking := -self.cash_after(shares)) > 0:
-            if not (places := np.flatnonzero(sellable & (held + shares > 0))).size:
+        for _ in range(_MOST_STEPS):
+            lacking = -self.cash_after(shares)
+            places = np.flatnonzero(sellable & (held + shares > 0))
+            if lacking <= 0 or not places.size:
                 break
             # An order that is placed anyway costs no further fee.
             ordered = places[shares[places] != 0]
             places = ordered if ordered.size else places
-            i = places[((shares - wanted) * prices)[places].argmax()]
+            # Of positions that are equally far above their target, sell the largest.
+            surplus = ((shares - wanted) * prices / self.value).round(12)
+            i = places[np.lexsort((-((held + shares) * prices)[places], -surplus[places]))[0]]
             order, least = shares[i] - lacking / prices[i], min_order / prices[i] * (1 + 1e-12)
             order = min(order, -least) if order < 0 else order
             if lot := self.costs.lot_sizes[i]:
@@ -195,7 +227,7 @@ def nearest_within(target: Floats, lower: Floats, upper: Floats) -> Floats:
     return np.clip(target + shift, lower, upper)
 
 
-def within_turnover(target: Floats, held: Floats, eligible: Flags, cap: float) -> Floats:
+def _within_turnover(target: Floats, held: Floats, eligible: Flags, cap: float) -> Floats:
     """Shorten a delayed rebalance that prices have since stretched beyond its cap.
 
     Exits are made in full. As in the decision, investing cash and forced exits are exempt.

@@ -59,7 +59,7 @@ def _apply_band(draft: Draft, band: float, value: float) -> None:
         may_rest = reasons[i] == TRADED and targets[i] != 0.0
         if may_rest and abs(targets[i] - shares[i] * prices[i] / value) <= band:
             reasons[i] = IN_BAND
-    while True:
+    for _ in range(shares.size):  # Each round takes one position out of the band.
         imbalance = largest = gross = 0.0
         for i in range(shares.size):
             if reasons[i] == IN_BAND:
@@ -117,7 +117,9 @@ def _round_orders(draft: Draft, costs: Costs, excess: Floats) -> None:
             spare += (orders[i] - rounded) * prices[i] + order_cost(costs, i, orders[i], prices[i])
             spare -= order_cost(costs, i, rounded, prices[i])
             excess[i], orders[i], reasons[i] = (rounded - orders[i]) / lot, rounded, BELOW_ONE_SHARE
-    while spare < -1e-9:
+    for _ in range(shares.size):  # An order that was rounded up is lowered at most once.
+        if spare >= -1e-9:
+            break
         chosen = 0
         for i in range(shares.size):
             if excess[i] > excess[chosen]:
@@ -170,9 +172,11 @@ def size_orders(draft: Draft, quoted: Flags, value: float, costs: Costs) -> None
         is_invested |= shares[i] != 0.0
     if costs.band > 0.0 and is_invested:
         _apply_band(draft, costs.band, value)
-    while True:
-        while _drop_uneconomic(draft, costs, math.isnan(_size_after_costs(draft, costs, value))):
-            pass
+    for _ in range(shares.size + 1):  # Each round of either loop but its last drops an order.
+        for _attempt in range(shares.size + 1):
+            costs_take_all = math.isnan(_size_after_costs(draft, costs, value))
+            if not _drop_uneconomic(draft, costs, costs_take_all):
+                break
         if costs.whole_shares:
             _round_orders(draft, costs, excess)
         # One at a time, as the others then grow: a small deposit goes to the largest gaps.

@@ -45,7 +45,9 @@ def check_table(
         else:
             clean = cells.astype(object).map(lambda x: x.strip() if isinstance(x, str) else x)
             wanted, clean = "given", clean.astype(object).mask(clean == "")
-        for row in np.flatnonzero(clean.isna() & (cells.notna() | (column in needed.split()))):
+        is_bad = clean.isna() & (cells.notna() | (column in needed.split()))
+        if is_bad.any():
+            row = int(is_bad.argmax())
             raise ParameterError(
                 f"In row {row + 1} of {name}, the {column} must be {wanted}; got "
                 f"{cells.tolist()[row]!r}."
@@ -71,7 +73,9 @@ def check_lots(given: Any, shares: Mapping[Hashable, float]) -> pd.DataFrame:
     """Return the lots of `Holdings`. They must add up to its `shares`, if it has any."""
     lots = check_table("lots", given, "symbol date shares cost", "held_since deferred")
     lots = lots.fillna({"held_since": lots["date"], "deferred": 0.0})
-    for row in np.flatnonzero(lots["held_since"] > lots["date"]):
+    is_late = lots["held_since"] > lots["date"]
+    if is_late.any():
+        row = int(is_late.argmax())
         raise ParameterError(
             f"In row {row + 1} of lots, held_since is after the date of purchase. A wash sale only "
             "moves it back; correct it or leave it out."

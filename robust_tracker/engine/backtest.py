@@ -4,13 +4,23 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.book.costs import Costs, costs_of
-from robust_tracker.book.events import Delisting, Distribution, Event, Fill, Flow, recovery
+from robust_tracker.book.events import (
+    BorrowFee,
+    CashInLieu,
+    Conversion,
+    Delisting,
+    Distribution,
+    Event,
+    Fill,
+    Flow,
+    recovery,
+)
 from robust_tracker.book.execution import Execution, check_execution
 from robust_tracker.book.fast_forward import run_bars
 from robust_tracker.book.ledger import Ledger, from_first_fill, new_records
@@ -25,7 +35,7 @@ from robust_tracker.engine.funding import Funding
 from robust_tracker.engine.runner import BarResult, Runner
 from robust_tracker.engine.schedule import decision_bars
 from robust_tracker.engine.strategy import Progress, Strategy, WeighsTax, tax_of
-from robust_tracker.errors import DataError, DataWarning, RuinWarning
+from robust_tracker.errors import DataError, DataWarning, RuinWarning, TrackerWarning
 from robust_tracker.tax.record import ADJUSTED_CLOSES, record_of
 
 # Each fast path runs only if no setting but those listed for it differs from its default.
@@ -138,14 +148,31 @@ class Backtest(Runner):
         if result.orders is not None:
             reasons[row] = result.orders.reasons
         for event in result.events:
-            if isinstance(event, Fill):
-                orders[row, event.assets] += event.shares
-            elif isinstance(event, Delisting):
-                orders[row, event.assets], reasons[row, event.assets] = -event.shares, DELISTED
-            elif not isinstance(event, Flow):
-                income[row, event.assets] += event.amounts
+            match event:
+                case Fill():
+                    orders[row, event.assets] += event.shares
+                case Delisting():
+                    orders[row, event.assets], reasons[row, event.assets] = -event.shares, DELISTED
+                case Distribution() | BorrowFee():
+                    income[row, event.assets] += event.amounts
+                case Flow():
+                    self._warn_if_overdrawn(result.bar, event.amount)
+                case Conversion() | CashInLieu():
+                    raise NotImplementedError("A backtest's prices are adjusted for conversions.")
+                case _:
+                    assert_never(event)
         value[row], cost[row] = result.value, result.cost
         self.next_bar, self.is_ruined = result.bar + 1, result.value <= 0
+
+    def _warn_if_overdrawn(self, bar: int, flow: float) -> None:
+        if flow < 0 and self.book.cash < -0.005 and bar >= self.start + self.delay:
+            warnings.warn(
+                f"On {label_text(self.panel.market.prices.index[bar])} not enough could be sold to "
+                f"pay the withdrawal, and the cash is {self.book.cash:,.2f}. Some holdings have no "
+                "price, or are worth less than an order costs. Withdraw less, or on another day.",
+                TrackerWarning,
+                stacklevel=2,
+            )
 
     def run_until(self, stop: int) -> None:
         """Run the bars before `stop`."""
@@ -171,7 +198,7 @@ class Backtest(Runner):
         if (end := self._next_plain_bar(min(self.stop, last))) > self.next_bar:
             self._fast_forward(end)
         else:
-            # What the last bar's trades would earn is not known, so only their cost would show.
+            # What a rebalance on the last bar would earn is not known, so only its cost would show.
             self.advance(self.next_bar, may_trade=self.next_bar < last)
 
     def finish(self) -> Run:

@@ -11,7 +11,7 @@ from robust_tracker.book.book import Book, Quotes
 from robust_tracker.book.costs import Costs, borrow_fees
 from robust_tracker.book.events import BorrowFee, Event, Fill, Flow, delisting_of
 from robust_tracker.book.flows import RecentReturns, place_flow
-from robust_tracker.book.planner import Orders, Planner, within_turnover
+from robust_tracker.book.planner import ROUNDING, Orders, Planner
 from robust_tracker.book.tax_planner import QuotedBook, TaxPlanner
 from robust_tracker.book.venue import SimulatedVenue, Venue
 from robust_tracker.data.periods import label_text
@@ -85,18 +85,26 @@ class Runner(ABC):
         """Keep what happened at a bar."""
 
     def advance(self, bar: int, *, may_trade: bool = True) -> BarResult:
-        """Book a bar's events, decide if it is time, and trade."""
+        """Book a bar's events, decide if it is time, and trade.
+
+        Without `may_trade`, only a withdrawal is still raised.
+        """
         costs, closes = self.costs_at(bar), self.closes[bar]
         self._date_lots(bar)
         events = self._apply(self._events_before_trades(bar, costs))
         flow = sum(event.amount for event in events if isinstance(event, Flow))
         quotes = Quotes(closes, self.panel.tradable[bar])
         planner = self.planner_for(self.book.copy(), quotes, costs, flow)
-        if flow and min(planner.value, planner.value - flow) <= 0:
-            raise self.flow_refusal(bar, flow, planner.value - flow)
+        self._check_flow(bar, planner, planner.no_orders())
         decision = None if self.delay else self.decide_if_due(bar, planner.held)
-        orders = self.plan(bar, planner, decision) if may_trade and planner.value > 0 else None
-        events += self._apply([] if orders is None else self.venue.execute(orders, costs))
+        orders = None
+        if may_trade and planner.value > 0:
+            orders = self.plan(bar, planner, decision)
+        elif flow < 0 and self.book.shares.any():
+            orders = self._flow_orders(bar, planner)
+        if orders is not None:
+            self._check_flow(bar, planner, orders)
+            events += self._apply(self.venue.execute(orders, costs))
         if self.delay:
             self.decide_if_due(bar, self.book.weights(closes, costs.reserve))
         cost = sum(event.cost(closes) for event in events if isinstance(event, Fill))
@@ -113,6 +121,8 @@ class Runner(ABC):
         self, bar: int, holdings: Floats, restrictions: TradeRestrictions | None = None
     ) -> Decision:
         """Take the strategy's step, and keep its state."""
+        if restrictions is None and self._waits_for_lots(bar):
+            return Decision(holdings)
         if restrictions is None and bar == self.bars[0] and holdings.any():
             # The strategy did not choose these holdings, and keeps those that are worth keeping.
             costs, no_ban = self.costs_at(bar), np.zeros(holdings.size, bool)
@@ -133,18 +143,39 @@ class Runner(ABC):
         latest, orders = self.latest_target(bar - self.delay), None
         if latest is not None and latest[0] == bar - self.delay:
             target, cap = latest[1], self.strategy._turnover_cap
-            if self.delay and isinstance(planner, TaxPlanner):
-                target = planner.delayed(self.drifted(*latest, bar))
-            elif self.delay:
-                target = within_turnover(target, planner.held, self.panel.eligible[bar], cap)
+            if self.delay:
+                drifted = self.drifted(*latest, bar)
+                target = planner.delayed(target, drifted, self.panel.eligible[bar], cap)
             if planner.no_buy.any() or planner.no_sell.any():
                 target = planner.within_restrictions(target)
             orders = planner.plan_orders(target)
         if planner.flow and planner.book.shares.any() and not (orders and orders.shares.any()):
-            own = None if latest is None else self.drifted(*latest, bar)
-            placed = place_flow(planner, own, self.recent_returns(bar))
+            placed = self._flow_orders(bar, planner)
             return placed if orders is None or placed.shares.any() else orders
         return orders
+
+    def _waits_for_lots(self, bar: int) -> bool:
+        """A strategy that weighs tax cannot decide while its last orders wait for their delay.
+
+        It would not know its lots, nor which stocks those orders bar from being bought.
+        """
+        if self.taxed is None or self.delay < 2:
+            return False
+        latest = self.latest_target(bar - 1)
+        return latest is not None and latest[0] + self.delay > bar
+
+    def _flow_orders(self, bar: int, planner: Planner) -> Orders:
+        latest = self.latest_target(bar - self.delay)
+        target = None if latest is None else self.drifted(*latest, bar)
+        return place_flow(planner, target, self.recent_returns(bar))
+
+    def _check_flow(self, bar: int, planner: Planner, orders: Orders) -> None:
+        """Refuse a flow that finds nothing, or that leaves nothing once the orders are paid for."""
+        if planner.flow:
+            before = planner.value - planner.flow
+            after = planner.value - planner.costs_of(orders.shares).sum()
+            if before <= 0 or after <= ROUNDING * before:
+                raise self.flow_refusal(bar, planner.flow, before)
 
     def drifted(self, since: int, weights: Floats, bar: int) -> Floats:
         """Weights of the bar `since`, left alone until `bar`, with dividends reinvested."""
@@ -166,8 +197,9 @@ class Runner(ABC):
         """The error for a flow that leaves nothing, or that finds nothing."""
         return ParameterError(
             f"On {label_text(self.panel.market.prices.index[bar])} the portfolio is worth "
-            f"{value:,.2f}, and cannot take a cash flow of {flow:,.2f}. Withdraw less, or start "
-            "with more."
+            f"{value:,.2f}, and cannot take a cash flow of {flow:,.2f}. A withdrawal must leave "
+            "something after the costs of selling. Withdraw less, or start with more. To take out "
+            "everything, end the market on that day."
         )
 
     def _date_lots(self, bar: int) -> None:

@@ -155,6 +155,26 @@ class LedgerPortfolio(vbt.Portfolio):
             return self._wrap_total(total, "total_return", group_by, wrap_kwargs)
         return super().total_return(group_by, wrap_kwargs, engine)
 
+    def money_weighted_return(self) -> Any:
+        """The annual return on the owner's money, as a fraction: a spreadsheet's XIRR.
+
+        It is the rate at which the opening value, the deposits and the withdrawals grow to the
+        final value, so it depends on when money came and went. All other returns are time-weighted
+        and do not. A year has 365 days, or `market.periods_per_year` bars if there are no dates.
+
+        Examples
+        --------
+        >>> dates = pd.to_datetime(["2019", "2020", "2021", "2022", "2023"])
+        >>> prices = pd.DataFrame({"A": [100.0, 100, 100, 200, 100]}, dates)
+        >>> market = rt.Market(prices, prices["A"].rename("I"))
+        >>> portfolio = rt.EqualWeight(2).backtest(market, init_cash=100, flows={"2022": 200})
+        >>> print(f"{portfolio.total_return():z.1%}, {portfolio.money_weighted_return():.1%}")
+        0.0%, -26.8%
+        """
+        time = self.wrapper.index, self.market.periods_per_year
+        rates = [ledger.money_weighted_return(*time) for ledger in self._ledgers]
+        return self._wrap_total(rates, "money_weighted_return", None, None)
+
     def returns(self, group_by: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Time-weighted returns. The row of entry is zero, and its cost falls in the next."""
         if self._is_whole(group_by):

@@ -45,7 +45,8 @@ def after_tax(market: Market, dates: pd.Index, ledger: Ledger, with_twin: bool) 
     for name, each in ledgers.items():
         returns = pd.Series(np.append(0.0, each.returns()), dates)
         add(name, record_in(each), returns, pd.Series(each.records.value, dates))
-    yields = pd.Series(ledger.records.income.sum(axis=1) / ledger.records.value, dates)
+    before_withdrawals = ledger.records.value - flows.clip(max=0.0)
+    yields = pd.Series(ledger.records.income.sum(axis=1) / before_withdrawals, dates)
     fund = record.of_index_fund(ledger.cash, index, yields, flows)
     add("index fund", fund[0], index, fund[1])
     return pd.DataFrame(rows).T

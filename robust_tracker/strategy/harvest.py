@@ -67,7 +67,7 @@ class HarvestTracker(RobustTracker):
     max_gains
         The most net gain to realise in a calendar year, in cash. The cap goes before `max_assets`
         and the constraints, so a concentrated holding moves into the index over the years. Only a
-        withdrawal or a delisting can pass it.
+        withdrawal, a delisting or a sale that you order can pass it, and each counts towards it.
 
     Examples
     --------
@@ -140,23 +140,25 @@ class HarvestTracker(RobustTracker):
         held = window.held[universe]
         per_loss = per_variance * variance_per_loss(self.loss, moments.value(held))
         trading, limit = _trading(planner, barred, per_loss, count), count or universe.size
+        terms = moments, per_variance, limit, planner.ranks[universe]
 
         def start(trading: Trading, members: Ints | None) -> tuple[PieceSearch, Point] | None:
-            """From the best weights of some members, or else from the sales with the least tax."""
+            """Start at the best weights of `members`, or without them near the holdings."""
             if members is None:
                 weights = planner.affordable(window.held)[universe]
             else:
-                rough = PieceSearch(trading.segments(rough=True), moments, per_variance, limit)
+                rough = PieceSearch(trading.segments(rough=True), *terms)
                 pieces = np.where(rough.may_leave & (limit < universe.size), OUT, 1)
                 pieces[members] = 1
-                if (point := rough.solve(pieces, held)) is None:
+                point = rough.solve(pieces, held)
+                if point is None:
                     return None
                 weights = point.weights
-            search = PieceSearch(trading.segments(), moments, per_variance, limit)
+            search = PieceSearch(trading.segments(), *terms)
             point = search.solve(search.pieces_at(weights), weights)
             return point and (search, point)
 
-        by_size = np.lexsort((-held, trading.may_leave))
+        by_size = np.lexsort((planner.ranks[universe], -held.round(12), trading.may_leave))
         found = start(trading, by_size[: min(np.count_nonzero(held), limit)])
         if found is None:  # If the constraints conflict among themselves, this says how.
             picked = np.searchsorted(universe, blind(limits, state)[0])
@@ -186,12 +188,15 @@ class HarvestTracker(RobustTracker):
 def _without_purchases(
     limits: ActiveConstraints, window: Window, planner: TaxPlanner
 ) -> ActiveConstraints:
-    """Bar what has left the index, what was sold at a loss, and the twins of what may be."""
+    """Forbid buying what has left the index, or was lately sold at a loss.
+
+    Nor may a symbol be bought that counts as the same stock as a holding with a loss.
+    """
     lots, held = planner.lots, window.held
     is_gone = ~panel_of(window).eligible[window.bar]
     no_buy = planner.barred | is_gone
     for asset in np.flatnonzero(held).tolist() if lots.tax.same_stock else []:
-        twins = set(lots.same_stock(symbol := lots.symbols[asset])) - {symbol}
+        twins = set(lots.same_stock(lots.symbols[asset])) - {lots.symbols[asset]}
         if twins and (np.diff(planner.curve(asset).gains) < 0).any():
             no_buy |= [name in twins for name in lots.symbols]
     upper = np.where(no_buy, np.minimum(limits.region.upper, held), limits.region.upper)
@@ -207,13 +212,16 @@ def _trading(
     universe, curves, costs = limits.allowed, planner.curves(), planner.costs
     places = {asset: place for place, asset in enumerate(universe.tolist())}
     forced = sum(curve.gains[-1] for asset, curve in curves.items() if asset not in places)
+    # Beyond the cap, each loss still counts as room here, so that the decision takes losses to
+    # lower the excess. The planner then cuts the gains that they do not cover.
+    room = max(planner.room, 0.0) / (planner.value * (1.0 - costs.reserve))
     return Trading(
         restrict(limits.region, universe),
         {places[asset]: curve for asset, curve in curves.items() if asset in places},
         (costs.rates(planner.prices) + per_loss * penalties(limits.region))[universe],
         costs.least_fees[universe] / planner.value,
         ~limits.required[universe] & (count is not None),
-        max(planner.room / (planner.value * (1.0 - costs.reserve)) - forced, 0.0),
+        max(room - forced, 0.0),
     )
 
 

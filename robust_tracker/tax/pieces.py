@@ -36,7 +36,11 @@ class Trading(NamedTuple):
     max_gains: float
 
     def segments(self, *, rough: bool = False) -> Segments:
-        """With `rough`, an asset has one piece, in which no sale earns a credit for a loss."""
+        """The choices as the search takes them.
+
+        `rough` gives a convex problem to start from: each asset has one piece, without order fees
+        and without any tax saved by a loss.
+        """
         region, rows = self.region, list[tuple[float, ...]]()
         for asset in range(self.rates.size):
             rows += [(asset, *each) for each in self._pieces(asset, rough)]
@@ -60,20 +64,23 @@ class Trading(NamedTuple):
         held, lower, upper = region.holdings[asset], region.lower[asset], region.upper[asset]
         sales = list(self._sales(asset, fee, rough))
         stay = _Range(held, held, 0.0, 0.0, 0.0, 0.0)
-        if self.may_leave[asset] and (whole := next(self._sales(asset, fee, False), stay)).low == 0:
-            yield OUT, *whole._replace(high=0.0)
+        if self.may_leave[asset]:
+            largest_sale = next(self._sales(asset, fee, False), stay)
+            if largest_sale.low == 0:
+                yield OUT, *largest_sale._replace(high=0.0)
         purchases = _Range(held, math.inf, fee, self.rates[asset], 0.0, 0.0)
         piece, last = OUT, None
-        ranges = [x for each in (*sales, purchases) if (x := _within(each, lower, min(upper, 1.0)))]
+        ranges = [*filter(None, (_within(x, lower, min(upper, 1.0)) for x in (*sales, purchases)))]
         for each in ranges:
             piece += not (last and (rough or self._continues(last, each)))
-            yield piece, *(last := each)
+            yield piece, *each
+            last = each
         # If no range is left, the asset stays as it is, as no wash sale is made to meet a bound.
         if not ranges or (fee and lower <= held <= upper):
             yield piece + 1, *stay
 
     def _sales(self, asset: int, fee: float, rough: bool) -> Iterator[_Range]:
-        """The ranges below the weight that is held, upwards, without those of wash sales."""
+        """The range of weights for each lot's sale, lowest first. Wash sales are left out."""
         if asset not in self.curves:
             return
         sold, gains, taxes, (first, last) = self.curves[asset]

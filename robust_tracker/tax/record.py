@@ -19,6 +19,13 @@ ADJUSTED_CLOSES = (
     'Market(..., dividends=table), download_market(..., dividends="cash") or --dividends. For '
     "stocks that pay none, give an empty table."
 )
+# Each return after tax: its name, whether all is sold at the end, and its column in `Tax.by_year`.
+_AFTER_TAX = [
+    ("kept", False, "tax"),
+    ("kept_with_other_gains", False, "tax_with_other_gains"),
+    ("sold", True, "tax"),
+    ("sold_with_other_gains", True, "tax_with_other_gains"),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +57,30 @@ class TaxRecord:
     def annual_returns(self, returns: pd.Series, value: pd.Series) -> dict[str, float]:
         """Each year's tax is paid from the portfolio at the year's last bar, or a saving invested.
 
-        `returns` and `value` have a row for each bar, from the first.
+        Money that was withdrawn during a year bears its part of that year's tax. After that, time
+        and tax count only by the share of the money that stayed. `returns` and `value` have a row
+        for each bar, from the first.
         """
-        years = (returns.index[-1] - returns.index[0]).days / 365.25
-        growth, at_end = (1.0 + returns).prod(), value.groupby(value.index.year).last()
-        found = {"before_tax": growth}
-        for name, table in (("kept", self.by_year()), ("sold", self.by_year(liquidated=True))):
-            for column in ("tax", "tax_with_other_gains"):
-                left = 1.0 - table[column] / at_end.reindex(table.index).bfill()
-                found[column.replace("tax", name)] = growth * left.clip(lower=0.0).prod()
-        return {name: float(max(x, 0.0) ** (1.0 / years) - 1.0) for name, x in found.items()}
+        times = np.asarray((returns.index - returns.index[0]).days / 365.25)
+        growth, year = (1.0 + returns).cumprod(), returns.index.year
+        if growth.iloc[-1] <= 0:
+            return dict.fromkeys(["before_tax", *(name for name, _, _ in _AFTER_TAX)], -1.0)
+        units = value / growth  # as in a fund; only deposits and withdrawals change them
+        staying = (units / units.cummax()).shift(fill_value=1.0)  # in the period up to each bar
+        outflows = (-units.diff() * growth).fillna(0.0)
+        withdrawn = outflows[::-1].groupby(year[::-1]).agg(lambda x: max(x.cumsum().max(), 0.0))
+        taxed = value.groupby(year).last() + withdrawn
+        weight = np.maximum(staying, units / units.cummax()).groupby(year).max()
+        before_tax = growth.iloc[-1] ** (1.0 / times[-1])
+        years_invested = staying.to_numpy()[1:] @ np.diff(times)
+        found = {"before_tax": float(before_tax - 1.0)}
+        tables = {liquidated: self.by_year(liquidated=liquidated) for liquidated in (False, True)}
+        for name, liquidated, column in _AFTER_TAX:
+            tax = tables[liquidated][column]
+            left = (1.0 - tax / taxed.reindex(tax.index).bfill()).clip(lower=0.0)
+            left **= weight.reindex(tax.index).bfill()
+            found[name] = float(before_tax * left.prod() ** (1.0 / years_invested) - 1.0)
+        return found
 
     def of_index_fund(
         self, start: float, returns: pd.Series, yields: pd.Series, flows: Floats
@@ -76,8 +97,10 @@ class TaxRecord:
         for (date, price), paid, flow in zip(prices.items(), yields, flows, strict=True):
             lots.today, dividend = date.toordinal(), shares * price * paid / (1.0 - paid)
             lots.receive(dividend)
-            lots.trade("fund", bought := max((dividend + flow) / price, -shares), price, 0.0)
-            values.append((shares := shares + bought) * price)
+            bought = max((dividend + flow) / price, -shares)
+            lots.trade("fund", bought, price, 0.0)
+            shares += bought
+            values.append(shares * price)
         record = record_of(lots, prices.to_numpy()[-1:], opening, np.ones(1))
         return record, pd.Series(values, returns.index)
 

@@ -82,9 +82,15 @@ def solve_pieces(
 
 
 class PieceSearch:
-    """The risk is `scale` times the mean squared active return, and `limit` assets may be held."""
+    """The risk is `scale` times the mean squared active return, and `limit` assets may be held.
 
-    def __init__(self, segments: Segments, moments: Moments, scale: float, limit: int) -> None:
+    Of changes that look equally good, that of the asset with the lowest of `ranks` is tried first.
+    """
+
+    def __init__(
+        self, segments: Segments, moments: Moments, scale: float, limit: int, ranks: Ints
+    ) -> None:
+        self.ranks = ranks
         self.segments, self.moments, self.scale, self.limit = segments, moments, scale, limit
         self._diagonal = 2.0 * scale * moments.diagonal()
         self._rows: dict[int, Floats] = {}
@@ -102,7 +108,7 @@ class PieceSearch:
         beyond = weights[segments.asset] - segments.low
         costs = (segments.at_low[COST] + segments.slopes[COST] * beyond).round(13)
         distances = np.maximum(np.maximum(-beyond, beyond - segments.length), 1e-11)
-        order = np.lexsort((segments.piece, -costs, -distances))  # The last of an asset counts.
+        order = np.lexsort((segments.piece, -costs, -distances))  # An asset's last entry wins.
         pieces[segments.asset[order]] = segments.piece[order]
         return self._without_zeros(pieces, weights)
 
@@ -128,7 +134,7 @@ class PieceSearch:
         return point
 
     def _without_zeros(self, pieces: Ints, weights: Floats) -> Ints:
-        """Free the places of assets without a weight, if places are scarce."""
+        """Under a limit on the number of assets, count those without a weight as not held."""
         return np.where((weights == 0) & self.may_leave & (self.limit < pieces.size), OUT, pieces)
 
     def _score(self, point: Point) -> tuple[int, float]:
@@ -136,8 +142,9 @@ class PieceSearch:
         return too_many, self.scale * self.moments.value(point.weights) + point.cost
 
     def _hessian(self, assets: Ints) -> Floats:
-        """Some of its rows."""
-        if new := [asset for asset in assets.tolist() if asset not in self._rows]:
+        """These assets' rows of the risk's Hessian. Each is computed once."""
+        new = [asset for asset in assets.tolist() if asset not in self._rows]
+        if new:
             found = 2.0 * self.scale * self.moments.rows(np.array(new))
             self._rows.update(zip(new, found, strict=True))
         rows = [self._rows[asset] for asset in assets.tolist()]
@@ -146,7 +153,10 @@ class PieceSearch:
     def _changed(
         self, pieces: Ints, changes: list[tuple[float, int, int, int]], failed: set, count: int
     ) -> tuple[Ints, list[tuple[int, ...]]]:
-        """Make the first `count` changes that go together. Only the first may be a long shot."""
+        """Make up to `count` of the best changes, each to other assets. Return them too.
+
+        Only the first may be one whose estimate promises no gain.
+        """
         pieces, touched = pieces.copy(), set[int]()
         used: list[tuple[int, ...]] = []
         room = self.limit - np.count_nonzero(pieces)
@@ -194,7 +204,7 @@ class PieceSearch:
             swaps = np.take_along_axis(swaps, top, axis=1) + alone[is_exit, None]
             found.append((swaps.ravel(), entries[top].ravel(), leavers.repeat(top.shape[1])))
         estimates, targets, leaving = (np.concatenate(x) for x in zip(*found, strict=True))
-        order = np.argsort(estimates.round(14), kind="stable")
+        order = np.lexsort((self.ranks[leaving], leaving != owner[targets], estimates.round(14)))
         columns = estimates, owner[targets], segments.piece[targets], leaving
         return list(zip(*(column[order].tolist() for column in columns), strict=True))
 
@@ -230,17 +240,17 @@ def refine(segments: Segments, point: Point, risk: Risk) -> tuple[Floats, float]
     (value, gradient, hessian), change = risk(weights[assets]), math.inf
     for _ in range(50):
         linear = gradient - hessian @ weights[assets]
-        if not (goal := solve_pieces(segments, point.pieces, assets, hessian, linear, weights)):
+        goal = solve_pieces(segments, point.pieces, assets, hessian, linear, weights)
+        if goal is None:
             break
-        step, length = goal.weights - weights, 1.0
+        step = goal.weights - weights
         slope, change = gradient @ step[assets] + goal.cost - cost, float(np.abs(step).max())
         if change < 1e-8 or slope > -1e-15:
             return goal.weights, change
-        while length > 1e-6:
+        for length in 0.5 ** np.arange(20):
             trial = risk((weights + length * step)[assets])
             if trial[0] + length * (goal.cost - cost) <= value + 1e-4 * length * slope:
                 break
-            length /= 2.0
         else:
             break
         weights, cost = weights + length * step, cost + length * (goal.cost - cost)

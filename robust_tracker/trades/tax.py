@@ -10,7 +10,7 @@ import pandas as pd
 
 from robust_tracker.arrays import Floats
 from robust_tracker.book.planner import Planner
-from robust_tracker.book.tax_planner import TaxPlanner, fill_of
+from robust_tracker.book.tax_planner import fill_of
 from robust_tracker.data.quotes import names_text
 from robust_tracker.tax.lots import Lots
 from robust_tracker.tax.rules import FIFO, LONG, SHORT
@@ -90,10 +90,7 @@ class OrderTax:
                 f"Gains in {names_text(early['symbol'].unique())} turn long term within {SOON} "
                 f"days. At today's prices, waiting for that would save {saved:,.2f} in tax."
             )
-        cap = self.planner.max_gains if isinstance(self.planner, TaxPlanner) else None
-        if cap is not None:
-            gains = self.after.gains_this_year()
-            yield f"This year's net gains will be {gains:,.2f}, and max_gains is {cap:,.2f}."
+        yield from self.planner.cap_notes(self.after.gains_this_year())
         if not knows_sales and self.planner.book.shares.any():
             yield (
                 "Open lots do not show recent sales. If you sold at a loss in the last 30 days, "
