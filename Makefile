@@ -42,6 +42,7 @@ benchmarks: .venv/has-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.grid
+	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.trades
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.accuracy

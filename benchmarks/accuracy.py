@@ -11,7 +11,14 @@ from typing import Any
 
 import jinja2
 
-from benchmarks import accuracy_fund, accuracy_index, accuracy_nominals, accuracy_tax, forecast
+from benchmarks import (
+    accuracy_ball,
+    accuracy_fund,
+    accuracy_index,
+    accuracy_nominals,
+    accuracy_tax,
+    forecast,
+)
 from benchmarks.timing import machine
 
 HERE = Path(__file__).parent
@@ -27,7 +34,7 @@ SECTIONS: dict[str, Callable[[], dict[str, Any]]] = {
     "fund": accuracy_fund.fund_section,
     "harvest": accuracy_tax.section,
     "forecast": lambda: {"results": forecast.section()},
-    "ball": accuracy_nominals.ball_section,
+    "ball": accuracy_ball.section,
     "nominals": accuracy_nominals.nominals_section,
 }
 

@@ -23,7 +23,6 @@ from robust_tracker.risk.forecast import with_outcomes
 
 ALL, TUNING, HELD_OUT = "2014–2023", "2014–2018", "2019–2023"
 YEARS = {ALL: ("2014", "2023"), TUNING: ("2014", "2018"), HELD_OUT: ("2019", "2023")}
-YEARS |= {year: (year, year) for year in ("2020", "2022")}
 COUNTS, FORECAST_COUNTS, EVERY_STOCK = (25, 50, 100, 200), (50, 200), 0
 START_WEEKS = (0, 3, 6, 9)  # spread over the 13 between two decisions; the protocol's is 0
 TEXTBOOK, FUND, QUARTERLY, BROAD = "textbook", "`fund`", "`broad`, every 13 weeks", "`broad`"
@@ -40,10 +39,8 @@ CHANGES: dict[str, dict[str, Any]] = {
     "with the nominal of `fund`": {"nominal": rt.Factor(daily=True)},
     MEMBERS_ONLY: {},
 }
-BALLS = [(QUARTERLY, 100), ("the paper's nominal", 25), ("the paper's nominal", 50)]
-ETAS = (0.0, 0.005, 0.1)
 
-Case = tuple[str, int, int, float]  # the strategy's name, its stocks, the start week, and η
+Case = tuple[str, int, int]  # the strategy's name, its stocks, and the start week
 
 
 def _errors(returns: pd.Series, weeks: rt.Market) -> dict[str, float]:
@@ -60,14 +57,12 @@ def _measure_textbook(name: str, stocks: int, start: int) -> dict[str, float]:
     return {**_errors(returns, weeks), "turnover": turnover}
 
 
-def _strategy(name: str, stocks: int | None, eta: float) -> rt.Tracker:
-    if name in CHANGES:
-        return rt.load_strategy("broad").replace(max_assets=stocks, eta=eta, **CHANGES[name])
-    fund = rt.load_strategy("fund").replace(max_assets=stocks, eta=eta)
-    return fund if name == FUND else fund.replace(nominal="empirical")
+def _strategy(name: str, stocks: int | None) -> rt.Tracker:
+    preset = rt.load_strategy("fund" if name == FUND else "broad")
+    return preset.replace(max_assets=stocks, **CHANGES.get(name, {}))
 
 
-def measure(name: str, stocks: int, start: int, eta: float) -> dict[str, float]:
+def measure(name: str, stocks: int, start: int) -> dict[str, float]:
     """The errors of one run's weekly returns by years, its turnover, and its forecast's record."""
     warnings.simplefilter("ignore", rt.TrackerWarning)
     if name in (TEXTBOOK, SEASONED, TEXTBOOK_ON_CHANGES):
@@ -77,7 +72,7 @@ def measure(name: str, stocks: int, start: int, eta: float) -> dict[str, float]:
         days = rt.Market(days.prices, days.index, membership=days.membership)
     weeks = days.resample("weekly")
     market = days if name == ON_DAYS else weeks.select(start=weeks.prices.index[start])
-    portfolio = _strategy(name, stocks or None, eta).backtest(market)
+    portfolio = _strategy(name, stocks or None).backtest(market)
     value = portfolio.value().reindex(weeks.prices.index).dropna()
     row = _errors(value.pct_change(), weeks)
     row["turnover"] = portfolio.stats(tags="tracking")[metrics.TURNOVER]
@@ -90,24 +85,22 @@ def measure(name: str, stocks: int, start: int, eta: float) -> dict[str, float]:
 def cases() -> list[Case]:
     """Every run that the section needs."""
     found = [
-        *product((TEXTBOOK, SEASONED, FUND, QUARTERLY), COUNTS, START_WEEKS, [0.005]),
-        *product((TEXTBOOK, FUND, QUARTERLY), [EVERY_STOCK], [0], [0.005]),
-        *product((TEXTBOOK_ON_CHANGES, BROAD), (100, EVERY_STOCK), [0], [0.005]),
-        *product([BROAD], FORECAST_COUNTS, [0], [0.005]),
-        *product(CHANGES, [100], [0], [0.005]),
-        *((*ball, start, eta) for ball, start, eta in product(BALLS, START_WEEKS, ETAS)),
+        *product((TEXTBOOK, SEASONED, FUND, QUARTERLY), COUNTS, START_WEEKS),
+        *product((TEXTBOOK, FUND, QUARTERLY), [EVERY_STOCK], [0]),
+        *product((TEXTBOOK_ON_CHANGES, BROAD), (100, EVERY_STOCK), [0]),
+        *product([BROAD], FORECAST_COUNTS, [0]),
+        *product(CHANGES, [100], [0]),
     ]
     return list(dict.fromkeys(found))
 
 
 def describe(rows: pd.DataFrame) -> dict[str, Any]:
     """The arguments of the template's macro, from a row for each case."""
-    usual = rows.xs(0.005, level=3)
-    first = usual.xs(0, level=2)
+    first = rows.xs(0, level=2)
 
     def ratio(name: str, counts: Any, years: str, starts: Any = (0,), to: str = TEXTBOOK) -> float:
         pairs = product(counts, starts)
-        return gmean([usual.at[(name, *x), years] / usual.at[(to, *x), years] for x in pairs])
+        return gmean([rows.at[(name, *x), years] / rows.at[(to, *x), years] for x in pairs])
 
     def cell(name: str, stocks: int) -> str:
         error, turnover = first.loc[(name, stocks), [ALL, "turnover"]]
@@ -147,15 +140,10 @@ def describe(rows: pd.DataFrame) -> dict[str, Any]:
         *by_years, turnover = first.loc[(name, 100), [TUNING, HELD_OUT, ALL, "turnover"]]
         net = by_years[-1] + FEES * turnover
         changes.append([name, *(f"{x:.2f}" for x in by_years), f"{turnover:.0f}", f"{net:.2f}"])
-    by_ball = rows[[ALL, "2020", "2022"]].groupby(level=[0, 1, 3]).agg(gmean)
-    balls = [
-        [name, stocks, f"{eta:g}", *by_ball.loc[(name, stocks, eta)].map("{:.2f}".format)]
-        for (name, stocks), eta in product(BALLS, ETAS)
-    ]
     bounds = [
         [name, stocks, f"{within[0]:.0f} %", f"{within.mean():.0f} %" * (len(within) > 1)]
         for name, stocks in product((FUND, QUARTERLY, BROAD), FORECAST_COUNTS)
-        for within in [usual["within"].loc[name, stocks]]
+        for within in [rows["within"].loc[name, stocks]]
     ]
     periods = [ALL, TUNING, f"{HELD_OUT} (held out)"]
     starts = [f"four starts, {years}" for years in (ALL, HELD_OUT)]
@@ -164,7 +152,6 @@ def describe(rows: pd.DataFrame) -> dict[str, Any]:
         "errors": table(["stocks", *map(str, COUNTS), "all"], errors),
         "ratios": table(["error over the textbook's", *periods, *starts], ratios),
         "changes": table(["set-up", *periods[1:], ALL, "turnover", "net"], changes),
-        "balls": table(["strategy", "stocks", "η", ALL, "2020", "2022"], balls),
         "bounds": table(["strategy", "stocks", "within the bound", "four starts"], bounds),
     }
 

@@ -1,4 +1,4 @@
-"""The sections of the accuracy page that compare nominals, balls and peers."""
+"""The sections of the accuracy page that compare nominals and peers."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -15,10 +15,9 @@ from benchmarks.markets import SPARSE_INDEX_TRACKING, protocol, protocol_error, 
 from benchmarks.peers import SkfolioOnSameStocks
 from benchmarks.timing import table
 from robust_tracker import metrics
-from robust_tracker.analysis.significance import mean_test
 
 Case = tuple[str, int]
-Setting = tuple[str, str, Any]  # nominal, loss and η. The twin, η = 0, comes before its balls.
+Setting = tuple[str, float]  # the nominal and η
 
 NOMINALS = {
     "empirical": "empirical",
@@ -34,7 +33,6 @@ OTHER_CASES = [
     *[(name, stocks) for name in ("ftse100-daily", "ftsemib-daily") for stocks in (10, 25)],
     *[(name, stocks) for name in ("russell2000", "russell3000") for stocks in (10, 50)],
 ]
-BALLS = (0.005, 0.1, "auto")
 MEASURES = {
     "worst period": metrics.WORST_PERIOD,
     "shortfall": metrics.MEAN_SHORTFALL,
@@ -45,32 +43,24 @@ MEASURES = {
 
 def _measure(case: Case, settings: Sequence[Setting], with_peer: bool) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore", rt.UnboundedWorstCaseWarning)
-    market, rows, actives = weekly(case[0]), [], {}
+    market, rows = weekly(case[0]), []
 
-    def run(strategy: rt.Tracker, method: str, loss: str, eta: Any) -> pd.DataFrame:
+    def run(strategy: rt.Tracker, method: str, eta: float) -> pd.DataFrame:
         for bp in (0, 10) if with_peer else (0,):
             portfolio = strategy.backtest(market, rt.Execution(fees=bp / 1e4))
             stats = portfolio.stats(tags="tracking")
-            row = {"market": case[0], "K": case[1], "method": method, "loss": loss, "eta": eta}
+            row = {"market": case[0], "K": case[1], "method": method, "eta": eta}
             row |= {"bp": bp, "error": protocol_error(portfolio)}
             rows.append(row | {name: stats[title] for name, title in MEASURES.items()})
-            actives[method, loss, eta, bp] = portfolio.active_returns.to_numpy()
-            if bp == 0 and eta != 0:
-                own, twin, plain = (
-                    metrics.period_losses(actives[method, *key, 0], loss)
-                    for key in ((loss, eta), (loss, 0), ("quadratic", 0))
-                )
-                rows[-1] |= {"ratio": own.mean() / twin.mean(), "plain": own.mean() / plain.mean()}
-                rows[-1]["p"] = mean_test(own - twin, 0.95).p_value
         return portfolio._decisions.target_weights()
 
-    for nominal, loss, eta in settings:
-        strategy = protocol(case[1], nominal=NOMINALS[nominal], loss=loss, eta=eta)
-        weights = run(strategy, nominal, loss, eta)
-        wants_peer = nominal in MAIN_NOMINALS and (loss, eta) == ("quadratic", 0)
+    for nominal, eta in settings:
+        strategy = protocol(case[1], nominal=NOMINALS[nominal], eta=eta)
+        weights = run(strategy, nominal, eta)
+        wants_peer = nominal in MAIN_NOMINALS and eta == 0
         if wants_peer and with_peer:
             chosen = (weights > 0).groupby(np.arange(len(weights)) // 26).cummax()
-            run(SkfolioOnSameStocks(chosen=chosen), f"skfolio, {nominal}'s stocks", loss, 0)
+            run(SkfolioOnSameStocks(chosen=chosen), f"skfolio, {nominal}'s stocks", 0)
     return rows
 
 
@@ -84,7 +74,7 @@ def _rows(
 
 def _errors_by_case(rows: pd.DataFrame, *, with_reference: bool) -> tuple[str, pd.Series]:
     """A table of errors, and each column's geometric mean ratio to the first."""
-    rows = rows.query("loss == 'quadratic' and bp == 0")
+    rows = rows.query("bp == 0")
     errors = rows.pivot_table("error", ["market", "K"], ["method", "eta"], sort=False)
     shown = {f"{name}, η={eta}": errors[name, eta] for name in MAIN_NOMINALS for eta in (0, 0.005)}
     if with_reference:
@@ -110,34 +100,18 @@ def _methods(rows: pd.DataFrame) -> str:
     return table([*header, "turnover"], lines)
 
 
-def _ball_effects(rows: pd.DataFrame) -> pd.DataFrame:
-    rows = rows[rows["ratio"].notna() & rows["method"].isin(MAIN_NOMINALS)]
-    better, sure = rows["ratio"] < 1, rows["p"] < 0.05
-    rows = rows.assign(better=better, surely_better=better & sure, surely_worse=~better & sure)
-    groups = rows.groupby(["method", "loss", "eta"], sort=False)
-    counts = groups[["better", "surely_better", "surely_worse"]].sum()
-    changes = 100 * (groups[["ratio", "plain"]].agg(gmean) - 1)
-    return counts.assign(change=changes["ratio"], plain=changes["plain"]).reset_index()
-
-
 def protocol_section() -> dict[str, Any]:
-    rows = _rows(SPARSE_INDEX_TRACKING, product(MAIN_NOMINALS, ["quadratic"], (0, 0.005)))
+    rows = _rows(SPARSE_INDEX_TRACKING, product(MAIN_NOMINALS, (0, 0.005)))
     errors, ratios = _errors_by_case(rows, with_reference=True)
     return {"errors": errors, "ratios": ratios}
 
 
 def others_section() -> dict[str, Any]:
-    rows = _rows(OTHER_CASES, product(MAIN_NOMINALS, ["quadratic"], (0, 0.005)))
+    rows = _rows(OTHER_CASES, product(MAIN_NOMINALS, (0, 0.005)))
     return {"errors": _errors_by_case(rows, with_reference=False)[0]}
 
 
-def ball_section() -> dict[str, Any]:
-    cases = [*SPARSE_INDEX_TRACKING, *OTHER_CASES]
-    rows = _rows(cases, product(MAIN_NOMINALS, ("quadratic", "downside"), (0, *BALLS)))
-    return {"balls": _ball_effects(rows).to_dict("records"), "cases": len(cases)}
-
-
 def nominals_section() -> dict[str, Any]:
-    settings = product(NOMINALS, ["quadratic"], (0, 0.005))
+    settings = product(NOMINALS, (0, 0.005))
     rows = _rows(SPARSE_INDEX_TRACKING, settings, with_peer=True)
     return {"methods": _methods(rows)}
