@@ -21,6 +21,7 @@ from robust_tracker.book.ledger import Ledger
 from robust_tracker.errors import DataError
 
 VERSION = 3
+_TICKS = 1e8  # in one unit of a price
 
 
 def dumps(portfolio: Any, **kwargs: Any) -> bytes:
@@ -94,20 +95,31 @@ def _pack(fields: dict[str, Any]) -> list[bytes]:
     """The pickle, and then each array in it."""
     arrays: list[pickle.PickleBuffer] = []
     body = cloudpickle.dumps(fields, protocol=5, buffer_callback=arrays.append)
-    # The first bytes of all numbers are stored together, then the second: they compress better so.
-    return [
-        zlib.compress(_planes(part).T.tobytes(), 1) for part in (body, *(x.raw() for x in arrays))
-    ]
+    return [zlib.compress(body), *(_compressed(bytes(array.raw())) for array in arrays)]
 
 
 def _unpack(packed: list[bytes]) -> dict[str, Any]:
-    parts = []
-    for part in map(zlib.decompress, packed):
-        by_plane = np.frombuffer(part, np.uint8).reshape(_planes(part).shape[::-1])
-        parts.append(bytearray(by_plane.T.tobytes()))
-    return pickle.loads(parts[0], buffers=parts[1:])
+    body, *arrays = packed
+    return pickle.loads(zlib.decompress(body), buffers=map(_restored, arrays))
 
 
-def _planes(data: Any) -> Any:
-    """Bytes with a row for each number, if they can be numbers of eight bytes."""
-    return np.frombuffer(data, np.uint8).reshape(-1, 1 if len(data) % 8 else 8)
+def _compressed(data: bytes) -> bytes:
+    """Lossless for any bytes, and short for prices, which have few decimals.
+
+    Each eight bytes become a count of ticks, and the bits by which that count is off. The first
+    bytes of all these numbers are stored together, then the second, and so on.
+    """
+    padding = -len(data) % 8
+    bits = np.frombuffer(data + bytes(padding), "<i8")
+    with np.errstate(all="ignore"):
+        ticks = np.nan_to_num(np.rint(bits.view("<f8") * _TICKS)).astype("<i8")
+    numbers = np.append(ticks, bits ^ (ticks / _TICKS).view("<i8"))
+    return zlib.compress(bytes([padding]) + numbers.view(np.uint8).reshape(-1, 8).T.tobytes(), 1)
+
+
+def _restored(packed: bytes) -> bytearray:
+    data = zlib.decompress(packed)
+    by_number = np.frombuffer(data, np.uint8, offset=1).reshape(8, -1).T.copy()
+    ticks, errors = by_number.view("<i8").reshape(2, -1)
+    padded = (errors ^ (ticks / _TICKS).view("<i8")).tobytes()
+    return bytearray(padded[: len(padded) - data[0]])

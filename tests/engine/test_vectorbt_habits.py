@@ -10,6 +10,7 @@ import vectorbt as vbt
 from vectorbt.portfolio.base import returns_acc_config
 
 import robust_tracker as rt
+from robust_tracker.portfolio import saving
 from tests.markets import paying_market, random_market
 
 pytestmark = pytest.mark.slow
@@ -161,3 +162,11 @@ def test_a_saved_backtest_is_hardly_larger_than_its_prices():
     market = random_market(bars=400, assets=200)
     pf = rt.RobustTracker(40, rebalance=50, max_assets=5).backtest(market)
     assert len(pf.dumps()) < 1.2 * market.prices.to_numpy().nbytes
+
+
+@pytest.mark.parametrize("size", [0, 1, 8, 13, 80_000])
+def test_compression_loses_no_bit(size):
+    noise = np.random.default_rng(size).bytes(size)
+    extremes = np.array([np.nan, -np.inf, -0.0, 5e-324, 1e300, 79.745804]).tobytes()
+    for data in (noise, extremes + noise):
+        assert saving._restored(saving._compressed(data)) == data
