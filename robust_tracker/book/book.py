@@ -18,7 +18,7 @@ from robust_tracker.book.events import (
     Fill,
     Flow,
 )
-from robust_tracker.tax.lots import Lots
+from robust_tracker.tax.lots import Lots, Sale
 
 # Cash for less than this part of a holding only rounds it, as from 399.9999 to 400, and is no sale.
 _ROUNDING = 1e-6
@@ -96,9 +96,10 @@ class Book:
 def _apply_to_lots(lots: Lots, event: Event, held: Floats) -> None:
     match event:
         case Fill():
+            order, named = event.ticket
             trades = zip(event.assets, event.shares, event.prices, event.fees, strict=True)
             for asset, shares, price, fee in sorted(trades, key=lambda trade: trade[1] > 0):
-                lots.trade(lots.symbols[asset], shares, price, fee)
+                lots.trade(lots.symbols[asset], shares, price, fee, order=order, named=named)
         case Delisting() | CashInLieu():
             for asset, shares, price in zip(*event, strict=True):
                 if shares < _ROUNDING * held[asset] and held[asset] > 0:
@@ -106,11 +107,37 @@ def _apply_to_lots(lots: Lots, event: Event, held: Floats) -> None:
                 else:
                     lots.trade(lots.symbols[asset], -shares, price, 0.0)
         case Conversion():
-            lots.split(lots.symbols[event.asset], event.ratio)
+            _convert_lots(lots, event)
         case Distribution():
             if event.kind in (DIVIDEND, CAPITAL_GAIN):
-                lots.receive(float(event.amounts.sum()))
+                lots.receive(float(event.amounts.sum()), capital_gain=event.kind == CAPITAL_GAIN)
         case Flow() | BorrowFee():
             pass
         case _:
             assert_never(event)
+
+
+def _convert_lots(lots: Lots, event: Conversion) -> None:
+    """New shares keep the dates of the old, and take over their cost (26 USC 354 to 358).
+
+    With both cash and shares, a lot realises the lesser of its cash and its gain, and never a loss.
+    """
+    old, new = lots.symbols[event.asset], lots.symbols[event.into]
+    ratio, cash, share = event.ratio, event.cash, event.cost_share
+    if event.is_split:
+        lots.split(old, ratio)
+        return
+    held, received = lots.of(old), []
+    if not ratio:
+        lots.sell(old, sum(lot.shares for lot in held), cash)
+        return
+    for lot in held:
+        gain = min(cash, max(ratio * event.price + cash - lot.cost, 0.0))
+        if gain:
+            lots.record(Sale(old, lots.today, lot._replace(cost=cash - gain, deferred=0.0), cash))
+        cost, deferred = (lot.cost * share - cash + gain) / ratio, lot.deferred * share / ratio
+        received.append(lot._replace(shares=lot.shares * ratio, cost=cost, deferred=deferred))
+    rest = 1.0 - share
+    kept = [lot._replace(cost=lot.cost * rest, deferred=lot.deferred * rest) for lot in held]
+    lots.put(old, kept if rest else [])
+    lots.put(new, [*lots.of(new), *received])

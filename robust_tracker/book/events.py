@@ -9,6 +9,13 @@ DIVIDEND, CAPITAL_GAIN = "dividend", "capital gain"
 _LEAST_RECOVERY = 1e-14
 
 
+class Ticket(NamedTuple):
+    """What is known of one real fill besides its figures."""
+
+    order: str | None = None
+    lots: tuple[tuple[int, float], ...] = ()  # those that a sale takes first: a day, and shares
+
+
 class Fill(NamedTuple):
     """Purchases and sales. `shares` are signed, and `prices` include the slippage."""
 
@@ -16,6 +23,7 @@ class Fill(NamedTuple):
     shares: Floats
     prices: Floats
     fees: Floats
+    ticket: Ticket = Ticket()
 
     def cost(self, closes: Floats) -> float:
         """The fees and the slippage, given the closes of all assets."""
@@ -31,8 +39,8 @@ class Flow(NamedTuple):
 class Conversion(NamedTuple):
     """A split, a merger or a spin-off: each share of `asset` gives `ratio` shares of `into`.
 
-    In a split, `into` is the asset itself. Only a spin-off leaves the old shares in place, with
-    the part of their cost that does not move to the new ones.
+    In a split, `into` is the asset itself, and in a merger for cash the ratio is 0. Only a spin-off
+    leaves the old shares in place, with the part of their cost that does not move to the new ones.
     """
 
     asset: int
@@ -45,7 +53,7 @@ class Conversion(NamedTuple):
 
     @property
     def is_split(self) -> bool:
-        return self.into == self.asset and not self.cash
+        return self.into == self.asset and self.ratio > 0
 
 
 class CashInLieu(NamedTuple):

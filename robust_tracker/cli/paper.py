@@ -1,6 +1,5 @@
 """The commands under `paper`."""
 
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,10 +8,22 @@ import typer
 from typer import Argument, Option
 
 import robust_tracker as rt
+from robust_tracker.cli import paper_records
 from robust_tracker.cli.data_options import ReaderOptions
 from robust_tracker.cli.execution_options import ExecutionOptions
 from robust_tracker.cli.groups import given, with_groups
 from robust_tracker.cli.option_values import listed
+from robust_tracker.cli.paper_options import (
+    Account,
+    ExDate,
+    ExDateOption,
+    FromDate,
+    NoteOption,
+    Symbol,
+    TableOutput,
+    one_date,
+    ratio_of,
+)
 from robust_tracker.cli.paper_status import confirm, show_status
 from robust_tracker.cli.results import JsonFlag
 from robust_tracker.cli.strategy_options import StrategyOptions
@@ -22,13 +33,6 @@ from robust_tracker.errors import ParameterError, TrackerError
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Keep a paper-trading account.")
-
-Account = Annotated[Path, Argument(help="The account's file.", show_default=False)]
-Symbol = Annotated[str, Argument(help="The asset.", show_default=False)]
-ExDate = Annotated[str | None, Argument(help="The first day at the new price.", show_default=False)]
-ExDateOption = Annotated[str | None, Option("--date", help="Another way to give EX_DATE.")]
-FromDate = Annotated[str | None, Option(help="Act on or after this date. Default the next bar.")]
-NoteOption = Annotated[str, Option(help="Your own words, for the account's notes.")]
 
 
 @dataclass
@@ -52,6 +56,9 @@ class _Source:
     dividends: Annotated[
         str | None, Option(help='A file of dividends, or "cash" for those in the files of prices.')
     ] = None
+    split_adjusted: Annotated[
+        bool, Option("--split-adjusted", help="The files' closes are adjusted for splits.")
+    ] = False
 
 
 @dataclass
@@ -114,6 +121,7 @@ def init(
         execution=costs.build(),
         venue=venue,
         holdings=held,
+        split_adjusted=source.split_adjusted,
         **given(source, "tickers", "index", "start", "frequency", "as_of"),
         **given(source, "constituents", "exchange", "dividends"),
         **given(limits, *vars(limits)),
@@ -203,12 +211,8 @@ def split(
     as_json: JsonFlag = False,
 ) -> None:
     """Tell the account of a split that the source of prices neither reports nor adjusts for."""
-    try:
-        new, old, *_ = (*map(float, re.split(r"[:/]|-?for-?", ratio, maxsplit=1)), 1.0)
-        shares = new / old
-    except (ValueError, ZeroDivisionError):
-        raise ParameterError(f"The ratio must be like 4, 1.25 or 5:4; got {ratio!r}.") from None
-    day, opened = _one_date(ex_date, date), rt.PaperAccount(account)
+    shares = ratio_of(ratio)
+    day, opened = one_date(ex_date, date), rt.PaperAccount(account)
     confirm(opened, opened.declare_split(symbol, shares, day, note=note), as_json)
 
 
@@ -223,7 +227,7 @@ def dividend(
     as_json: JsonFlag = False,
 ) -> None:
     """Tell the account of a dividend. It replaces what the source reports for that ex-date."""
-    day, opened = _one_date(ex_date, date), rt.PaperAccount(account)
+    day, opened = one_date(ex_date, date), rt.PaperAccount(account)
     confirm(opened, opened.declare_dividend(symbol, amount, day, note=note), as_json)
 
 
@@ -285,29 +289,8 @@ def close(
     confirm(opened, opened.close(date, note=note), as_json)
 
 
-@dataclass
-class _FillsFile:
-    dayfirst: Annotated[bool | None, Option(help="Whether 01/02/2024 is in February.")] = None
-    decimal: Annotated[str | None, Option(help='The decimal mark: "." or ",".')] = None
-    encoding: Annotated[str | None, Option(help="The file's encoding, such as cp1252.")] = None
-    sheet: Annotated[str | None, Option(help="The name of the workbook's sheet.")] = None
-
-
-@app.command()
-@with_groups
-def fills(
-    account: Account,
-    file: Annotated[Path, Argument(help="A table of fills.", show_default=False)],
-    reader: _FillsFile,
-    as_json: JsonFlag = False,
-) -> None:
-    """Record what you really traded, in an account opened with --venue manual.
-
-    The file has the columns id, date, shares, price and fee. For a trade that the account did not
-    order, give a symbol and a side in place of the id. A fill is never booked twice.
-    """
-    opened = rt.PaperAccount(account)
-    confirm(opened, opened.record_fills(file, **vars(reader)), as_json)
+for _command in paper_records.COMMANDS:
+    app.command()(_command)
 
 
 @app.command()
@@ -317,12 +300,6 @@ def undo(account: Account, as_json: JsonFlag = False) -> None:
     confirm(opened, opened.undo(), as_json)
 
 
-def _one_date(argument: str | None, option: str | None) -> str:
-    if (argument is None) == (option is None):
-        raise ParameterError("Give the ex-date once, as in 2020-08-31 or --date 2020-08-31.")
-    return str(argument or option)
-
-
 @app.command()
 def status(account: Account, as_json: JsonFlag = False) -> None:
     """Show the positions against their targets, the gain, and how well the account tracks."""
@@ -330,27 +307,24 @@ def status(account: Account, as_json: JsonFlag = False) -> None:
 
 
 @app.command()
+@with_groups
 def orders(
     account: Account,
+    out: TableOutput,
     history: Annotated[bool, Option("--all", help="List the orders of every step.")] = False,
     only_open: Annotated[
         bool, Option("--open", help="List only what is still to be filled.")
     ] = False,
     since: Annotated[str | None, Option(help="List the orders of this date and later.")] = None,
-    as_csv: Annotated[bool, Option("--csv", help="Print CSV instead of a table.")] = False,
-    as_json: JsonFlag = False,
-    output: Annotated[Path | None, Option(help="Also write a .csv or .json file.")] = None,
     basket: Annotated[
         Path | None, Option(help="Also write Interactive Brokers' basket file. Implies --open.")
     ] = None,
 ) -> None:
     """List the orders of the last step that made any. For those still to be sent, use --open."""
-    if as_csv and as_json:
-        raise ParameterError("--csv and --json exclude each other. Remove one.")
     opened = rt.PaperAccount(account)
     from robust_tracker.data.broker_files import basket_text
     from robust_tracker.data.periods import date_argument, label_text
-    from robust_tracker.export import csv_text, json_text, write_text
+    from robust_tracker.export import write_text
 
     is_simulated = opened._settings().venue == "simulated"
     # A simulated account fills at once, so whoever copies its orders must say since when.
@@ -366,18 +340,8 @@ def orders(
         notify(f"Wrote {basket}")
         if is_simulated and only_open and table.empty:
             notify("A simulated account fills its orders at once. To copy them, add --since DATE.")
-    csv, json = csv_text(table, index=False), json_text(table.to_dict("records")) + "\n"
-    if output is not None:
-        opened._check_destination(output)
-        write_text(output, json if output.suffix.lower() == ".json" else csv)
-    if as_csv or as_json:
-        say((csv if as_csv else json).removesuffix("\n"))
-    elif len(table):
-        print_table(table, index=False)
-    else:
-        say(
-            "No open orders." if only_open else f"No orders {f'since {since}' if since else 'yet'}."
-        )
+    when = f"since {since}" if since else "yet"
+    out.show(opened, table, "No open orders." if only_open else f"No orders {when}.")
 
 
 @app.command()

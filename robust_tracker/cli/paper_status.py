@@ -51,6 +51,12 @@ def show_status(state: "Status", as_json: bool) -> None:
             f"Shortfall against the reference prices, with fees: {state.shortfall:z,.2f} "
             f"({state.shortfall_rate:z.3%} of the amount filled)."
         )
+    if state.year_gains is not None:
+        short, long = state.year_gains["short"], state.year_gains["long"]
+        say(f"Realised this year: {short:z,.2f} short term and {long:z,.2f} long term.")
+    if state.do_not_buy:
+        listed = ", ".join(f"{symbol} until {day}" for symbol, day in state.do_not_buy.items())
+        say(f"To avoid a wash sale, do not buy in any account: {listed}.")
     if state.open_orders:
         say(f"Open orders: {state.open_orders}. `paper orders --open` lists them.")
     coming = f"Next rebalance: {state.next_rebalance or 'none'}."

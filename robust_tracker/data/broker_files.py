@@ -36,6 +36,8 @@ def basket_text(orders: pd.DataFrame) -> str:
     `orders` has the columns symbol, side and shares, and may have id and currency.
     """
     lines, cut = [_BASKET + ",OrderRef" * ("id" in orders)], []
+    contracts: dict[tuple[str, str], str] = {}
+    unsure = []
     for order in orders.to_dict("records"):
         parts = _SYMBOL.fullmatch(str(order["symbol"]).upper())
         currency = order.get("currency")
@@ -52,8 +54,26 @@ def basket_text(orders: pd.DataFrame) -> str:
             cut.append(str(order["symbol"]))
         name = parts[1].lstrip("0") if parts[4] == ".HK" else parts[1]
         symbol = f"{name} {parts[2] or parts[3] or ''}".strip()
+        other = contracts.setdefault((symbol, currency.upper()), str(order["symbol"]))
+        if other != str(order["symbol"]):
+            raise ParameterError(
+                f"A basket file would write both {other} and {order['symbol']} as {symbol} in "
+                f"{currency.upper()}, so the broker could trade the wrong company. Write the "
+                "orders as plain CSV, and enter these two yourself."
+            )
+        if shares and (parts[4] or currency.upper() != "USD"):
+            unsure.append(f"{order['symbol']} as {symbol}")
         line = f"{order['side'].upper()},{shares},{symbol},STK,SMART,{currency.upper()},DAY,MKT"
         lines += [f"{line},{order['id']}" if "id" in order else line] * (shares > 0)
+    if unsure:
+        warnings.warn(
+            "Outside the United States, Interactive Brokers' symbols may differ from Yahoo's, "
+            "and may name another company: Sanofi is SAN1 there, and SAN is Santander. Check "
+            "each of these contracts before you transmit the basket: "
+            f"{', '.join(dict.fromkeys(unsure))}.",
+            DataWarning,
+            stacklevel=3,
+        )
     if cut:
         warnings.warn(
             f"A basket file takes whole shares only, so fractions were left out of {len(cut)} of "

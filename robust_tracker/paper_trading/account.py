@@ -1,5 +1,6 @@
 """The paper account's public face."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +11,6 @@ import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.book.execution import Execution, check_execution
-from robust_tracker.data.files.options import Options
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.errors import ParameterError, RuinWarning
@@ -21,6 +21,7 @@ from robust_tracker.paper_trading.commands.stepping import StepResult, resolve_d
 from robust_tracker.paper_trading.commands.transfer import account_holdings, check_holdings
 from robust_tracker.paper_trading.errors import STOPS
 from robust_tracker.paper_trading.feed.history import SeenPrices
+from robust_tracker.paper_trading.records import BrokerRecords
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.schema import (
@@ -34,8 +35,6 @@ from robust_tracker.paper_trading.store.schema import (
     TWIN,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
-from robust_tracker.paper_trading.venues import manual
-from robust_tracker.paper_trading.venues.fills_file import read_fills
 from robust_tracker.paper_trading.views.orders import open_orders, orders_after
 from robust_tracker.paper_trading.views.page import account_html
 from robust_tracker.paper_trading.views.status import Status, read_status
@@ -46,7 +45,7 @@ if TYPE_CHECKING:
     from robust_tracker.portfolio.tracker import TrackerPortfolio
 
 
-class PaperAccount:
+class PaperAccount(BrokerRecords):
     """A paper-trading account in one SQLite file. `PaperAccount.init` makes a new one.
 
     The file is open only during a call, so a program never needs to release it.
@@ -105,6 +104,7 @@ class PaperAccount:
         constituents: FilePath | list[FilePath] | None = None,
         exchange: str | None = None,
         venue: str = SIMULATED,
+        split_adjusted: bool = False,
         **reader: Any,
     ) -> Self:
         """Make an account. Nothing is traded until its first step.
@@ -138,7 +138,8 @@ class PaperAccount:
             A step stops if a price rises by more than this share in one bar, or falls by the same
             factor: 0.4 stops at +40 % and at −28.6 %. A step also stops if a holding's move, net
             of the index's, is within 4 % of what a usual split would cause, unless the holding
-            had as large a move in the 26 bars before.
+            had as large a move in the 26 bars before. A stock that the account neither holds nor is
+            about to buy only gets a note.
         turnover_limit
             A step stops if a rebalance's purchases plus sales exceed this share of the value.
         holdings
@@ -161,6 +162,9 @@ class PaperAccount:
             the keys in the environment variables APCA_API_KEY_ID and APCA_API_SECRET_KEY; the
             account then opens with Alpaca's positions and cash, not with the execution's cash.
             The twin is always simulated, and with real orders the `delay` applies only to the twin.
+        split_adjusted
+            The files' closes are adjusted for splits, so a move within the `jump_limit` is never
+            taken for one. Yahoo's prices always count as such.
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
             `dividends` must be a path or "cash"; Yahoo's dividends are always paid in cash.
@@ -177,6 +181,8 @@ class PaperAccount:
         source = describe_source(
             file.parent, files, tickers, index, assets, start, frequency, exchange, reader
         )
+        is_adjusted = checks.flag("split_adjusted", split_adjusted)
+        source = dataclasses.replace(source, split_adjusted=is_adjusted)
         costs, held = check_execution(execution), check_holdings(holdings, source)
         limits = (stale_days, jump_limit, turnover_limit)
         open_account(file, rule, source, costs, held, resolve_date(as_of), limits, venue)
@@ -220,8 +226,8 @@ class PaperAccount:
           is over 2 % of the price, the price's fall settles the question instead.
         - Each step compares the account's last 100 bars with the source. If most of an asset's
           prices have changed, including the latest, the account takes the change for an adjustment
-          for a dividend or a split, and scales its shares. A split or dividend whose date the
-          source moves by up to ten days is not booked again.
+          for a dividend or a split, and a simulated one scales its shares. A split or dividend
+          whose date the source moves by up to ten days is not booked again.
         - A step downloads Yahoo's prices from 45 days before the account's last bar, without the
           cache. It downloads an asset's whole history only if those prices have changed. Yahoo's
           errors are repaired only for stocks listed in London, Johannesburg and Tel Aviv.
@@ -277,8 +283,8 @@ class PaperAccount:
         """Tell the account of a split that the source neither reports nor adjusts for.
 
         The split is booked once, even if the source reports it later. If the split is in the past,
-        the next step adds the missing shares, and corrects the returns that later decisions use.
-        To correct the steps since the split as well, `undo` those steps first.
+        a real account books it on its own date. A simulated one adds the missing shares at the next
+        step; to correct its steps since the split as well, `undo` them first.
 
         Parameters
         ----------
@@ -386,70 +392,12 @@ class PaperAccount:
         with account_file.writing(self.path) as store:
             return instructions.schedule(store, resolve_date(None), CLOSE, date, note)
 
-    def record_fills(
-        self,
-        fills: pd.DataFrame | FilePath,
-        *,
-        dayfirst: bool | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        sheet: str | int | None = None,
-    ) -> str:
-        """Book what was really traded, in an account with `venue="manual"`.
-
-        Either every row is booked, or none. A fill that the account already has is left out, so
-        the same growing file can be given every day. `undo` takes the last call back.
-
-        Parameters
-        ----------
-        fills
-            A table or a file with a row for each fill, and these columns:
-
-            - id: the order's id, from `open_orders`. Leave it empty for a trade that the account
-              did not order. Without this column, fills are matched to orders by symbol and side.
-            - date, shares, price: of the fill, with the price in the asset's own currency. An order
-              may be filled in parts, and after it has expired.
-            - fee (optional): in the account's currency. It is a cost whatever its sign.
-            - symbol, side: needed only without an id. The side is "buy" or "sell"; without one,
-              negative shares are a sale.
-            - fill_id (optional): the broker's name for the fill. It tells apart two fills with the
-              same symbol, date, shares and price that are recorded in different calls.
-        dayfirst, decimal, encoding, sheet
-            See `read_market`.
-
-        Returns
-        -------
-        str
-            The note that the account keeps.
-
-        Raises
-        ------
-        DataError
-            If a row cannot be read, names an unknown order or asset, or fills more than is left of
-            its order.
-
-        Examples
-        --------
-        >>> market = rt.load_sample("simulated")
-        >>> market.prices.assign(IDX=market.index).to_csv("prices.csv")
-        >>> day, strategy = market.prices.index[26], rt.EqualWeight(26)
-        >>> account = rt.PaperAccount.init(
-        ...     "manual.db", strategy, "prices.csv", index="IDX", as_of=day, venue="manual"
-        ... )
-        >>> orders = account.step(day).open_orders
-        >>> account.record_fills(orders.assign(price=orders["reference_price"], fee=1.0))
-        'Recorded 20 fills.'
-        """
-        lines = read_fills(fills, Options(dayfirst, decimal, encoding=encoding, sheet=sheet))
-        with account_file.writing(self.path) as store:
-            return manual.record_fills(store, resolve_date(None), lines)
-
     def undo(self) -> str:
         """Take back the last thing that changed the account, and return a note that names it.
 
-        That may be a step, a recording of fills, a deposit, a declaration or a change. Each further
-        call goes one further back, as far as the opening. To redo a step, step again. What was
-        sent to Alpaca or filled there cannot be taken back.
+        That may be a step, a recording or a correction of fills, a deposit, a declaration or a
+        change. Each further call goes one further back, as far as the opening. To redo a step, step
+        again. What was sent to Alpaca or filled there cannot be taken back.
         """
         with account_file.writing(self.path) as store:
             return instructions.undo(store, resolve_date(None))
@@ -526,7 +474,7 @@ class PaperAccount:
         self._check_destination(path)
         with account_file.rehearsal(self.path) as store:
             history = SeenPrices.load(store)
-            portfolios = [_portfolio(store, history, book) for book in BOOKS]
+            portfolios = [_portfolio(store, history, book, for_page=True) for book in BOOKS]
             page = account_html(store, history, history.settings.folder(self.path), portfolios)
         write_text(path, page)
 
@@ -553,11 +501,13 @@ class PaperAccount:
             )
 
 
-def _portfolio(store: Store, history: SeenPrices, book: str) -> "TrackerPortfolio":
+def _portfolio(
+    store: Store, history: SeenPrices, book: str, *, for_page: bool = False
+) -> "TrackerPortfolio":
     # vectorbt takes seconds to import, and a step does not need it.
     from robust_tracker.paper_trading.views.portfolio import to_portfolio
 
-    return to_portfolio(store, history, book)
+    return to_portfolio(store, history, book, for_page=for_page)
 
 
 def _strategy(given: Any) -> Tracker:

@@ -24,7 +24,7 @@ from robust_tracker.engine.runner import BarResult
 from robust_tracker.paper_trading.feed.actions import still_to_book
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.lots import day_of, first_lots, tax_at
-from robust_tracker.paper_trading.sources import Action
+from robust_tracker.paper_trading.sources import Action, Reorganisation
 from robust_tracker.paper_trading.store.schema import (
     ADJUSTMENT,
     BORROW_FEE,
@@ -34,16 +34,19 @@ from robust_tracker.paper_trading.store.schema import (
     FILL_REASONS,
     IN_LIEU,
     MAIN,
+    MERGER,
+    OTHER_PURCHASE,
+    SPIN_OFF,
     SPLIT,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
-from robust_tracker.tax.lots import Lots
+from robust_tracker.tax.lots import Lot, Lots
 
 
 class StoredBook:
     """`book` as it stood at `date`, the last stored bar, or else at the account's opening."""
 
-    pays_fractions = True  # With whole shares, the fraction that a split leaves becomes cash.
+    pays_fractions = True  # With whole shares, the fraction that a conversion leaves becomes cash.
 
     def __init__(self, store: Store, name: str, history: SeenPrices, until: str = END) -> None:
         """With `until`, it is the book after the last stored bar up to that date."""
@@ -58,6 +61,10 @@ class StoredBook:
         for action in history.actions:
             if action.date > self.date and action.symbol in self.columns:
                 self._actions[action.date].append(action)
+        self._changes = [
+            x for x in self.settings.reorganisations(is_real=False) if not history.is_restated(x)
+        ]
+        self.prices = history.marks[self.next_bar - 1]  # those that `value` was worked out with
 
     @property
     def next_bar(self) -> int:
@@ -89,6 +96,7 @@ class StoredBook:
         stop = bisect.bisect_right(self.history.dates, min(until, self.date))
         for bar in range(past.next_bar, stop):
             date = self.history.dates[bar]
+            self._add_other_purchases(lots, past.date, date)
             lots.today, lots.tax = day_of(date), tax_at(self.settings, MAIN, date) or lots.tax
             for event in past.events(bar):
                 past.book.apply(event)
@@ -96,7 +104,15 @@ class StoredBook:
             for event in trades[date]:
                 if with_trades or date < until or isinstance(event, Delisting):
                     past.book.apply(event)
+        self._add_other_purchases(lots, past.date, END)  # A planned one also washes a loss.
         return lots
+
+    def _add_other_purchases(self, lots: Lots, after: str, until: str) -> None:
+        for entry in self.settings.of_kind(OTHER_PURCHASE):
+            if after < entry.date <= until:
+                day, symbol = day_of(entry.date), entry.detail["symbol"]
+                lots.add(symbol, Lot(day, 0, entry.detail["count"], 0.0, day), elsewhere=True)
+                lots.wash(symbol)
 
     def _stored_trades(self) -> dict[str, list[Event]]:
         """Each bar's delistings and fills. All its other events follow from `events`."""
@@ -127,20 +143,27 @@ class StoredBook:
         return Book(shares, value - float(worth(shares, closes).sum()))
 
     def apply_pending(self, until: str | None = None) -> float:
-        """Count in, without writing, the flows and the past splits that the next bar will book.
+        """Count in, without writing, the flows and the past events that the next bar will book.
 
         Return those flows. With `until`, they include later ones up to that date.
         """
         flow = self.settings.flow(self.date, until or day_after(self.history.dates[-1]))
         self.book.apply(Flow(flow))
         self.value += flow
+        if self.date:
+            before = self.book.value(self.prices)
+            for event in self._pending_events():
+                self.book.apply(event)
+            self.value += np.nan_to_num(self.book.value(self.prices) - before)
+        return flow
+
+    def _pending_events(self) -> Iterator[Event]:
         for action in still_to_book(self.history):
             if action.kind == SPLIT and action.symbol in self.columns:
-                closes = self.history.marks[self.next_bar - 1]
-                before = self.book.value(closes)
-                self.book.apply(self._late_split(action, closes))
-                self.value += np.nan_to_num(self.book.value(closes) - before)
-        return flow
+                yield self._late_split(action, self.prices)
+        for change in self._changes:
+            if change.ex_date <= self.date < change.known_from:
+                yield from self._simulated(change, self.prices)
 
     def events(self, bar: int) -> Iterator[Event]:
         """A bar's corporate actions and its flow. Each must be applied before the next is made."""
@@ -154,27 +177,59 @@ class StoredBook:
                     was_split[event.into] = True
                 yield event
         rounded = np.flatnonzero(was_split & (self.settings.costs(date).lot_sizes >= 1))
-        if rounded.size and self.pays_fractions:
-            yield from self._without_fractions(rounded, closes)
+        if rounded.size:
+            yield _in_lieu(rounded, shares[rounded], closes[rounded])
+        for change in self._changes:
+            if self.date < max(change.ex_date, change.known_from) <= date:
+                yield from self._simulated(change, closes)
         if flow := self.settings.flow(self.date, date):
             yield Flow(flow)
 
-    def _without_fractions(self, assets: Ints, closes: Floats) -> Iterator[Event]:
-        held = self.book.shares[assets]
-        whole = np.trunc(held.round(3))  # So 399.9999 does not become 399.
-        yield CashInLieu(assets, held - whole, closes[assets])
+    def _simulated(self, change: Reorganisation, closes: Floats) -> Iterator[Event]:
+        """A late spin-off gives what the shares of its ex-date were due, or else its worth."""
+        asset = self.columns[change.symbol]
+        held = due = self.book.shares[asset]
+        if change.kind == SPIN_OFF and change.ex_date <= self.date:
+            due = self._entitled(change)
+        if due * held > 0:
+            yield from self.converted(change._replace(ratio=change.ratio * (due / held)), self.book)
+        elif due:
+            amount = due * change.ratio * closes[self.columns[str(change.into)]]
+            yield Distribution(np.array([asset]), np.array([amount]), IN_LIEU)
+
+    def converted(
+        self, change: Reorganisation, book: Book, price: float | None = None
+    ) -> Iterator[Event]:
+        """The conversion of a holding and, with whole shares, the cash for its fraction."""
+        asset, into = self.columns[change.symbol], self.columns[change.into or change.symbol]
+        held, cash = (
+            book.shares[asset],
+            change.cash / self.history.rate(change.symbol, change.ex_date),
+        )
+        if held or change.is_split:
+            price = price or self.history.price_on(self.assets[into], change.ex_date)
+            yield Conversion(asset, into, held, change.ratio, cash, change.cost_share, price)
+        is_whole = self.settings.costs(change.ex_date).lot_sizes[into] >= 1
+        if held * change.ratio % 1 and is_whole and self.pays_fractions:
+            yield _in_lieu(np.array([into]), np.array([held * change.ratio]), np.array([price]))
 
     def _events_of(self, action: Action, closes: Floats) -> Iterator[Event]:
         asset, is_late = self.columns[action.symbol], self.history.is_late(action)
         held = self.book.shares[asset]
         if action.kind in DISTRIBUTIONS:
-            if entitled := self._entitled(action) if is_late else held:
-                cash = action.value / self.history.rate(action.symbol, action.ex_date)
-                yield Distribution(np.array([asset]), np.array([entitled * cash]), action.kind)
+            yield from self.paid(action, self._entitled(action) if is_late else held)
         elif is_late:
             yield self._late_split(action, closes)
         else:
             yield Conversion(asset, asset, held, action.factor)
+
+    def paid(self, action: Action, shares: float) -> Iterator[Event]:
+        """The cash that a distribution pays on so many shares."""
+        if shares:
+            cash = shares * (action.value / self.history.rate(action.symbol, action.ex_date))
+            yield Distribution(
+                np.array([self.columns[action.symbol]]), np.array([cash]), action.kind
+            )
 
     def _late_split(self, split: Action, closes: Floats) -> Event:
         """The missing shares, or their worth if the position has since been closed or reversed."""
@@ -184,7 +239,7 @@ class StoredBook:
             return Conversion(asset, asset, held, 1 + extra / held)
         return Distribution(np.array([asset]), np.array([extra and extra * closes[asset]]), IN_LIEU)
 
-    def _entitled(self, action: Action) -> float:
+    def _entitled(self, action: Action | Reorganisation) -> float:
         """The shares that were held going into a past ex-date."""
         dates, asset = self.history.dates, self.columns[action.symbol]
         bar = bisect.bisect_left(dates, action.ex_date)
@@ -205,7 +260,8 @@ class StoredBook:
             i: (0.0, closes[i], None, 0.0, FILL_REASONS[orders.reasons[i]])
             for i in np.flatnonzero(orders.reasons).tolist()
         }
-        converted: set[int] = set()
+        split: set[int] = set()
+        origins: dict[int, int] = {}  # of the shares that a merger or a spin-off gave or took
         cash, traded = [], np.zeros(closes.size)
         for event in result.events:
             cash += [row for row in self._cash_rows(event) if row[-1]]
@@ -217,20 +273,26 @@ class StoredBook:
                 case Delisting():
                     why_not = FILL_REASONS[DELISTED]
                     fills |= {i: (-n, x, x, 0.0, why_not) for i, n, x in zip(*event, strict=True)}
+                case Conversion() if event.is_split:
+                    split |= {event.asset} if event.shares and event.ratio != 1 else set()
                 case Conversion():
-                    converted |= {event.asset} if event.shares and event.ratio != 1 else set()
+                    origins |= {event.asset: event.asset, event.into: event.asset}
                 case Flow() | CashInLieu() | Distribution() | BorrowFee():
                     pass
                 case _:
                     assert_never(event)
         before = self._stored if self.date else self._opening_shares()
-        untraded = {i: self.book.shares[i] - fills.get(i, (0.0,))[0] for i in sorted(converted)}
+        untraded = {i: self.book.shares[i] - fills.get(i, (0.0,))[0] for i in {*split, *origins}}
+        # A split that leaves nothing, or that found nothing at the bar's start, has no ratio.
+        origins |= {i: i for i in split - {*origins} if before[i] * untraded[i] <= 0}
         amount = np.abs(worth(traded, closes)).sum()
         turnover = amount / result.planner.value if result.planner.value > 0 else 0.0
         tables: dict[str, Sequence[tuple[object, ...]]] = {
             "fills": [(self.assets[i], *row, catch_up) for i, row in fills.items()],
-            "conversions": [
-                (self.assets[i], before[i], x) for i, x in untraded.items() if before[i]
+            "conversions": [(self.assets[i], before[i], untraded[i]) for i in split - {*origins}],
+            "exchanges": [
+                (self.assets[i], self.assets[origin], untraded[i] - before[i])
+                for i, origin in origins.items()
             ],
             "cash": cash,
             "balances": [(self.book.cash, result.value, result.cost, turnover)],
@@ -241,6 +303,7 @@ class StoredBook:
         moved = np.flatnonzero(shares != self._stored)
         self.store.add("positions", ((self.name, self.assets[i], date, shares[i]) for i in moved))
         self.date, self.value, self._stored = date, result.value, shares.copy()
+        self.prices = closes
 
     def _opening_shares(self) -> Floats:
         return np.array([self.settings.opening.shares.get(symbol, 0.0) for symbol in self.assets])
@@ -250,7 +313,7 @@ class StoredBook:
             case Flow():
                 return [(None, DEPOSIT, event.amount)]
             case Conversion():
-                return []
+                return [(self.assets[event.asset], MERGER, event.shares * event.cash)]
             case Fill():
                 amounts = {"trade": -event.shares * event.prices, "fees": -event.fees}
             case Delisting():
@@ -265,3 +328,8 @@ class StoredBook:
                 assert_never(event)
         symbols = [self.assets[i] for i in event.assets]
         return [(x, kind, each[n]) for n, x in enumerate(symbols) for kind, each in amounts.items()]
+
+
+def _in_lieu(assets: Ints, received: Floats, prices: Floats) -> CashInLieu:
+    whole = np.trunc(received.round(3))  # So 399.9999 does not become 399.
+    return CashInLieu(assets, received - whole, prices)

@@ -1,16 +1,17 @@
 """The tax rules of an account's books, and the lots that the account opened with."""
 
 import datetime as dt
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from robust_tracker.data.holdings import TAX_TABLES, Holdings
 from robust_tracker.paper_trading.settings import AccountSettings
-from robust_tracker.paper_trading.store.schema import MAIN
-from robust_tracker.tax.lots import Lots
-from robust_tracker.tax.rules import Tax
+from robust_tracker.paper_trading.store.schema import ALPACA, MAIN
+from robust_tracker.tax.lots import Lots, Sale
+from robust_tracker.tax.rules import FIFO, Tax
 from robust_tracker.tax.tables import for_assets, opening_lots
 
 
@@ -18,9 +19,9 @@ def tax_at(settings: AccountSettings, book: str, date: str) -> Tax | None:
     """The rules of a book's lots. A twin that may hold short positions keeps none."""
     now = settings.at(date)
     strategy = now.strategies[book]
-    tax = now.execution.tax or (
-        Tax() if "risk_aversion" in strategy and "lam" in strategy else None
-    )
+    tax = now.execution.tax or (Tax() if now.weighs_tax else None)
+    if tax and settings.venue == ALPACA:  # That broker cannot be told which lots to sell.
+        tax = replace(tax, lots=FIFO)
     is_long = book == MAIN or strategy.get("constraints", {}).get("long_only")
     return for_assets(tax, settings.assets) if tax and is_long else None
 
@@ -62,3 +63,14 @@ def first_lots(settings: AccountSettings) -> Lots:
 
 def day_of(date: str) -> int:
     return dt.date.fromisoformat(date).toordinal()
+
+
+def trial_sale(
+    lots: Lots, symbol: str, shares: float, price: float, named: Iterable[tuple[int, float]] = ()
+) -> list[Sale]:
+    """The parts of lots that a sale at `price`, less costs, would take. `lots` stay as they are."""
+    trial = lots.copy()
+    trial.put(symbol, trial.of(symbol))  # So the sale is not taken for a part of the last one.
+    count, shares = len(trial.sales), min(shares, sum(lot.shares for lot in trial.of(symbol)))
+    trial.trade(symbol, -shares, price, 0.0, named=named)
+    return trial.sales[count:]

@@ -29,6 +29,7 @@ from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
 from robust_tracker.paper_trading.store import states
 from robust_tracker.paper_trading.store.rows import Note
 from robust_tracker.paper_trading.store.schema import MAIN, REBALANCE, STRATEGY
+from robust_tracker.paper_trading.store.tables import END
 from robust_tracker.risk.forecast import Forecaster
 from robust_tracker.strategy.base import Tracker, make_panel
 from robust_tracker.strategy.files import from_settings
@@ -76,9 +77,11 @@ class StoredRunner(Runner):
         self._last_decision: int | None = None
 
     @classmethod
-    def run(cls, book: StoredBook, folder: Path, newest: str, panels: Panels) -> list[Note]:
-        """Bring a book up to date, or to its end. Return notes, and excesses of turnover."""
-        dates, first, notes = book.history.dates, book.next_bar, []
+    def run(
+        cls, book: StoredBook, folder: Path, newest: str, panels: Panels, until: str = END
+    ) -> list[Note]:
+        """Run a book's bars up to `until`. Return notes, and excesses of turnover."""
+        dates, first, notes = [x for x in book.history.dates if x <= until], book.next_bar, []
         changes = {bisect.bisect_left(dates, x.date) for x in book.settings.of_kind(STRATEGY)}
         starts = sorted(bar for bar in {first, *changes} if first <= bar < len(dates))
         for start, stop in itertools.pairwise([*starts, len(dates)]):

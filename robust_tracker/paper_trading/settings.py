@@ -14,14 +14,17 @@ from robust_tracker.book.execution import RATES, Execution
 from robust_tracker.data.currencies import Quotation
 from robust_tracker.data.universe import Universe
 from robust_tracker.paper_trading.errors import AccountError
-from robust_tracker.paper_trading.sources import Source
+from robust_tracker.paper_trading.sources import Reorganisation, Source
 from robust_tracker.paper_trading.store.schema import (
+    ADJUSTMENT,
     CLOSE,
     DEPOSIT,
     EXECUTION,
     MAIN,
+    MERGER,
     RENAME,
     SIMULATED,
+    SPIN_OFF,
     STRATEGY,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
@@ -30,7 +33,7 @@ from robust_tracker.strategy.files import deciding_part, window_in
 # The settings whose keys or items are symbols.
 _BY_SYMBOL = {*RATES, "lot_size", "min_weight", "max_weight", "exclude", "assets", "tickers"}
 _BY_SYMBOL |= {"left_out", "symbol", "symbols", "shares", "prices", "sectors", "currencies"}
-_BY_SYMBOL |= {"same_stock", "trading_cost"}
+_BY_SYMBOL |= {"same_stock", "into", "trading_cost"}
 
 
 class Instruction(NamedTuple):
@@ -94,6 +97,8 @@ class AccountSettings:
     venue, broker
         Where the orders are filled. For a broker: the "account" there, the "prefix" of this
         account's order ids, and the "ignored" symbols that it holds besides.
+    weighs_tax
+        Whether the strategy needs lots, even if the execution names no tax.
     instructions
         In the order in which they take effect.
     since
@@ -120,6 +125,7 @@ class AccountSettings:
     last_old_step: int = -1
     venue: str = SIMULATED
     broker: dict[str, Any] = field(default_factory=dict)
+    weighs_tax: bool = False
     instructions: tuple[Instruction, ...] = ()
     since: str = ""
 
@@ -142,7 +148,11 @@ class AccountSettings:
         changes: dict[str, Any] = {"since": self.opened}
         for entry in self.instructions:
             if entry.date <= date and entry.kind == STRATEGY:
-                changes |= {**entry.detail, "since": max(entry.date, self.opened)}
+                changes |= {
+                    "weighs_tax": False,
+                    **entry.detail,
+                    "since": max(entry.date, self.opened),
+                }
             elif entry.date <= date and entry.kind == EXECUTION:
                 changes["execution"] = Execution(**entry.detail)
         return dataclasses.replace(self, **changes)
@@ -175,6 +185,15 @@ class AccountSettings:
     def of_kind(self, *kinds: str) -> list[Instruction]:
         """Some of the instructions."""
         return [entry for entry in self.instructions if entry.kind in kinds]
+
+    def reorganisations(self, *, is_real: bool) -> list[Reorganisation]:
+        """The declared mergers and spin-offs of a real or a simulated book, as last corrected."""
+        found: list[Reorganisation] = []
+        for entry in sorted(self.of_kind(MERGER, SPIN_OFF, ADJUSTMENT), key=lambda x: x.step):
+            new = Reorganisation(kind=entry.kind, ex_date=entry.date, **entry.detail)
+            if is_real or not new.only_real:
+                found = [*(old for old in found if not old.is_corrected_by(new)), new]
+        return sorted(found, key=lambda each: each.ex_date)
 
     def flow(self, after: str, until: str) -> float:
         """The deposits less the withdrawals between two dates."""

@@ -1,5 +1,6 @@
 """Where the prices come from, and what that source says today."""
 
+import datetime as dt
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +14,7 @@ from robust_tracker.data.periods import label_text
 # Yahoo's prices have single precision, and differ a little from one download to the next.
 NOISE = 1e-5
 CASH = "cash"  # as the reader's `dividends`: those in the files of prices
+_CORRECTED_DAYS = 365
 
 
 class Action(NamedTuple):
@@ -30,6 +32,34 @@ class Action(NamedTuple):
     factor: float
 
 
+class Reorganisation(NamedTuple):
+    """A split, a merger or a spin-off. See `Conversion`; here `cash` is in the asset's currency."""
+
+    kind: str
+    symbol: str
+    ex_date: str
+    into: str | None
+    ratio: float
+    cash: float = 0.0
+    cost_share: float = 1.0
+    known_from: str = ""  # A simulated book does not go back, and so books it no earlier.
+    only_real: bool = False  # A simulated book has already booked it in another way.
+
+    @property
+    def is_split(self) -> bool:
+        return self.into == self.symbol
+
+    def is_corrected_by(self, later: "Reorganisation") -> bool:
+        """A stock merges once, and spins off one company once."""
+        is_same = (self.kind, self.symbol) == (later.kind, later.symbol) and not self.is_split
+        is_near = abs(days_between(self.ex_date, later.ex_date)) <= _CORRECTED_DAYS
+        return is_same and is_near and (self.cost_share == 1 or self.into == later.into)
+
+
+def days_between(earlier: str, later: str) -> int:
+    return (dt.date.fromisoformat(later) - dt.date.fromisoformat(earlier)).days
+
+
 @dataclass(frozen=True)
 class Source:
     """Files, or else Yahoo. A relative path starts at the account's folder.
@@ -45,6 +75,8 @@ class Source:
         Today's symbol for each former one.
     exchange, followed
         The trading calendar that the user named, and the one that the last step followed.
+    split_adjusted
+        The user says that the files' closes are adjusted for splits.
     """
 
     files: list[str]
@@ -62,6 +94,7 @@ class Source:
     renamed: dict[str, str] = field(default_factory=dict)
     exchange: str | None = None
     followed: str | None = None
+    split_adjusted: bool = False
 
     @property
     def currency(self) -> str | None:

@@ -1,5 +1,7 @@
 """The basket of orders, and positions that can be read again."""
 
+import contextlib
+
 import pandas as pd
 import pytest
 
@@ -24,7 +26,17 @@ def basket(symbol, shares=3.0, **more):
     ],
 )
 def test_a_basket_spells_symbols_as_the_broker_does(symbol, more, name, currency):
-    assert basket(symbol, **more) == [f"SELL,3,{name},STK,SMART,{currency},DAY,MKT"]
+    doubt = pytest.warns(rt.DataWarning, match=f"Check each of these contracts.*{symbol} as {name}")
+    with contextlib.nullcontext() if currency == "USD" else doubt:
+        assert basket(symbol, **more) == [f"SELL,3,{name},STK,SMART,{currency},DAY,MKT"]
+
+
+def test_a_basket_refuses_two_companies_under_one_contract():
+    orders = pd.DataFrame({"symbol": ["MRK", "SAN.PA", "MRK.DE"], "side": "buy", "shares": 3})
+    with pytest.warns(rt.DataWarning, match="SAN.PA as SAN, MRK.DE as MRK"):
+        assert len(basket_text(pd.concat([orders, orders])).splitlines()) == 7
+    with pytest.raises(rt.ParameterError, match=r"both SAN\.PA and SAN\.MC as SAN in EUR"):
+        basket_text(orders.replace("MRK.DE", "SAN.MC"))
 
 
 @pytest.mark.parametrize("symbol", ["=A1", "A,B", "Apple Computer", "PETR4.SA"])

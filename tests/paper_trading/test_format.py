@@ -111,7 +111,7 @@ def test_only_a_write_migrates_and_it_leaves_a_backup(stored, yahoo, tmp_path):
     (taken := tmp_path / "stored.db.v1.bak").write_text("somebody else's")
     stored.deposit(100)
     backup = tmp_path / "stored.db.v1-2.bak"
-    assert (version(stored.path), version(backup), dump(backup)) == (3, 1, rows)
+    assert (version(stored.path), version(backup), dump(backup)) == (4, 1, rows)
     assert taken.read_text() == "somebody else's"
     assert stored.status().notes[-1].endswith("kept as stored.db.v1-2.bak.")
 
@@ -159,7 +159,7 @@ def test_version_2_migrates_at_its_first_write_and_keeps_every_row(tmp_path):
     assert (account.path.read_bytes(), version(account.path)) == (before, 2)
     account.rebalance("2030-01-01")
     backup = tmp_path / "account_waiting.db.v2.bak"
-    assert (version(account.path), version(backup), dump(backup)) == (3, 2, rows)
+    assert (version(account.path), version(backup), dump(backup)) == (4, 2, rows)
     assert set(rows) < set(dump(account.path))
     filled = account.step(released.date_of(released.CONTINUED[0])).orders
     assert set(filled["id"]) & set(waiting["id"])

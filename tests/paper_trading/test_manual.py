@@ -67,6 +67,7 @@ def test_given_the_reference_prices_it_equals_the_simulated_account(tmp_path, ta
         account.declare_split("B", 1.25, DAYS[20])
         account.declare_dividend("A", 0.5, DAYS[19])
     expected, account = twins
+    account.declare_merger("E", DAYS[25], cash=0.9 * table.loc[DAYS[23], "E"])
     for day in DAYS[WINDOW:30]:
         expected.step(day, accept="missing")
         orders = account.step(day, accept="missing").open_orders

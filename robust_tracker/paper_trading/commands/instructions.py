@@ -1,9 +1,12 @@
 """What a user can tell an account between steps: deposits, declarations and changes."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.book.execution import Execution
@@ -29,14 +32,17 @@ from robust_tracker.paper_trading.store.schema import (
     EXECUTION,
     INCLUDE,
     MAIN,
+    OTHER_PURCHASE,
     REBALANCE,
     RENAME,
+    SIMULATED,
     SPLIT,
     STRATEGY,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
 from robust_tracker.paper_trading.venues.book import main_book
-from robust_tracker.paper_trading.venues.runner import rebook
+from robust_tracker.paper_trading.venues.runner import checked_rebooking, rebooking
+from robust_tracker.paper_trading.venues.statement import assets_of
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.files import plain
 
@@ -75,7 +81,7 @@ def deposit(store: Store, today: str, amount: float, date: Any, note: str) -> st
             "Withdraw less than its value."
         )
     text = f"{'Deposit' if amount > 0 else 'Withdrawal'} of {abs(amount):,.2f}, booked {when}."
-    return _write(store, today, _with_note(text, note), day, DEPOSIT, {"amount": amount})
+    return _write(store, today, with_note(text, note), day, DEPOSIT, {"amount": amount})
 
 
 def schedule(store: Store, today: str, kind: str, date: Any, note: str) -> str:
@@ -86,7 +92,7 @@ def schedule(store: Store, today: str, kind: str, date: Any, note: str) -> str:
         REBALANCE: f"The account will rebalance {when}.",
         CLOSE: f"The account will sell everything {when}, and is closed once it holds no shares.",
     }
-    return _write(store, today, _with_note(texts[kind], note), day, kind, {})
+    return _write(store, today, with_note(texts[kind], note), day, kind, {})
 
 
 def undo(store: Store, today: str) -> str:
@@ -98,10 +104,8 @@ def undo(store: Store, today: str) -> str:
             "The last step made orders or booked fills at Alpaca, and those cannot be taken back. "
             "To change what the account holds, use `rebalance` or `change`."
         )
-    text = store.undo(today)
-    if dates:
-        rebook(store, SeenPrices.load(store), min(dates))
-    return text
+    with rebooking(store, SeenPrices.load(store)):
+        return store.undo(today)
 
 
 def declare(
@@ -109,7 +113,7 @@ def declare(
 ) -> str:
     """Enter a split or a dividend that the account does not have yet."""
     history, day = SeenPrices.load(store), label_text(date_argument("date", date))
-    symbol = _find(symbol, history.settings.symbols)
+    symbol = find_symbol(symbol, history.settings.symbols)
     action = Action("", symbol, kind, day, value, value)
     if day <= history.dates[0]:
         raise ParameterError(f"date must be after the first bar, {history.dates[0]}; got {day}.")
@@ -121,20 +125,57 @@ def declare(
             )
     text = f"Declared {actions.name_of(action)}."
     if day <= history.dates[-1]:
-        if kind == SPLIT and not actions.is_missing_from_prices(history, action):
+        # A real book's shares have not followed closes that were restated for the split.
+        is_real = history.settings.venue != SIMULATED and day > history.settings.opened
+        is_due = is_real and actions.was_restated(history, action)
+        if kind == SPLIT and not (is_due or actions.is_missing_from_prices(history, action)):
             raise ParameterError(
                 f"The account's prices do not show {actions.name_of(action)}, or are already "
                 "adjusted for it. Check the date, which is the first day at the new price, and the "
                 "ratio, which is the new shares for each old one."
             )
-        if day > history.settings.opened:
+        if is_real and kind == SPLIT:
+            text += " The shares and values since then were worked out again."
+        elif day > history.settings.opened:
             text += (
                 f" The next step books the {kind} for the shares held on that day. The orders and "
                 "returns since then stay as they are, unless you undo those steps first."
             )
-    return _write(
-        store, today, _with_note(text, note), day, kind, {"symbol": symbol, "value": value}
+    with checked_rebooking(store, history):
+        return _write(
+            store, today, with_note(text, note), day, kind, {"symbol": symbol, "value": value}
+        )
+
+
+def add_other_purchases(store: Store, today: str, purchases: pd.DataFrame) -> str:
+    """Enter the purchases that the account does not have yet, from a list or from its opening."""
+    settings = AccountSettings.load(store)
+    if not tax_at(settings, MAIN, END):
+        raise AccountError(
+            "Other accounts' purchases matter only for tax, and this account has none. Turn it "
+            "on with `change` / `paper change --tax`."
+        )
+    known = Counter(
+        (x.detail["symbol"], x.date, x.detail["count"]) for x in settings.of_kind(OTHER_PURCHASE)
     )
+    known.update(
+        (x["symbol"], x["date"], x["shares"])
+        for x in settings.opening.tax_tables.get("other_purchases", [])
+    )
+    assets = assets_of(set(purchases["symbol"]), settings)
+    listed = Counter(
+        (assets.get(x.symbol, str(x.symbol)), label_text(x.date), x.shares)
+        for x in purchases.itertuples()
+    )
+    new, step = list((listed - known).elements()), store.this_write()
+    for symbol, day, count in new:
+        store.add_instruction(step, day, OTHER_PURCHASE, {"symbol": symbol, "count": count})
+    text = f"Added {len(new)} purchase{'s' * (len(new) != 1)} in other accounts."
+    if len(new) < len(purchases):
+        text += f" Left out {len(purchases) - len(new)} that the account already has."
+    if new:
+        store.log_step(today, [Note(OTHER_PURCHASE, text)])
+    return text
 
 
 def change(
@@ -163,7 +204,7 @@ def change(
         history, found = _add(before, reading, wanted.add, day)
         words.append(f"added {', '.join(wanted.add)}")
     settings = history.settings
-    if excluded := [_find(name, settings.assets) for name in wanted.exclude]:
+    if excluded := [find_symbol(name, settings.assets) for name in wanted.exclude]:
         found.append((day, EXCLUDE, {"symbols": excluded}))
         words.append(f"excluded {', '.join(excluded)}")
     if wanted.execution is not None:
@@ -186,7 +227,7 @@ def change(
         needed = python_files(settings.strategies_from(day_after(history.dates[-1])))
         settings = dataclasses.replace(settings, code={file: hashes[file] for file in needed})
     dataclasses.replace(history, settings=settings).save(store, before, step)
-    text = _with_note(f"Changed {when}: {'; '.join(words)}.", note)
+    text = with_note(f"Changed {when}: {'; '.join(words)}.", note)
     jumps = guards.check_newcomers(history, len(history.dates), len(before.settings.assets))
     text = " ".join([text, *(jump.text for jump in jumps)])
     store.add("notes", [(step, "change", text)])
@@ -204,8 +245,8 @@ def check_change(
     """Check the arguments of `PaperAccount.change`. Yahoo's symbols are put in capitals."""
     if not isinstance(rename := {} if rename is None else rename, Mapping):
         raise ParameterError(f"rename must be like {{'FB': 'META'}}; got {rename!r}.")
-    names = dict(zip(rename, _symbols("rename", rename.values(), source), strict=True))
-    added, excluded = _symbols("add", add, source), _symbols("exclude", exclude, source)
+    names = dict(zip(rename, clean_symbols("rename", rename.values(), source), strict=True))
+    added, excluded = clean_symbols("add", add, source), clean_symbols("exclude", exclude, source)
     if strategy is None and execution is None and not (added or excluded or names):
         raise ParameterError("There is nothing to change. Give a strategy, costs or assets.")
     if both := [name for name in added if name in (*excluded, *names, *names.values())]:
@@ -223,7 +264,7 @@ def read_to_add(
     return read(source, folder, today, Request([settings.assets[0], *names], last_bar))
 
 
-def _symbols(name: str, given: Any, source: Source) -> list[str]:
+def clean_symbols(name: str, given: Any, source: Source) -> list[str]:
     if isinstance(given, str):
         given = [given] if source.files else given.replace(",", " ").split()
     if not isinstance(given, Iterable) or isinstance(given, Mapping):
@@ -252,19 +293,19 @@ def _write(store: Store, today: str, text: str, day: str, kind: str, detail: Any
     return text
 
 
-def _with_note(text: str, note: str) -> str:
+def with_note(text: str, note: str) -> str:
     if not isinstance(note, str):
         raise ParameterError(f"note must be text; got {note!r}.")
     return f"{text} Note: {note}" if note else text
 
 
-def _find(name: object, symbols: list[str]) -> str:
+def find_symbol(name: object, symbols: list[str]) -> str:
     found = likely_assets([str(name)], symbols).get(str(name), str(name))
     return checks.choice("The symbol", found, symbols)
 
 
 def _new_names(settings: AccountSettings, rename: dict[str, str]) -> dict[str, str]:
-    names = {_find(old, settings.assets): new for old, new in rename.items()}
+    names = {find_symbol(old, settings.assets): new for old, new in rename.items()}
     for new in names.values():
         if not new or new in settings.symbols or list(names.values()).count(new) > 1:
             raise ParameterError(

@@ -21,6 +21,7 @@ from robust_tracker.data.market import Market
 from robust_tracker.data.periods import PERIODS_PER_YEAR, RESAMPLED, date_argument, label_text
 from robust_tracker.data.yahoo import download as yahoo
 from robust_tracker.engine.backtest import decide_all
+from robust_tracker.engine.strategy import WeighsTax
 from robust_tracker.errors import DataError, DataWarning, ParameterError, TrackerError
 from robust_tracker.paper_trading.commands import transfer
 from robust_tracker.paper_trading.feed import calendars, guards
@@ -253,7 +254,7 @@ def _write(
         history.save(store, empty, store.log_step(as_of))
         for entry in settings.instructions:
             store.add_instruction(*entry)
-        store.add("activities", past)
+        store.add_activities(past)
         cash = settings.opening.cash
         store.add("cash", [(book, settings.opened, None, DEPOSIT, cash) for book in BOOKS])
 
@@ -273,6 +274,7 @@ def describe_strategy(strategy: Tracker, market: Market, folder: Path) -> dict[s
         "strategies": dict(zip(BOOKS, stored, strict=True)),
         "names": dict(zip(BOOKS, named, strict=True)),
         "loss": loss_of(strategy),
+        "weighs_tax": isinstance(strategy, WeighsTax),
     }
 
 
@@ -301,7 +303,7 @@ def _warn(history: SeenPrices, reading: Reading, window: int, more: list[str]) -
     if found:
         caveats.append(
             f"The prices before the first decision hold suspicious moves ({len(found)} in all). "
-            f"{' '.join(text for _, text in found[:3])} "
+            f"{' '.join(note.text for note in found[:3])} "
             "If these prices are wrong, correct the source and open a new account."
         )
     lists = reading.constituents

@@ -16,9 +16,11 @@ from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.data.yahoo import history as yahoo_history
 from robust_tracker.errors import DataError, TrackerError, TrackerWarning
 from robust_tracker.paper_trading.book import StoredBook
-from robust_tracker.paper_trading.errors import STOPS
+from robust_tracker.paper_trading.errors import STOPS, AccountError
 from robust_tracker.paper_trading.feed import guards
+from robust_tracker.paper_trading.feed.actions import declared_actions, is_same, name_of
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
+from robust_tracker.paper_trading.feed.notes import summed_up
 from robust_tracker.paper_trading.feed.reading import read
 from robust_tracker.paper_trading.feed.reconcile import reconcile
 from robust_tracker.paper_trading.runner import Panels, StoredRunner, without_advice
@@ -26,17 +28,20 @@ from robust_tracker.paper_trading.settings import AccountSettings, fingerprints
 from robust_tracker.paper_trading.sources import Reading, Request
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.rows import Note
-from robust_tracker.paper_trading.store.schema import ALPACA, SIMULATED, TWIN
-from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.store.schema import ALPACA, BOOKS, MAIN, SIMULATED, SPLIT, TWIN
+from robust_tracker.paper_trading.store.tables import END, Store
 from robust_tracker.paper_trading.venues.alpaca import Alpaca
-from robust_tracker.paper_trading.venues.book import main_book
-from robust_tracker.paper_trading.venues.runner import RealRunner
-from robust_tracker.paper_trading.views.orders import open_orders, orders_after
+from robust_tracker.paper_trading.venues.book import RealBook, main_book
+from robust_tracker.paper_trading.venues.runner import RealRunner, rebook
+from robust_tracker.paper_trading.venues.timeline import Timeline
+from robust_tracker.paper_trading.views.attention import on_old_orders
+from robust_tracker.paper_trading.views.orders import open_orders, orders_after, waiting_orders
 
 # Fewer rows than this do not show their spacing.
 _TELLING_ROWS = 10
 # Yahoo is asked again for this much of the past, in which it may report an action late.
 _RECENT_DAYS, _RECENT_BARS = 45, 3
+_ATTEMPTS = 100  # while other programs keep writing to the account
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +78,9 @@ def resolve_date(as_of: Any) -> str:
 
 def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) -> StepResult:
     """Read the source before taking the lock, so that a slow download keeps nobody waiting."""
-    while True:
+    for _ in range(_ATTEMPTS):
         with account_file.reading(path) as store:
-            history, version = SeenPrices.load(store), store.last_write()
+            history, version = SeenPrices.load(store, as_of), store.last_write()
             if (
                 history.settings.closing <= history.dates[-1]
                 and main_book(store, history).is_closed
@@ -92,18 +97,21 @@ def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) ->
         with account_file.rehearsal(path) if dry_run else account_file.writing(path) as store:
             if store.last_write() != version:
                 continue  # Another write came in between, and may need more of the source.
+            history, coming = _declare_coming_splits(store, history, reading)
             if history.settings.venue != ALPACA:
                 history, notes = advance(store, history)
-                return _result(store, history, last, notes)
-            broker = Alpaca(history.settings, reading.actions, as_of)
+                return _result(store, history, last, coming + notes)
+            broker = Alpaca(history.settings, as_of)
             history, notes = broker.around(store, advance, accept, dry_run)
-            notes = broker.take_notes() + notes
+            notes = coming + broker.take_notes() + notes
             if dry_run:
-                return _result(store, SeenPrices.load(store), last, notes)
+                return _result(store, SeenPrices.load(store, as_of), last, notes)
         # The orders are committed before one is sent. The lock lets only one step send.
         with account_file.writing(path) as store:
             broker.send(store)
-            result = _result(store, SeenPrices.load(store), last, notes + broker.take_notes())
+            result = _result(
+                store, SeenPrices.load(store, as_of), last, notes + broker.take_notes()
+            )
         if broker.starved:
             warnings.warn(
                 f"Purchases of the last rebalance expired unsent ({broker.starved}), so their "
@@ -112,6 +120,36 @@ def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) ->
                 stacklevel=3,
             )
         return result
+    raise AccountError(
+        f"Other programs keep writing to {path}. Step again when they have finished."
+    )
+
+
+def _declare_coming_splits(
+    store: Store, history: SeenPrices, reading: Reading
+) -> tuple[SeenPrices, list[str]]:
+    """A broker splits the shares on the ex-date, without waiting for the account's bar to end."""
+    settings, last = history.settings, label_text(reading.market.prices.index[-1])
+    coming = [
+        x
+        for x in reading.actions
+        if x.kind == SPLIT
+        and max(last, history.dates[-1]) < x.ex_date <= history.as_of
+        and x.symbol in settings.assets
+        and (settings.venue == ALPACA or guards.usual_split(x.value))
+        and not any(is_same(x, declared) for declared in declared_actions(history))
+    ]
+    if settings.venue == SIMULATED or not coming:
+        return history, []
+    notes = [
+        Note(SPLIT, f"The shares and the open orders now follow {name_of(x)}.") for x in coming
+    ]
+    step = store.log_step(history.as_of, notes)
+    for split in coming:
+        store.add_instruction(
+            step, split.ex_date, SPLIT, {"symbol": split.symbol, "value": split.value}
+        )
+    return SeenPrices.load(store, history.as_of), [note.text for note in notes]
 
 
 def _request(store: Store, history: SeenPrices) -> Request:
@@ -132,6 +170,8 @@ def _result(store: Store, history: SeenPrices, last: str, notes: list[str]) -> S
     if not bars or history.settings.venue != SIMULATED:
         book.apply_pending()
     orders = orders_after(store, history, last)
+    if bars and history.settings.venue != SIMULATED:
+        notes = [*notes, *on_old_orders(waiting_orders(store, history), bars[-1])]
     return StepResult(bars, orders, book.value, notes, open_orders(store, history))
 
 
@@ -147,37 +187,77 @@ def _advance(
     _check_spacing(before.settings, reading)
     (history, notes), known = reconcile(before, reading), len(before.dates)
     settings, start = history.settings, day_after(before.dates[-1])
-    main, twin = main_book(store, history), StoredBook(store, TWIN, history)
-    held = (main.book.shares != 0) | (twin.book.shares != 0)
-    concerns = list(guards.check_data(history, known, reading, as_of, held))
+    held, twins = (_held(store, history, book) for book in BOOKS)
+    concerns = list(
+        guards.check_data(history, known, reading, as_of, np.isin(settings.assets, [*held, *twins]))
+    )
     code = fingerprints(settings.strategies_from(start), folder)
-    concerns += [
+    edits = [
         Note("strategy", f"The strategy's file {folder / file} has changed.")
         for file in code
         if code[file] != settings.code.get(file)
     ]
-    notes += guards.enforce(concerns, accept)
-    if len(history.dates) == known:
-        return before, [note.text for note in store.untold(notes)]
+    if len(history.dates) == known or (edits and "strategy" not in accept):
+        notes += guards.enforce(concerns + edits, accept)
+        return before, [note.text for note in store.untold(summed_up(notes, held))]
     if len(settings.assets) > len(before.settings.assets):
         settings.check_costs(history.dates[-1])
         notes += guards.check_newcomers(history, known, len(before.settings.assets))
-    panels: Panels = {}
-    runner = StoredRunner if settings.venue == SIMULATED else RealRunner
-    found = runner.run(main, folder, reading.newest, panels)
-    found += _run_twin(twin, folder, reading, panels)
-    for bar, asset, note in guards.find_splits(history, known):
-        if any(book.shares_before(history.dates[bar])[asset] for book in (main, twin)):
-            found.append(note)
-    concerns = [note for note in found if note.kind in STOPS]
-    notes += [note for note in found if note.kind not in STOPS] + guards.enforce(concerns, accept)
-    notes = store.untold(notes)
+    concerns += edits
+    try:
+        found = _run_books(store, before, history, folder, reading)
+    except TrackerError:
+        guards.enforce(concerns, accept)  # A doubtful price may well be the cause.
+        raise
+    held |= _held(store, history, MAIN) | store.wanted(MAIN, before.dates[-1])
+    found += guards.find_restatements(history, history.actions[len(before.actions) :], held)
+    if settings.source.files and not settings.source.split_adjusted:
+        for bar, asset, note in guards.find_splits(history, known):
+            if any(
+                store.shares_before(book, history.dates[bar], [settings.assets[asset]])[0]
+                for book in BOOKS
+            ):
+                found.append(note)
+    concerns += [note for note in found if note.kind in STOPS]
+    watched = {"", settings.index, *held}
+    notes += [_passed_over(x) for x in concerns if x.symbol not in watched]
+    notes += guards.enforce([x for x in concerns if x.symbol in watched], accept)
+    notes += [note for note in found if note.kind not in STOPS]
+    notes = store.untold(summed_up(notes, watched))
     source = dataclasses.replace(settings.source, followed=reading.exchange)
     settings = dataclasses.replace(settings, code=code, source=source)
     dataclasses.replace(history, settings=settings).save(
         store, before, store.log_step(as_of, notes)
     )
-    return history, [text for _, text in notes]
+    return history, [note.text for note in notes]
+
+
+def _held(store: Store, history: SeenPrices, name: str) -> set[str]:
+    """The assets that a book holds now, or that its latest target wants."""
+    book = main_book(store, history) if name == MAIN else StoredBook(store, name, history)
+    is_held = book.book.shares != 0
+    if isinstance(book, RealBook):
+        is_held |= np.isin(
+            book.assets, [x.symbol for x in book.timeline.activities if x.date > book.date]
+        )
+    _, target = store.latest_target(name, END, book.assets) or ("", 0.0)
+    return {book.assets[i] for i in np.flatnonzero(is_held | (target != 0))}
+
+
+def _passed_over(concern: Note) -> Note:
+    text = f"{concern.text} The step went on, because the account neither holds nor buys it."
+    return Note(f"other {concern.kind}", text, concern.symbol)
+
+
+def _run_books(
+    store: Store, before: SeenPrices, history: SeenPrices, folder: Path, reading: Reading
+) -> list[Note]:
+    runner, panels = StoredRunner, Panels()
+    if history.settings.venue != SIMULATED:  # The source may have reported an action late.
+        runner = RealRunner
+        rebook(store, Timeline(store, before), history, before.dates[-1])
+    notes = runner.run(main_book(store, history), folder, reading.newest, panels)
+    return notes + _run_twin(StoredBook(store, TWIN, history), folder, reading, panels)
 
 
 def _check_spacing(settings: AccountSettings, reading: Reading) -> None:

@@ -19,7 +19,7 @@ from robust_tracker.paper_trading.settings import Opening
 from robust_tracker.paper_trading.sources import Reading, Source
 from robust_tracker.paper_trading.store import file as account_file
 from robust_tracker.paper_trading.store.schema import SPLIT
-from robust_tracker.paper_trading.venues.book import main_book
+from robust_tracker.paper_trading.venues.book import current_book
 from robust_tracker.tax.tables import holdings_tables, warn_of_high_costs
 
 # A broker's price this far from the close points at a split, another unit or adjusted prices.
@@ -31,9 +31,7 @@ def account_holdings(path: str | os.PathLike[str]) -> Holdings | None:
     if not account_file.is_account(file := Path(path).expanduser().resolve()):
         return None
     with account_file.reading(file) as store:
-        stored = main_book(store, SeenPrices.load(store))
-        stored.follow_tax(stored.history.dates[-1])
-        stored.apply_pending()
+        stored = current_book(store, SeenPrices.load(store))
     book, currency = stored.book, stored.settings.source.currency
     shares: Any = dict(zip(stored.assets, book.shares, strict=True))
     tables: dict[str, Any] = {} if book.lots is None else holdings_tables(book.lots)

@@ -1,7 +1,6 @@
 """Give each new split and distribution, reported or declared, the bar that books it."""
 
 import bisect
-import datetime as dt
 import math
 
 import numpy as np
@@ -9,15 +8,23 @@ import numpy as np
 from robust_tracker.arrays import Floats
 from robust_tracker.data.periods import label_text
 from robust_tracker.paper_trading.feed.downloads import factor_of
-from robust_tracker.paper_trading.feed.history import SeenPrices, key_of
-from robust_tracker.paper_trading.sources import Action, Reading
+from robust_tracker.paper_trading.feed.history import (
+    MOVED_DAYS,
+    PLAIN_MOVE,
+    SeenPrices,
+    key_of,
+    shows_fall,
+    stands_for,
+)
+from robust_tracker.paper_trading.sources import Action, Reading, days_between
 from robust_tracker.paper_trading.store.rows import Note
-from robust_tracker.paper_trading.store.schema import ADJUSTMENT, DISTRIBUTIONS, DIVIDEND, SPLIT
-
-# An action that vanishes while another appears this near has only had its date corrected.
-_MOVED_DAYS = 10
-# From this size on, in logarithms, a bar's own move tells whether a split is in the prices.
-_PLAIN_SPLIT = 0.15
+from robust_tracker.paper_trading.store.schema import (
+    ADJUSTMENT,
+    DISTRIBUTIONS,
+    DIVIDEND,
+    SIMULATED,
+    SPLIT,
+)
 
 
 def book_reported(
@@ -27,10 +34,12 @@ def book_reported(
     settings, known = history.settings, len(history.dates)
     booked = {key_of(action): action for action in history.actions}
     vanished, declared = _vanished(history, reading), declared_actions(history)
-    actions, notes = [], []
+    actions, notes, spin_offs = [], [], settings.reorganisations(is_real=True)
     for action in reading.actions:
         is_ours = action.symbol in settings.symbols and dates[0] < action.ex_date <= dates[-1]
         if not is_ours or any(is_same(action, other) for other in declared):
+            continue
+        if key_of(action) not in booked and any(stands_for(action, x) for x in spin_offs):
             continue
         earlier = booked.get(key_of(action)) or _moved(action, vanished)
         if earlier is not None:
@@ -48,12 +57,13 @@ def book_reported(
             if _was_in_prices(history, action, latest[:bar, column] / seen[:bar, column]):
                 latest[:bar, column] *= action.value
                 action = action._replace(factor=1.0)
-                remark = ", without new shares: the account added them when the prices changed"
+                if settings.venue == SIMULATED:
+                    remark = ", without new shares: the account added them when the prices changed"
             elif action.ex_date < settings.opened:
                 action = action._replace(factor=1.0)
         actions.append(action._replace(date=dates[max(bar, known)]))
         if action.ex_date > settings.opened:
-            notes.append(Note(action.kind, f"Booked {name_of(action)}{remark}."))
+            notes.append(Note(action.kind, f"Booked {name_of(action)}{remark}.", action.symbol))
     return actions, notes
 
 
@@ -85,6 +95,7 @@ def book_declared(history: SeenPrices, known: int) -> tuple[list[Action], list[N
             action = action._replace(factor=factor_of(action.value / price) if price > 0 else 1.0)
         elif not is_missing_from_prices(history, action):
             action = action._replace(factor=1.0)
+        if action.kind == SPLIT and action.factor == 1 and history.settings.venue == SIMULATED:
             remark = "without new shares: the prices are already adjusted, or the date is wrong"
         bar = max(bisect.bisect_left(history.dates, action.ex_date), known)
         actions.append(action._replace(date=history.dates[bar]))
@@ -94,21 +105,22 @@ def book_declared(history: SeenPrices, known: int) -> tuple[list[Action], list[N
 
 def is_missing_from_prices(history: SeenPrices, split: Action) -> bool:
     """Whether the account's returns still hold a split's false move, as far as they can tell."""
-    size = math.log(split.value)
-    if abs(size) < _PLAIN_SPLIT:
-        return not any(
-            (other.symbol, other.kind) == (split.symbol, ADJUSTMENT)
-            and _days(other.date, split.ex_date) >= -_MOVED_DAYS
-            and abs(math.log(other.factor) - size) < abs(size) / 4
-            for other in history.actions
-        )
+    if abs(math.log(split.value)) < PLAIN_MOVE:
+        return not was_restated(history, split)
     prices = history.adjusted[:, history.settings.symbols.index(split.symbol)]
-    bar = bisect.bisect_left(history.dates, split.ex_date)
-    before, after = (part[~np.isnan(part)] for part in (prices[:bar], prices[bar:]))
-    if not (before.size and after.size):
-        return True
-    move = math.log(after[0] / before[-1])
-    return abs(move + size) < abs(move)
+    return shows_fall(prices, bisect.bisect_left(history.dates, split.ex_date), split.value)
+
+
+def was_restated(history: SeenPrices, split: Action) -> bool:
+    """Whether the source has scaled its old closes by about the split's ratio, around its date."""
+    size = math.log(split.value)
+    return any(
+        (other.symbol, other.kind) == (split.symbol, ADJUSTMENT)
+        and days_between(split.ex_date, other.date)
+        >= -(MOVED_DAYS if abs(size) < PLAIN_MOVE else 100)
+        and abs(math.log(other.factor) - size) < abs(size) / 4
+        for other in history.actions
+    )
 
 
 def is_same(action: Action, declared: Action) -> bool:
@@ -117,17 +129,15 @@ def is_same(action: Action, declared: Action) -> bool:
         return False
     if declared.kind == DIVIDEND:
         return action.kind in DISTRIBUTIONS and action.ex_date == declared.ex_date
-    return action.kind == SPLIT and abs(_days(action.ex_date, declared.ex_date)) <= _MOVED_DAYS
+    return (
+        action.kind == SPLIT and abs(days_between(action.ex_date, declared.ex_date)) <= MOVED_DAYS
+    )
 
 
 def name_of(action: Action) -> str:
     """Name an action in a sentence."""
     size = f"{action.value:.6g} {'for 1' if action.kind == SPLIT else 'a share'}"
     return f"{action.symbol}'s {action.kind} of {action.ex_date} ({size})"
-
-
-def _days(date: str, earlier: str) -> int:
-    return (dt.date.fromisoformat(date) - dt.date.fromisoformat(earlier)).days
 
 
 def _close_before(history: SeenPrices, dividend: Action, actions: list[Action]) -> float:
@@ -157,7 +167,7 @@ def _vanished(history: SeenPrices, reading: Reading) -> list[Action]:
 
 def _moved(action: Action, vanished: list[Action]) -> Action | None:
     for other in vanished:
-        is_near = abs(_days(other.ex_date, action.ex_date)) <= _MOVED_DAYS
+        is_near = abs(days_between(other.ex_date, action.ex_date)) <= MOVED_DAYS
         if is_near and (other.symbol, other.kind) == (action.symbol, action.kind):
             return other
     return None

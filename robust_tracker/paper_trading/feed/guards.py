@@ -9,12 +9,22 @@ from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.periods import label_text
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
 from robust_tracker.paper_trading.feed import calendars
-from robust_tracker.paper_trading.feed.actions import name_of
-from robust_tracker.paper_trading.feed.history import SeenPrices, key_of
+from robust_tracker.paper_trading.feed.actions import declared_actions, name_of, was_restated
+from robust_tracker.paper_trading.feed.history import SeenPrices, key_of, stands_for
 from robust_tracker.paper_trading.feed.members import closes_on
-from robust_tracker.paper_trading.sources import Reading
+from robust_tracker.paper_trading.sources import Action, Reading
 from robust_tracker.paper_trading.store.rows import Note
-from robust_tracker.paper_trading.store.schema import DISTRIBUTIONS, DIVIDEND, MAIN
+from robust_tracker.paper_trading.store.schema import (
+    ADJUSTMENT,
+    DISTRIBUTIONS,
+    DIVIDEND,
+    MAIN,
+    MANUAL,
+    MERGER,
+    SIMULATED,
+    SPLIT,
+)
+from robust_tracker.paper_trading.store.tables import END
 
 _SHOWN = 5
 # New and old shares in the usual splits. Smaller ones cannot be told from an ordinary fall.
@@ -22,22 +32,31 @@ _SPLITS = [(5, 4), (4, 3), (3, 2), (5, 2)]
 _SPLITS += [pair for n in (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50) for pair in ((n, 1), (1, n))]
 # A split's bar also has a move of its own, of up to this size.
 _SPLIT_TOLERANCE = 0.04
+# A restatement of more than this is seldom a dividend.
+_LARGEST_DIVIDEND = 0.02
 _LATELY = 26  # bars
 # A dividend this many times the last, as shares of the price, is probably in another unit.
 _HUNDREDFOLD = (50, 200)
 _ADVICE = {
     "stale": "Update the prices. Accept old prices only if the market was closed.",
-    "missing": "Wait until the source has the prices. If an asset is halted or delisted, accept "
-    "the gap: a holding then keeps its last price, and is closed as delisted if no price follows. "
-    "If the symbol has changed, use `change(rename=...)` / `paper change --rename OLD=NEW`.",
-    "jump": "If this is a split, declare it with `declare_split` / `paper split`. If the price is "
-    "wrong, correct the source. Accept only a real move.",
+    "missing": (
+        "Wait until the source has the prices. If an asset is halted or delisted, accept the "
+        "gap: a holding then keeps its last price, and a simulated one is closed if no price "
+        "follows. A real holding stays until you declare its merger (`declare_merger` / `paper "
+        "merger`). If the symbol has changed, use `change(rename=...)` / `paper change --rename "
+        "OLD=NEW`."
+    ),
+    "jump": (
+        "If this is a split, declare it with `declare_split` / `paper split`, and if a spin-off, "
+        "with `declare_spin_off` / `paper spin-off`. If the price is wrong, correct the source. "
+        "Accept only a real move."
+    ),
     "turnover": "See the orders with --dry-run --accept turnover.",
     "strategy": "Restore the file, or accept the new code for all decisions from now on.",
     "dividend": "Look up the cash paid per share on that ex-date, and declare the total in the "
     "price's currency with `declare_dividend` / `paper dividend`. If you accept the doubtful "
     "amount instead, the account books that amount.",
-    "broker": "If the account lacks a split or a change of symbol, declare it. If the broker's "
+    "broker": "If the account lacks a split, a merger or a new symbol, declare it. If the broker's "
     "records are late, step again later. If you accept the difference, the account takes over the "
     "broker's shares and cash.",
 }
@@ -48,10 +67,10 @@ def enforce(concerns: Iterable[Note], accept: Collection[str]) -> list[Note]:
     found = list(concerns)
     reasons = tuple(k for k in STOPS if k not in accept and any(c.kind == k for c in found))
     if not reasons:
-        return [Note("accepted", f"Accepted ({kind}): {text}") for kind, text in found]
+        return [Note("accepted", f"Accepted ({x.kind}): {x.text}") for x in found]
     lines = ["The step stopped, and the account is unchanged."]
     for reason in reasons:
-        texts = [text for kind, text in found if kind == reason]
+        texts = [note.text for note in found if note.kind == reason]
         lines += [f"- {text}" for text in texts[:_SHOWN]]
         if len(texts) > _SHOWN:
             lines.append(f"- And {len(texts) - _SHOWN} more of this kind.")
@@ -68,11 +87,8 @@ def check_data(
     """Find what is suspicious in the bars from `known` on, among the members and `held` assets."""
     settings, dates, limit = history.settings, history.dates, history.settings.limits.stale_days
     newest, today = pd.Timestamp(reading.newest), pd.Timestamp(as_of)
-    if (
-        (age := (today - newest).days)
-        > limit
-        < calendars.days_late(reading.exchange, newest, today)
-    ):
+    age = (today - newest).days
+    if age > limit and calendars.days_late(reading.exchange, newest, today) > limit:
         yield Note(
             "stale",
             f"The newest prices are of {reading.newest}, {age} days before {as_of} "
@@ -87,6 +103,9 @@ def check_data(
         )
     watched = np.append(held | history.members[known - 1 :, :-1].any(axis=0), True)
     absent = (np.isnan(closes_on(reading.rows, dates[known:], settings.symbols)) & watched)[:, :-1]
+    merged = {
+        x.symbol: x.ex_date for x in settings.reorganisations(is_real=True) if x.kind == MERGER
+    }
     for t in range(known, len(dates)):
         before, now = history.closes[t - 1, :-1], history.closes[t, :-1]
         both = ~np.isnan(before + now)
@@ -94,7 +113,9 @@ def check_data(
             yield Note("stale", f"Every price of {dates[t]} repeats that of {dates[t - 1]}.")
         # A gap stops only its first bar. A week also stops if its price is of an earlier day.
         for i in np.flatnonzero(absent[t - known] & ~(np.isnan(now) & np.isnan(before))):
-            yield Note("missing", f"{settings.assets[i]} has no price on {dates[t]}.")
+            symbol = settings.assets[i]
+            if dates[t] < merged.get(symbol, END):
+                yield Note("missing", f"{symbol} has no price on {dates[t]}.", symbol)
     yield from find_jumps(history, known, watched)
     yield from find_doubts(history, known, reading, watched)
 
@@ -124,7 +145,9 @@ def find_jumps(history: SeenPrices, first: int, watched: Flags) -> Iterator[Note
     moves, own = _moves(history, first)
     is_large = np.minimum(np.abs(moves), np.abs(own)) > np.log1p(history.settings.limits.jump)
     for t, i in np.argwhere(is_large & watched):
-        yield Note("jump", f"{_moved(history, first + t, i, moves[t, i])}.")
+        yield Note(
+            "jump", f"{_moved(history, first + t, i, moves[t, i])}.", history.settings.symbols[i]
+        )
 
 
 def find_splits(history: SeenPrices, first: int) -> Iterator[tuple[int, int, Note]]:
@@ -150,9 +173,57 @@ def find_splits(history: SeenPrices, first: int) -> Iterator[tuple[int, int, Not
                     "The step went on, because the asset has lately had other moves of this size. "
                     "If this was a split, declare it with `declare_split` / `paper split`."
                 )
-                yield first + t, i, Note("volatile", f"{text} {advice}")
+                yield first + t, i, Note("volatile", f"{text} {advice}", history.settings.assets[i])
             else:
-                yield first + t, i, Note("jump", text)
+                yield first + t, i, Note("jump", text, history.settings.assets[i])
+
+
+def usual_split(ratio: float) -> bool:
+    """Whether a ratio is one of small whole numbers, as splits have and spin-offs seldom do."""
+    sides = (ratio * old for ratio in (ratio, 1 / ratio) for old in (1, 2, 3, 4))
+    return ratio != 1 and any(new >= 1 and abs(new - round(new)) < 1e-3 for new in sides)
+
+
+def find_restatements(
+    history: SeenPrices, actions: list[Action], held: Collection[str]
+) -> Iterator[Note]:
+    """Find what the source has done to a real holding that may hide a split or a spin-off."""
+    settings = history.settings
+    for action in actions if settings.venue != SIMULATED else []:
+        symbol, factor = action.symbol, action.value
+        if symbol not in held or any(
+            stands_for(action, x) for x in settings.reorganisations(is_real=True)
+        ):
+            continue
+        if action.kind == ADJUSTMENT:
+            text = (
+                f"The source divided {symbol}'s old closes by {factor:.6g}, as it does after a "
+                "split, a spin-off or a dividend. The account's shares stay as they are."
+            )
+            if any(
+                x.symbol == symbol and was_restated(history, x)
+                for x in declared_actions(history)
+                if x.kind == SPLIT
+            ):
+                continue
+            if abs(np.log(factor)) > _LARGEST_DIVIDEND:
+                yield Note("jump", text, symbol)
+            else:
+                advice = (
+                    "Declare a spin-off; to get dividends in cash, give closes as they were "
+                    "traded, with `dividends` / `--dividends`."
+                )
+                yield Note("restated", f"{text} {advice}", symbol)
+        elif (
+            action.kind == SPLIT
+            and settings.venue == MANUAL
+            and key_of(action) not in history.declared
+            and not usual_split(factor)
+        ):
+            text = (
+                f"The source reports {name_of(action)}. Such a ratio often stands for a spin-off."
+            )
+            yield Note("jump", text, symbol)
 
 
 def _has_moved_as_far(history: SeenPrices, bar: int, asset: int, net: float) -> bool:
@@ -179,12 +250,12 @@ def find_doubts(
         if doubt and is_new and key not in found:
             found.add(key)
             if watched[history.settings.symbols.index(action.symbol)]:
-                yield Note("dividend", f"{name_of(action)} {doubt}.")
+                yield Note("dividend", f"{name_of(action)} {doubt}.", action.symbol)
 
 
 def check_newcomers(history: SeenPrices, known: int, old_assets: int) -> Iterator[Note]:
     """Name the jumps in the past window of the assets that have just been appended."""
     is_new = np.append(np.arange(len(history.settings.assets)) >= old_assets, False)
     first = max(known - history.settings.at(history.dates[-1]).window(MAIN), 1)
-    for _, text in find_jumps(history, first, is_new) if is_new.any() else ():
-        yield Note("members", f"Check the past prices of a new asset: {text}")
+    for jump in find_jumps(history, first, is_new) if is_new.any() else ():
+        yield Note("members", f"Check the past prices of a new asset: {jump.text}")

@@ -1,6 +1,7 @@
 """The prices as the account saw them, and the total returns that follow from them."""
 
 import bisect
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.local_prices import as_quoted
 from robust_tracker.data.market import Market
 from robust_tracker.paper_trading.settings import AccountSettings
-from robust_tracker.paper_trading.sources import Action
+from robust_tracker.paper_trading.sources import Action, Reorganisation, days_between
 from robust_tracker.paper_trading.store.rows import (
     CLOSES,
     MEMBERS,
@@ -22,11 +23,23 @@ from robust_tracker.paper_trading.store.rows import (
     changes_only,
     spread,
 )
-from robust_tracker.paper_trading.store.schema import ADJUSTMENT, DISTRIBUTIONS, DIVIDEND, SPLIT
+from robust_tracker.paper_trading.store.schema import (
+    ADJUSTMENT,
+    DISTRIBUTIONS,
+    DIVIDEND,
+    SPIN_OFF,
+    SPLIT,
+)
 from robust_tracker.paper_trading.store.tables import Store
 
 # A step looks for the source's revisions in this many of the last bars.
 COMPARED = 100
+# An action that vanishes while another appears this near has only had its date corrected.
+MOVED_DAYS = 10
+# A restatement is dated at the first bar of the step that saw it, which may be weeks too early.
+_RESTATED_DAYS = 100
+# From this size on, in logarithms, a bar's own move tells whether an action is in the prices.
+PLAIN_MOVE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +59,8 @@ class SeenPrices:
     rates
         On the rows or else the bars, what each close is divided by to give the account's currency.
         It has no rows if the account converts none.
+    as_of
+        During a step, the day that it is taken for.
     """
 
     settings: AccountSettings
@@ -57,15 +72,17 @@ class SeenPrices:
     rows: Dated
     weights: Dated
     rates: Dated
+    as_of: str = ""
 
     @classmethod
     def empty(cls, settings: AccountSettings) -> "SeenPrices":
         """The history before the first bar."""
         none = np.empty((0, len(settings.symbols)))
-        return cls(settings, [], none, none, none > 0, [], *[Dated([], none)] * 3)
+        no_rows = Dated([], none)
+        return cls(settings, [], none, none, none > 0, [], no_rows, no_rows, no_rows)
 
     @classmethod
-    def load(cls, store: Store) -> "SeenPrices":
+    def load(cls, store: Store, as_of: str = "") -> "SeenPrices":
         """Read all bars."""
         settings = AccountSettings.load(store)
         (dates, closes), rows, members, weights = (
@@ -78,7 +95,7 @@ class SeenPrices:
         flags = (members.values == 1)[np.searchsorted(members.dates, dates, "right") - 1]
         actions = [Action(*row) for row in store.actions()]
         rates = store.vectors(RATES, len(settings.symbols))
-        return cls(settings, dates, closes, latest, flags, actions, rows, weights, rates)
+        return cls(settings, dates, closes, latest, flags, actions, rows, weights, rates, as_of)
 
     def save(self, store: Store, before: "SeenPrices", step: int) -> None:
         """Write what is new since `before`: bars, assets, actions and settings."""
@@ -169,15 +186,75 @@ class SeenPrices:
             for action in self.actions
         ]
 
+    def is_restated(self, change: Reorganisation) -> bool:
+        """Whether the source has reported a spin-off as something else, which was then booked."""
+        return any(stands_for(action, change) for action in self.actions)
+
+    @cached_property
+    def _spin_offs(self) -> list[Action]:
+        """What makes up, in a stock's returns, for the part of its price that was spun off."""
+        found = []
+        for each in self.settings.reorganisations(is_real=True):
+            if (
+                each.kind == SPIN_OFF
+                and each.ex_date <= self.dates[-1]
+                and not self.is_restated(each)
+            ):
+                closes, factor = (
+                    self.closes[:, self.settings.symbols.index(each.symbol)],
+                    1 / (1 - each.cost_share),
+                )
+                if math.log(factor) < PLAIN_MOVE or shows_fall(
+                    closes, bisect.bisect_left(self.dates, each.ex_date), factor
+                ):
+                    found.append(
+                        Action(each.ex_date, each.symbol, SPIN_OFF, each.ex_date, factor, factor)
+                    )
+        return found
+
+    @cached_property
+    def _estimated(self) -> Floats:
+        """The closes, and a first price for each new stock that had none when it was received.
+
+        It is what the old shares lost, and stands on the bar before, when nobody holds the stock.
+        """
+        changes = [x for x in self.settings.reorganisations(is_real=True) if x.ratio]
+        closes, symbols = self.closes.copy() if changes else self.closes, self.settings.symbols
+        for each in changes:
+            bar, old, new = (
+                bisect.bisect_left(self.dates, each.ex_date),
+                symbols.index(each.symbol),
+                symbols.index(str(each.into)),
+            )
+            known = closes[:bar, old][~np.isnan(closes[:bar, old])]
+            if known.size and np.isnan(closes[: bar + 1, new]).all():
+                worth = max(known[-1] * each.cost_share - each.cash, known[-1] / 100)
+                rate = self.rate(symbols[new], each.ex_date) / self.rate(each.symbol, each.ex_date)
+                closes[bar - 1, new] = worth * rate / each.ratio
+        return closes
+
     def _adjust(self, table: Dated) -> Floats:
-        if not self.actions:
+        actions = [*self.actions, *self._spin_offs]
+        if not actions:
             return table.values
-        return table.values * self._factors(table.dates, self.actions, self._first_days).cumprod(0)
+        days = [*self._first_days, *(each.ex_date for each in self._spin_offs)]
+        return table.values * self._factors(table.dates, actions, days).cumprod(0)
 
     @cached_property
     def adjusted(self) -> Floats:
         """Local total returns. They are adjusted forward, so an action changes no earlier bar."""
-        return self._adjust(Dated(self.dates, self.closes))
+        return self._adjust(Dated(self.dates, self._estimated))
+
+    def price_on(self, symbol: str, date: str) -> float:
+        """A share's worth in the account's currency on a day, or else at that day's bar."""
+        column = self.settings.symbols.index(symbol)
+        if date in self.rows.dates:
+            close = self.rows.values[self.rows.dates.index(date), column]
+            if not np.isnan(close):
+                return float(close / self.rate(symbol, date))
+        return float(
+            self.marks[min(bisect.bisect_left(self.dates, date), len(self.dates) - 1), column]
+        )
 
     def converted(self, values: Floats, dates: list[str] | None = None) -> Floats:
         """Local prices on some dates, by default the bars, in the account's currency."""
@@ -206,10 +283,10 @@ class SeenPrices:
     @cached_property
     def marks(self) -> Floats:
         """The value of one share of each asset: its close, or else its last one after actions."""
-        marks = np.array(self.converted(self.closes)[:, :-1], order="C")
+        marks = np.array(self.converted(self._estimated)[:, :-1], order="C")
         gaps = np.isnan(marks)
         if (gapped := np.flatnonzero(gaps.any(axis=0))).size:
-            growth = self.factors(self.actions)[:, gapped].cumprod(axis=0)
+            growth = self.factors([*self.actions, *self._spin_offs])[:, gapped].cumprod(axis=0)
             carried = pd.DataFrame(marks[:, gapped] * growth).ffill().to_numpy() / growth
             marks[:, gapped] = np.where(gaps[:, gapped], carried, marks[:, gapped])
         return marks
@@ -244,6 +321,27 @@ class SeenPrices:
 def key_of(action: Action) -> tuple[str, str, str]:
     """What tells one action from another."""
     return action.symbol, action.kind, action.ex_date
+
+
+def shows_fall(prices: Floats, bar: int, factor: float) -> bool:
+    """Whether the prices are nearer to falling by `factor` at a bar than to staying level."""
+    before, after = (part[~np.isnan(part)] for part in (prices[:bar], prices[bar:]))
+    if not (before.size and after.size):
+        return True
+    move = math.log(after[0] / before[-1])
+    return abs(move + math.log(factor)) < abs(move)
+
+
+def stands_for(action: Action, change: Reorganisation) -> bool:
+    """Sources report a spin-off as a split or a large dividend, or restate the closes before it."""
+    if change.kind != SPIN_OFF or action.symbol != change.symbol:
+        return False
+    days = _RESTATED_DAYS if action.kind == ADJUSTMENT else MOVED_DAYS
+    size, own = (
+        -math.log1p(-change.cost_share),
+        math.log(action.value if action.kind == SPLIT else action.factor),
+    )
+    return abs(days_between(change.ex_date, action.ex_date)) <= days and abs(own - size) < size / 2
 
 
 def day_after(date: str) -> str:

@@ -71,6 +71,7 @@ def admit(history: SeenPrices, reading: Reading, names: list[str]) -> SeenPrices
         Dated(history.rows.dates, widened(history.rows.values, rows)),
         Dated(history.weights.dates, widened(history.weights.values, False)),
         history.rates,
+        history.as_of,
     )
     return with_rates(wider, reading)
 

@@ -10,13 +10,13 @@ import pandas as pd
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import period_numbers
-from robust_tracker.paper_trading.feed.actions import book_declared, book_reported
+from robust_tracker.paper_trading.feed.actions import book_declared, book_reported, declared_actions
 from robust_tracker.paper_trading.feed.currencies import with_rates
-from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices
+from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices, stands_for
 from robust_tracker.paper_trading.feed.members import admit, closes_on, follow_index, newcomers
 from robust_tracker.paper_trading.sources import NOISE, Action, Reading
 from robust_tracker.paper_trading.store.rows import Dated, Note
-from robust_tracker.paper_trading.store.schema import ADJUSTMENT
+from robust_tracker.paper_trading.store.schema import ADJUSTMENT, SIMULATED, SPLIT
 
 # Re-adjusted prices are rounded anew, often to cents.
 _ROUNDING = 5e-3
@@ -38,23 +38,37 @@ def reconcile(history: SeenPrices, reading: Reading) -> tuple[SeenPrices, list[N
     ratios = said / says
     changed = (np.abs(ratios - 1) > NOISE) | (np.isnan(said) & ~np.isnan(says))
     said[changed] = says[changed]
-    adjustments = []
+    adjustments, restored = [], {}
     for i in np.flatnonzero(changed.any(axis=0)):
         symbol, factor = symbols[i], _readjustment(ratios[:, i])
         if factor != 1 and len(dates) > known:
-            day = dates[known]
-            adjustments.append(Action(day, symbol, ADJUSTMENT, day, factor, factor))
-        notes += _describe(symbol, history.dates[first:], changed[:, i], ratios[:, i], factor)
+            action = Action(dates[known], symbol, ADJUSTMENT, dates[known], factor, factor)
+            ex_date = _declared_cause(history, action, dates[-1])
+            if ex_date is None:
+                adjustments.append(action)
+                notes += (
+                    [_on_adjustment(history, action)] if history.settings.venue == SIMULATED else []
+                )
+            else:  # The account keeps closes as they were traded, and books what was declared.
+                restored[symbol] = ex_date, factor
+        notes += _revisions(symbol, history.dates[first:], changed[:, i], ratios[:, i], factor)
     if len(dates) == known:
         return history, notes
+    closes, rows = np.vstack([history.closes, seen[known:]]), _rows(history, reading, dates[-1])
+    for symbol, (ex_date, factor) in restored.items():
+        for labels, values in [Dated(dates, closes), *[rows] * bool(rows.dates)]:
+            span = slice(
+                bisect.bisect_right(labels, dates[known - 1]), bisect.bisect_left(labels, ex_date)
+            )
+            values[span, symbols.index(symbol)] *= factor
     longer = dataclasses.replace(
         history,
         dates=dates,
-        closes=np.vstack([history.closes, seen[known:]]),
+        closes=closes,
         latest=np.vstack([latest, seen[known:]]),
         members=np.vstack([history.members, np.ones(seen[known:].shape, dtype=bool)]),
         actions=[*history.actions, *adjustments, *actions],
-        rows=_rows(history, reading, dates[-1]),
+        rows=rows,
     )
     longer = with_rates(longer, reading)
     declared, more = book_declared(longer, known)
@@ -117,16 +131,31 @@ def _readjustment(ratios: Floats) -> float:
     return middle if abs(middle - 1) > NOISE else 1.0
 
 
-def _describe(
+def _declared_cause(history: SeenPrices, adjustment: Action, last: str) -> str | None:
+    """The ex-date of a declared spin-off, or a real holder's split, behind a restatement."""
+    settings, size = history.settings, np.log(adjustment.factor)
+    dates = [x.ex_date for x in settings.reorganisations(is_real=True) if stands_for(adjustment, x)]
+    for split in declared_actions(history) if settings.venue != SIMULATED else []:
+        if (split.symbol, split.kind) == (adjustment.symbol, SPLIT) and abs(
+            np.log(split.value) - size
+        ) < abs(size) / 4:
+            dates.append(split.ex_date)
+    return next((date for date in dates if history.dates[-1] < date <= last), None)
+
+
+def _on_adjustment(history: SeenPrices, action: Action) -> Note:
+    text = (
+        f"The source re-adjusted {action.symbol} after {history.dates[-1]}: old prices were "
+        f"divided by {action.factor:.6g}, as happens after a dividend or a split. The account "
+        "multiplies its shares by the same factor, so its value does not change."
+    )
+    return Note(ADJUSTMENT, text, action.symbol)
+
+
+def _revisions(
     symbol: str, dates: list[str], changed: Flags, ratios: Floats, factor: float
 ) -> Iterator[Note]:
     if factor != 1:
-        yield Note(
-            ADJUSTMENT,
-            f"The source re-adjusted {symbol} after {dates[-1]}: old prices were divided by "
-            f"{factor:.6g}, as happens after a dividend or a split. The account multiplies its "
-            "shares by the same factor, so its value does not change.",
-        )
         changed = changed & ~(np.abs(ratios / factor - 1) <= _ROUNDING)
     if (bars := np.flatnonzero(changed)).size:
         span = dates[bars[0]] if bars.size == 1 else f"{dates[bars[0]]} to {dates[bars[-1]]}"
@@ -138,6 +167,7 @@ def _describe(
             "revision",
             f"The source revised {bars.size} of {symbol}'s prices ({span}), {size}. "
             "The account keeps the prices that it first saw.",
+            symbol,
         )
 
 

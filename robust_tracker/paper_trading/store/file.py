@@ -1,7 +1,6 @@
 """The SQLite file: creating it, recognising it, and transactions on it."""
 
 import filecmp
-import itertools
 import os
 import shutil
 import sqlite3
@@ -16,6 +15,7 @@ from robust_tracker.paper_trading.store.tables import Store
 
 # Long enough for another step to compile the solver.
 WAIT_SECONDS = 180.0
+_MOST_BACKUPS = 1000
 
 _REMEDIES = {
     sqlite3.SQLITE_BUSY: "Another program is using the file. Try again when it has finished.",
@@ -140,17 +140,21 @@ def writing(path: Path) -> Iterator[Store]:
 
 def _back_up(original: sqlite3.Connection, path: Path, version: int) -> Path:
     """Write a backup under a free name, unless an interrupted migration left the same one."""
-    names = (f"{path.name}.v{version}{f'-{n}' if n > 1 else ''}.bak" for n in itertools.count(1))
+    names = (
+        f"{path.name}.v{version}{f'-{n}' if n > 1 else ''}.bak" for n in range(1, _MOST_BACKUPS)
+    )
     with _draft(path) as draft:
         with closing(_connect(draft, "mode=rwc")) as copy:
             copy.execute("PRAGMA journal_mode = OFF")
             original.backup(copy)
-        while os.path.lexists(backup := path.with_name(next(names))):
+        for backup in map(path.with_name, names):
+            if not os.path.lexists(backup):
+                shutil.copymode(path, draft)
+                _publish(draft, backup)
+                return backup
             if backup.is_file() and filecmp.cmp(draft, backup, shallow=False):
                 return backup
-        shutil.copymode(path, draft)
-        _publish(draft, backup)
-    return backup
+    raise AccountError(f"Every name for a backup of {path} is taken. Remove old backups.")
 
 
 def is_account(path: Path) -> bool:
@@ -189,7 +193,7 @@ def creation(path: Path) -> Iterator[Store]:
             db.executescript(
                 f"PRAGMA journal_mode = MEMORY; BEGIN; PRAGMA user_version = {schema.VERSION};"
                 f"PRAGMA application_id = {schema.APPLICATION_ID};"
-                f"{schema.TABLES_1}{schema.TABLES_2}{schema.TABLES_3}"
+                f"{''.join(schema.TABLES)}"
             )
             yield Store(db)
             db.execute("COMMIT")

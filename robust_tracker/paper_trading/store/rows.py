@@ -19,10 +19,11 @@ DIGITS = 16
 
 
 class Note(NamedTuple):
-    """A sentence for the user."""
+    """A sentence for the user, and the asset that it is about, if it is about one."""
 
     kind: str
     text: str
+    symbol: str = ""
 
 
 class Activity(NamedTuple):
@@ -36,6 +37,16 @@ class Activity(NamedTuple):
     shares: float
     price: float
     fee: float
+    kind: str | None = None
+    time: str | None = None
+    acquired: str | None = None
+    source: str | None = None
+    number: int = 0  # its rowid, once it is stored
+
+    @property
+    def name(self) -> str:
+        """What the user calls it."""
+        return self.key or f"fill-{self.number}"
 
 
 class Dated(NamedTuple):
@@ -53,6 +64,12 @@ def insert(db: sqlite3.Connection, table: str, rows: Iterable[Sequence[Any]]) ->
     """Add whole rows to one of the schema's tables. NaN is stored as NULL."""
     if listed := list(rows):
         db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(listed[0]))})", listed)
+
+
+def replace_activity(db: sqlite3.Connection, row: Activity) -> None:
+    """Write over the row with this one's number."""
+    columns = ", ".join(f"{name} = ?" for name in Activity._fields[:-1])
+    db.execute(f"UPDATE activities SET {columns} WHERE rowid = ?", row)
 
 
 def select(db: sqlite3.Connection, query: str, *values: Any) -> pd.DataFrame:

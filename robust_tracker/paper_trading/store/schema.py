@@ -13,15 +13,18 @@ Cells hold only text and numbers, dates are YYYY-MM-DD, and `book` is "main" or 
 - vectors: a bar's "closes", the "rows" behind resampled bars, the "members" where they change, and
   the index's "weights". `data` is little-endian doubles in hexadecimal: the index, then the assets.
   An account with a currency has "rates" on each row: what its local closes and dividends are
-  divided by. Fills, cash and balances are in the account's currency.
+  divided by. Each "score NAME" and the "sectors" are stored where they change.
+  Fills, cash and balances are in the account's currency.
 - actions: booked at `date`. `value` is new shares per old, or cash per share. Closes times the
   running product of `factor` are total-return prices.
 - decisions, targets: the solver's diagnostics (`alpha` is NULL at η = 0), and non-zero weights.
+- choices: the settings that a decision chose for itself, as JSON.
 - states: the state after a step's last decision, as JSON, or NULL if it is not plain. `code` is a
   digest of what made it.
 - forecasts: each decision's tracking error and bound, and the forecast's own state.
 - fills: a bar's net trade in signed shares, or zero for an order that was left out.
 - conversions: what a split or an adjustment did to a holding.
+- exchanges: the signed shares that a merger or a spin-off of the asset `origin` gave or took.
 - cash: each "deposit", "trade", "fees" and `INCOME`. They sum to the cash balance.
 - positions: the holding after each bar that changed it.
 - balances: the state after each bar. `costs` is fees plus slippage.
@@ -30,13 +33,16 @@ Cells hold only text and numbers, dates are YYYY-MM-DD, and `book` is "main" or 
 The last two are empty if the venue is simulated. Otherwise the main book follows from them.
 
 - orders: signed shares, as of the bar `date`. `outcome` is NULL until the write `ended_by` finds
-  that the order can get no more fills. `broker_id` is the broker's own name for the order.
+  that the order can get no more fills. `broker_id` is the broker's own name for the order. `lots`
+  lists the purchase dates and the shares that a sale is to take, as JSON.
 - activities: each real fill, on its own date. A row without shares is other news from the broker,
-  whose `fee` is the cash that it took. `key` is the name that the user or the broker gave it.
+  of some `kind`, whose `fee` is the cash that it took. `key` is the name that the user or the
+  broker gave it, `acquired` the date of the lot that it names, and `source` the file that listed
+  it. A correction changes the row, and keeps the former one among the entries.
 """
 
 APPLICATION_ID = int.from_bytes(b"RTPA")  # in PRAGMA application_id
-VERSION = 3
+VERSION = 4
 
 BOOKS = MAIN, TWIN = "main", "twin"
 SPLIT, ADJUSTMENT = "split", "adjustment"
@@ -45,6 +51,8 @@ DISTRIBUTIONS = DIVIDEND, CAPITAL_GAIN = "dividend", "capital gain"
 DEPOSIT, STRATEGY, EXECUTION = "deposit", "strategy", "execution"
 ADD, EXCLUDE, INCLUDE, RENAME = "add", "exclude", "include", "rename"
 REBALANCE, CLOSE = "rebalance", "close"
+MERGER, SPIN_OFF, CORRECTION, OTHER_PURCHASE = "merger", "spin-off", "correction", "other purchase"
+APPLIED = "applied"  # says whether the broker has applied a split, a merger or a spin-off
 VENUES = SIMULATED, MANUAL, ALPACA = "simulated", "manual", "alpaca"
 # The statuses of an order.
 OPEN, FILLED, EXPIRED, CANCELLED, REJECTED = "open", "filled", "expired", "cancelled", "rejected"
@@ -63,8 +71,19 @@ CASH_FLOW = "cash flow"
 BORROW_FEE, IN_LIEU = "borrow fee", "in lieu"
 # The result of buying and selling an asset within one bar, and a broker's own charges and payments.
 ROUND_TRIP, FROM_BROKER = "round trip", "broker"
+FEE, INTEREST, CHARGE = "fee", "interest", "charge"
 # The cash movements that are no part of an order.
-INCOME = (*DISTRIBUTIONS, BORROW_FEE, IN_LIEU, ROUND_TRIP, FROM_BROKER)
+INCOME = (
+    *DISTRIBUTIONS,
+    BORROW_FEE,
+    IN_LIEU,
+    ROUND_TRIP,
+    FROM_BROKER,
+    MERGER,
+    FEE,
+    INTEREST,
+    CHARGE,
+)
 
 TABLES_1 = """
 CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -137,3 +156,21 @@ CREATE TABLE IF NOT EXISTS activities (
     shares REAL NOT NULL, price REAL NOT NULL, fee REAL NOT NULL
 );
 """
+
+TABLES_4 = """
+CREATE TABLE IF NOT EXISTS choices (
+    book TEXT, date TEXT, settings TEXT NOT NULL, PRIMARY KEY (book, date)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS exchanges (
+    book TEXT, date TEXT, symbol TEXT, origin TEXT NOT NULL, shares REAL NOT NULL,
+    PRIMARY KEY (book, date, symbol)
+) WITHOUT ROWID;
+ALTER TABLE orders ADD COLUMN lots TEXT;
+ALTER TABLE activities ADD COLUMN kind TEXT;
+ALTER TABLE activities ADD COLUMN time TEXT;
+ALTER TABLE activities ADD COLUMN acquired TEXT;
+ALTER TABLE activities ADD COLUMN source TEXT;
+"""
+
+# What each version adds to the one before.
+TABLES = TABLES_1, TABLES_2, TABLES_3, TABLES_4

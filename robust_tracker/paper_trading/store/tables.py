@@ -14,7 +14,7 @@ from robust_tracker import __version__
 from robust_tracker.arrays import Floats
 from robust_tracker.paper_trading.store import rows, undo
 from robust_tracker.paper_trading.store.rows import Activity, Dated, Note
-from robust_tracker.paper_trading.store.schema import INCOME
+from robust_tracker.paper_trading.store.schema import CORRECTION, INCOME
 
 END = "9999"  # later than any date
 _MAIN_FILLS = "FROM fills JOIN bars USING (date) WHERE book = 'main' AND shares != 0"
@@ -62,7 +62,7 @@ class Store:
         number = self.this_write()
         now = dt.datetime.now(dt.UTC).isoformat(timespec="seconds")
         self.add("steps", [(number, now, as_of, __version__)])
-        self.add("notes", ((number, *note) for note in notes))
+        self.add("notes", ((number, note.kind, note.text) for note in notes))
         return number
 
     def this_write(self) -> int:
@@ -171,6 +171,11 @@ class Store:
         query = "SELECT symbol, shares FROM fills WHERE book = ? AND date = ? AND reason != ?"
         return self._by_asset(assets, query, book, date, "delisting")
 
+    def wanted(self, book: str, after: str) -> set[str]:
+        """The assets in a book's targets after a date."""
+        query = "SELECT symbol FROM targets WHERE book = ? AND date > ?"
+        return {symbol for (symbol,) in self._db.execute(query, (book, after))}
+
     def income(self, book: str) -> pd.DataFrame:
         """The cash that was no part of an order, by date and symbol."""
         query = "SELECT date, symbol, sum(amount) AS amount FROM cash WHERE book = ? AND kind IN"
@@ -212,9 +217,22 @@ class Store:
         self._db.execute(query, (broker_id, order))
 
     def activities(self) -> list[Activity]:
-        """By date, and within a date as they were recorded."""
-        found = self._db.execute("SELECT * FROM activities ORDER BY date, rowid")
-        return [Activity(*row) for row in found]
+        """By date and time. One without a time follows the row that was recorded before it."""
+        found = self._db.execute("SELECT *, rowid FROM activities ORDER BY date, rowid")
+        times: dict[str, str] = {}
+        keyed = []
+        for row in map(Activity._make, found):
+            times[row.date] = row.time or times.get(row.date, "")
+            keyed.append((row.date, times[row.date], row.number, row))
+        return [row for *_, row in sorted(keyed)]
+
+    def add_activities(self, added: Iterable[Activity]) -> None:
+        self.add("activities", (row[:-1] for row in added))
+
+    def correct_activity(self, former: Activity, new: Activity) -> None:
+        """Change a row, and keep its former figures, for an undo and to know them again."""
+        self.add_instruction(self.this_write(), former.date, CORRECTION, former._asdict())
+        rows.replace_activity(self._db, new._replace(step=former.step, number=former.number))
 
     def first_fill(self) -> str:
         """The date of the first real fill, or `END`."""
@@ -222,7 +240,7 @@ class Store:
 
     def clear_book(self, since: str) -> None:
         """Delete the main book's bars from a date on, but not their decisions."""
-        for table in ("fills", "conversions", "cash", "positions", "balances"):
+        for table in ("fills", "conversions", "exchanges", "cash", "positions", "balances"):
             spared = "AND rowid > 2" if table == "cash" else ""  # the opening deposits
             query = f"DELETE FROM {table} WHERE book = 'main' AND date >= ? {spared}"
             self._db.execute(query, (since,))
@@ -232,6 +250,10 @@ class Store:
     def first_decision(self, since: str = "", before: str = END) -> str | None:
         query = "SELECT min(date) FROM decisions WHERE book = 'main' AND date >= ? AND date < ?"
         return self._row(query, since, before)[0]
+
+    def decision_dates(self) -> list[str]:
+        query = "SELECT date FROM decisions WHERE book = 'main' ORDER BY date"
+        return [date for (date,) in self._db.execute(query)]
 
     def latest_target(self, book: str, until: str, assets: list[str]) -> tuple[str, Floats] | None:
         """The date and the weights of the last decision up to a date that chose any."""

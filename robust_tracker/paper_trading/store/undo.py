@@ -11,16 +11,41 @@ from collections.abc import Mapping
 
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.store import rows
-from robust_tracker.paper_trading.store.schema import ADJUSTMENT, RENAME, SIMULATED, SPLIT
+from robust_tracker.paper_trading.store.schema import (
+    ADJUSTMENT,
+    CORRECTION,
+    RENAME,
+    SIMULATED,
+    SPLIT,
+)
 
-_WITH_SYMBOL = ("prices", "actions", "targets", "fills", "conversions", "cash", "positions")
-_WITH_DATE = (*_WITH_SYMBOL, "bars", "vectors", "decisions", "balances", "states", "forecasts")
+_WITH_SYMBOL = (
+    "prices",
+    "actions",
+    "targets",
+    "fills",
+    "conversions",
+    "exchanges",
+    "cash",
+    "positions",
+)
+_WITH_DATE = (
+    *_WITH_SYMBOL,
+    "bars",
+    "vectors",
+    "decisions",
+    "choices",
+    "balances",
+    "states",
+    "forecasts",
+)
 
 
 def relabel(db: sqlite3.Connection, names: Mapping[str, str]) -> None:
     """Rename assets in all rows. No new name may be in use."""
+    pairs = [(new, old) for old, new in names.items()]
+    db.executemany("UPDATE exchanges SET origin = ? WHERE origin = ?", pairs)
     for table in (*_WITH_SYMBOL, "orders", "activities"):
-        pairs = [(new, old) for old, new in names.items()]
         db.executemany(f"UPDATE {table} SET symbol = ? WHERE symbol = ?", pairs)
 
 
@@ -40,6 +65,8 @@ def take_back(db: sqlite3.Connection) -> str:
     query = "SELECT detail FROM entries WHERE step = ? AND kind = ?"
     for (detail,) in db.execute(query, (step, RENAME)).fetchall():
         relabel(db, {new: old for old, new in json.loads(detail).items()})
+    for (detail,) in db.execute(query, (step, CORRECTION)).fetchall():
+        rows.replace_activity(db, rows.Activity(**json.loads(detail)))
     _restore_replaced(db, step)
     (last,) = db.execute("SELECT max(date) FROM bars WHERE step < ?", (step,)).fetchone()
     for table in _WITH_DATE:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import uuid
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,28 +11,40 @@ import pandas as pd
 
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.periods import label_text
-from robust_tracker.data.symbols import likely_assets
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed import guards
-from robust_tracker.paper_trading.feed.actions import declared_actions, is_same
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
 from robust_tracker.paper_trading.settings import AccountSettings
-from robust_tracker.paper_trading.sources import Action
+from robust_tracker.paper_trading.sources import Reorganisation
 from robust_tracker.paper_trading.store.rows import Activity, Note
-from robust_tracker.paper_trading.store.schema import DEPOSIT, FILLED, MAIN, SPLIT
+from robust_tracker.paper_trading.store.schema import (
+    APPLIED,
+    CAPITAL_GAIN,
+    DEPOSIT,
+    DIVIDEND,
+    FEE,
+    FILLED,
+    INTEREST,
+    MAIN,
+)
 from robust_tracker.paper_trading.store.tables import Store
-from robust_tracker.paper_trading.venues.alpaca_client import Client
+from robust_tracker.paper_trading.venues.alpaca_client import RESET, Client
 from robust_tracker.paper_trading.venues.alpaca_orders import OUTCOMES, OrderDesk, shares_in
 from robust_tracker.paper_trading.venues.book import RealBook
-from robust_tracker.paper_trading.venues.orders import DUST, Splits, load_orders, still_open
-from robust_tracker.paper_trading.venues.runner import rebook
+from robust_tracker.paper_trading.venues.orders import DUST, Order, load_orders, still_open
+from robust_tracker.paper_trading.venues.runner import rebooking
+from robust_tracker.paper_trading.venues.statement import assets_of, by_asset, likely_cause
+from robust_tracker.paper_trading.venues.timeline import Timeline
 
 Result = TypeVar("Result")
 
 _TRANSFERS = ("CSD", "CSW", "TRANS", "JNL", "JNLC", "ACATC")
 # The broker may list an activity after later ones, so the last days are read again.
 _REREAD = pd.Timedelta(days=7)
-_READINGS = 5
+# What the account calls the broker's other activities, where that matters for costs or tax.
+_KINDS = {"DIV": DIVIDEND, "DIVCGS": DIVIDEND, "DIVCGL": CAPITAL_GAIN, "CGD": CAPITAL_GAIN}
+_KINDS |= {"FEE": FEE, "INT": INTEREST}
+_READINGS, _ROUNDS = 5, 50
 _CENT = 0.01
 
 
@@ -43,6 +55,15 @@ class Statement(NamedTuple):
     shares: dict[Any, float]
     cash: float
     activities: list[Any]
+
+
+class Differences(NamedTuple):
+    """How the book differs from a statement, and what would make the two agree."""
+
+    notes: list[Note]
+    trades: list[Activity] = []  # noqa: RUF012
+    transfer: float = 0.0
+    toggled: Reorganisation | None = None  # If this is given, it explains some of the shares.
 
 
 class _Redo(Exception):
@@ -83,10 +104,10 @@ def opening() -> tuple[Holdings, dict[str, Any], list[Activity]]:
 
 
 class Alpaca:
-    """One step's dealings with the broker. `reported` are the source's actions up to `as_of`."""
+    """One step's dealings with the broker."""
 
-    def __init__(self, settings: AccountSettings, reported: Iterable[Action], as_of: str) -> None:
-        self.desk, self.reported, self.as_of = OrderDesk(Client(), settings), reported, as_of
+    def __init__(self, settings: AccountSettings, as_of: str) -> None:
+        self.desk, self.as_of = OrderDesk(Client(), settings), as_of
         self.notes: list[Note] = []
         self.starved = 0  # purchases that expired while they waited for a step to send them
 
@@ -102,40 +123,43 @@ class Alpaca:
         If the new bars expire an order that is live at the broker, or if the user accepts a
         difference, that is settled first and the bars are run again.
         """
-        may_adopt = True
-        while True:
+        for _ in range(_ROUNDS):
             statement, fills = self._read(store)
-            unsent = {x.id for x in still_open(store, Splits([])) if x.shares > 0}
+            unsent = {x.id for x in self._open_orders(store) if x.shares > 0}
             unsent -= self.desk.placed.keys()
             with contextlib.suppress(_Redo), store.attempt():
-                result = advance(store, SeenPrices.load(store))
-                history = SeenPrices.load(store)
-                concerns, corrections = self._compare(store, history, statement, fills)
-                accepted = guards.enforce(concerns, set(accept) if may_adopt else ())
-                wanted = {order.id for order in still_open(store, self._splits(history))}
+                result = advance(store, SeenPrices.load(store, self.as_of))
+                found = self._compare(store, statement, fills)
+                # That the broker has caught up with a split needs nobody's consent.
+                is_late = found.toggled in self._timeline(store).skipped
+                accepted = found.notes if is_late else guards.enforce(found.notes, accept)
+                wanted = {order.id for order in self._open_orders(store)}
                 outdated = [x for x in self.desk.placed if self.desk.is_live(x) and x not in wanted]
-                if not concerns and (dry_run or not outdated):
+                if not found.notes and (dry_run or not outdated):
                     self.starved = len(unsent - wanted)
                     return result
                 raise _Redo
-            if concerns:
-                self._adopt(store, statement, corrections, accepted)
-                may_adopt = False
+            if found.toggled is not None:
+                self._toggle(store, found.toggled, is_late, accepted)
+            elif found.notes:
+                self._adopt(store, statement, found, accepted)
+                accept = ()
             self.desk.cancel([] if dry_run else outdated)
+        raise AccountError("Alpaca's positions or orders keep changing. Step again in a minute.")
 
     def send(self, store: Store) -> None:
         """Work the open orders, which must already be safe in the file, and book their fills."""
-        history = SeenPrices.load(store)
-        if not (orders := still_open(store, self._splits(history))):
+        orders = self._open_orders(store)
+        if not orders:
             return
-        self.desk.settings = history.settings
+        self.desk.settings = AccountSettings.load(store)
         notes = self.desk.work(store, orders)
         self._log(store, [note for note in notes if note.kind != "waiting"])
         told = list(self.notes)
         try:
             with store.attempt():
                 statement, fills = self._read(store)
-                if self._compare(store, SeenPrices.load(store), statement, fills)[0]:
+                if self._compare(store, statement, fills).notes:
                     raise _Redo
         except _Redo:
             text = (
@@ -148,36 +172,37 @@ class Alpaca:
     def take_notes(self) -> list[str]:
         """What has happened since the last call."""
         notes, self.notes = self.notes, []
-        return [text for _, text in notes]
+        return [note.text for note in notes]
 
     def _log(self, store: Store, notes: list[Note]) -> None:
         if notes:
             store.log_step(self.as_of, notes)
             self.notes += notes
 
-    def _splits(self, history: SeenPrices) -> Splits:
-        """The broker has also made the splits since the last bar."""
-        declared, last = declared_actions(history), history.dates[-1]
-        reported = (x for x in self.reported if not any(is_same(x, own) for own in declared))
-        coming = (x for x in (*declared, *reported) if last < x.ex_date <= self.as_of)
-        return Splits([*history.actions, *(x for x in coming if x.kind == SPLIT)])
+    def _timeline(self, store: Store) -> Timeline:
+        return Timeline(store, SeenPrices.load(store, self.as_of))
+
+    def _open_orders(self, store: Store) -> list[Order]:
+        return still_open(store, self._timeline(store))
 
     def _read(self, store: Store) -> tuple[Statement, int]:
         """Book the orders' outcomes and the new activities. Also return the number of new fills."""
-        history, known, notes = SeenPrices.load(store), store.activities(), []
-        settings, desk, orders = (
-            history.settings,
-            self.desk,
-            still_open(store, self._splits(history)),
-        )
+        history, known, notes = SeenPrices.load(store, self.as_of), store.activities(), []
+        settings, desk, orders = history.settings, self.desk, self._open_orders(store)
         for order in orders:
             desk.look_up(order.id)
         statement = _statement(desk.client, max((x.date for x in known if x.key), default=None))
         if statement.account != settings.broker["account"]:
             raise AccountError(
                 "The keys belong to another account at Alpaca than the one that this account was "
-                "opened on. Set the right keys, or open a new account."
+                f"opened on. Set the right keys. {RESET}"
             )
+        keys, listed = (
+            {row.key for row in known if row.key},
+            {x["id"] for x in statement.activities},
+        )
+        if keys and not keys & listed:
+            raise AccountError(f"Alpaca no longer lists this account's last activities. {RESET}")
         for order in (order for order in orders if order.id in desk.placed):
             store.set_broker_id(order.id, desk.placed[order.id]["id"])
             if outcome := OUTCOMES.get(desk.placed[order.id]["status"]):
@@ -185,9 +210,8 @@ class Alpaca:
                 if outcome != FILLED:
                     text = f"Order {order.id} for {order.symbol} has ended as {outcome} at Alpaca."
                     notes.append(Note("broker", text))
-        keys = {row.key for row in known}
         new = {x["id"]: x for x in statement.activities if x["id"] not in keys}
-        fills = self._book(store, history, list(new.values()))
+        fills = self._book(store, history, list(new.values()), statement.cash)
         if new:
             others = f" and {len(new) - fills} other activities" * (len(new) > fills)
             text = f"Booked {fills} fill{'s' * (fills != 1)}{others} from Alpaca."
@@ -195,14 +219,15 @@ class Alpaca:
         self._log(store, notes)
         return statement, fills
 
-    def _book(self, store: Store, history: SeenPrices, activities: list[Any]) -> int:
-        settings, step, rows = history.settings, store.this_write(), []
-        ids = {x.broker_id: x.id for x in load_orders(store, Splits([])).values()} | self.desk.ids
+    def _book(self, store: Store, history: SeenPrices, activities: list[Any], cash: float) -> int:
+        """`cash` is the broker's, after these activities."""
+        settings, step, rows, transfers = history.settings, store.this_write(), [], []
+        orders = load_orders(store, Timeline(store, history)).values()
+        ids = {x.broker_id: x.id for x in orders} | self.desk.ids
         for each in activities:
             name, row = each.get("symbol") or "", _without_effect(step, each)
-            symbol = likely_assets([settings.source.renamed.get(name, name)], settings.assets)
             row = row._replace(
-                date=max(row.date, settings.opened), symbol=next(iter(symbol.values()), None)
+                date=max(row.date, settings.opened), symbol=assets_of([name], settings).get(name)
             )
             amount = float(each.get("net_amount") or 0) * (each.get("status") != "canceled")
             if each["activity_type"] == "FILL":
@@ -212,65 +237,106 @@ class Alpaca:
                     order = ids.get(each["order_id"])
                     row = row._replace(order_id=order, shares=shares, price=price)
                 elif name in settings.broker["ignored"]:
-                    _transfer(store, history, -shares * price)
+                    transfers.append(-shares * price)
             elif each["activity_type"] in _TRANSFERS:
-                _transfer(store, history, amount)
+                transfers.append(amount)
             else:
-                row = row._replace(fee=-amount)
+                row = row._replace(fee=-amount, kind=_KINDS.get(each["activity_type"]))
             rows.append(row)
         _add(store, history, rows)
-        return sum(row.shares != 0 for row in rows)
+        fills = sum(row.shares != 0 for row in rows)
+        if transfers:
+            # The opening cash is in the balance before its transfer is listed.
+            surplus = _now(store, history).book.cash + sum(transfers) - cash
+            counted = [
+                x for x in transfers if abs(x - surplus) <= _CENT * (1 + fills) < abs(surplus)
+            ]
+            _transfer(store, history, sum(transfers) - sum(counted[:1]))
+        return fills
 
-    def _compare(
-        self, store: Store, history: SeenPrices, statement: Statement, fills: int
-    ) -> tuple[list[Note], list[Activity]]:
-        """The differences, and the rows that would remove them. The last row is the cash's.
-
-        The broker rounds each fill to cents. If that explains all, it is booked at once.
-        """
-        settings, last, book = history.settings, history.dates[-1], RealBook(store, MAIN, history)
-        book.splits = splits = self._splits(history)
-        book.apply_pending()
-        found = likely_assets(statement.shares, settings.assets)
-        theirs = {asset: statement.shares[name] for name, asset in found.items()}
-        strangers = statement.shares.keys() - {*found, *settings.broker["ignored"]}
+    def _compare(self, store: Store, statement: Statement, fills: int) -> Differences:
+        """The broker rounds each fill to cents. If that explains all, it is booked at once."""
+        history = SeenPrices.load(store, self.as_of)
+        settings, last, book = history.settings, history.dates[-1], _now(store, history)
+        theirs = by_asset(statement.shares, settings)
+        wanted = np.array([theirs.get(symbol, 0.0) for symbol in book.assets])
+        is_other = np.abs(wanted - book.book.shares) > DUST
+        for change in reversed([*book.timeline.changes, *book.timeline.skipped]):
+            if (
+                is_other[book.columns[change.symbol]]
+                or is_other[book.columns[change.into or change.symbol]]
+            ):
+                trial = RealBook(store, MAIN, history, "")
+                trial.follow(Timeline(store, history, toggled=change))
+                shares = trial.up_to_date(trial.book, book.prices)[0].shares
+                if (np.abs(wanted - shares) > DUST).sum() < is_other.sum():
+                    note = _on_toggling(change, change in book.timeline.skipped)
+                    return Differences([note], toggled=change)
+        strangers = theirs.keys() - {*book.assets, *settings.broker["ignored"]}
         texts = [f"Alpaca holds {x}, which this account does not trade." for x in sorted(strangers)]
         row = Activity(0, None, None, max(self.as_of, day_after(last)), None, 0.0, 0.0, 0.0)
-        rows, cash = [], statement.cash - book.book.cash
+        trades, cash = [], statement.cash - book.book.cash
         if abs(cash) > _CENT * (1 + fills):
             texts.append(
                 f"Alpaca has {statement.cash:,.2f} in cash, but the account expects "
                 f"{book.book.cash:,.2f}."
             )
-        for symbol, held, close in zip(
-            book.assets, book.book.shares, history.marks[-1], strict=True
-        ):
-            ratio = splits.ratio(symbol, last)
-            if abs(gap := theirs.get(symbol, 0.0) - held * ratio) > DUST:
-                texts.append(
-                    f"Alpaca holds {theirs.get(symbol, 0.0):,.9g} shares of {symbol}, but the "
-                    f"account expects {held * ratio:,.9g}."
+        for i in np.flatnonzero(is_other).tolist():
+            symbol, held = book.assets[i], book.book.shares[i]
+            texts.append(
+                f"Alpaca holds {wanted[i]:,.9g} shares of {symbol}, but the account expects "
+                f"{held:,.9g}. The likely cause: {likely_cause(book, symbol, held, wanted[i])}"
+            )
+            if not np.isnan(book.prices[i]):
+                trades.append(
+                    row._replace(symbol=symbol, shares=wanted[i] - held, price=book.prices[i])
                 )
-                rows += [row._replace(symbol=symbol, shares=gap, price=close / ratio)]
         if not texts and abs(cash) >= _CENT / 2:
             _add(store, history, [row._replace(step=store.this_write(), date=last, fee=-cash)])
             store.log_step(self.as_of)
-        rows = [row for row in rows if not np.isnan(row.price)]
-        rows.append(row._replace(fee=-cash - sum(x.shares * x.price for x in rows)))
-        return [Note("broker", text) for text in texts], rows
+        transfer = cash + sum(x.shares * x.price for x in trades)
+        return Differences([Note("broker", text) for text in texts], trades, transfer)
+
+    def _toggle(
+        self, store: Store, change: Reorganisation, is_applied: bool, notes: list[Note]
+    ) -> None:
+        detail = {"symbol": change.symbol, "kind": change.kind, "is_applied": is_applied}
+        with rebooking(store, SeenPrices.load(store, self.as_of)):
+            store.add_instruction(store.this_write(), change.ex_date, APPLIED, detail)
+        self._log(store, notes)
 
     def _adopt(
-        self, store: Store, statement: Statement, corrections: list[Activity], notes: list[Note]
+        self, store: Store, statement: Statement, found: Differences, notes: list[Note]
     ) -> None:
         """Trade the shares at the last close, and count the rest as a deposit or a withdrawal."""
-        history, step = SeenPrices.load(store), store.this_write()
-        settings, (*trades, cash) = history.settings, corrections
-        strangers = statement.shares.keys() - likely_assets(statement.shares, settings.assets)
+        history, step = SeenPrices.load(store, self.as_of), store.this_write()
+        settings = history.settings
+        strangers = statement.shares.keys() - assets_of(statement.shares, settings)
         broker = settings.broker | {"ignored": sorted({*settings.broker["ignored"], *strangers})}
         dataclasses.replace(settings, broker=broker).save(store, step)
-        _transfer(store, history, -cash.fee)
-        _add(store, history, [x._replace(step=step) for x in (*trades, cash._replace(fee=0.0))])
+        _transfer(store, history, found.transfer)
+        # The row without effect keeps this write from being undone.
+        mark = Activity(step, None, None, self.as_of, None, 0.0, 0.0, 0.0)
+        _add(store, history, [*(x._replace(step=step) for x in found.trades), mark])
         self._log(store, notes)
+
+
+def _on_toggling(change: Reorganisation, is_applied: bool) -> Note:
+    what = f"{change.symbol}'s {change.kind} of {change.ex_date}"
+    if is_applied:
+        return Note("broker", f"Alpaca has now applied {what}, and so has the account.")
+    text = (
+        f"Alpaca has not applied {what}, which its paper service may never do. Once you accept "
+        "that, the account keeps the old shares too, and books no trade and no withdrawal. At "
+        "the new price, they show a loss or a gain that no real holder had."
+    )
+    return Note("broker", text)
+
+
+def _now(store: Store, history: SeenPrices) -> RealBook:
+    book = RealBook(store, MAIN, history)
+    book.apply_pending()
+    return book
 
 
 def _transfer(store: Store, history: SeenPrices, amount: float) -> None:
@@ -280,6 +346,6 @@ def _transfer(store: Store, history: SeenPrices, amount: float) -> None:
 
 
 def _add(store: Store, history: SeenPrices, rows: list[Activity]) -> None:
-    store.add("activities", rows)
-    if dates := [row.date for row in rows if row.shares or row.fee]:
-        rebook(store, history, min(dates))
+    if rows:
+        with rebooking(store, history):
+            store.add_activities(rows)

@@ -23,7 +23,11 @@ _KEYS = {"APCA-API-KEY-ID": "APCA_API_KEY_ID", "APCA-API-SECRET-KEY": "APCA_API_
 TIMEOUT = 20.0
 # The seconds before each attempt. Together they outlast the minute of the rate limit.
 _PAUSES = (0, 1, 2, 4, 8, 16, 32)
-PAGE_SIZE = 100
+PAGE_SIZE, _MOST_PAGES = 100, 10_000
+RESET = (
+    "A reset at Alpaca makes a new account, with new keys. After one, open a new account with "
+    "`paper init`; this one's record stays readable."
+)
 
 
 class Refused(AccountError):
@@ -94,7 +98,8 @@ class Client:
 
         def attempt() -> Any:
             nonlocal attempts
-            if (attempts := attempts + 1) > 1 and (found := self.order(order["client_order_id"])):
+            attempts += 1
+            if attempts > 1 and (found := self.order(order["client_order_id"])):
                 return found
             status, answer = self._request("POST", "orders", order, allowed=(400, 403, 404, 422))
             # The refusal may be that of a repeat, if an earlier attempt has arrived late.
@@ -109,11 +114,13 @@ class Client:
         query: dict[str, Any] = {"direction": "asc", "page_size": PAGE_SIZE}
         query |= {"after": f"{after}T00:00:00Z"} if after else {}
         # A short page need not be the last.
-        while page := self.get("account/activities", **query):
-            if page[-1]["id"] == query.get("page_token"):
+        for _ in range(_MOST_PAGES):
+            page = self.get("account/activities", **query)
+            if not page or page[-1]["id"] == query.get("page_token"):
                 return
             yield from page
             query["page_token"] = page[-1]["id"]
+        raise AccountError("Alpaca's list of activities does not end. Try again later.")
 
     def _patiently(self, attempt: Any) -> Any:
         for pause in _PAUSES:
@@ -147,6 +154,7 @@ class Client:
         if status in allowed:
             return status, self._message(status, text)
         remedy = f"Check that {' and '.join(_KEYS.values())} are the keys of a paper account."
+        remedy += f" {RESET}" if status == 401 else ""
         raise AccountError(f"Alpaca refused a request: {self._message(status, text)}. {remedy}")
 
     def _message(self, status: int, text: str) -> str:

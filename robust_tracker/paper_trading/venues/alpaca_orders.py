@@ -8,7 +8,6 @@ import math
 import re
 from typing import Any
 
-from robust_tracker.data.symbols import likely_assets
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.store.rows import Note
@@ -17,10 +16,12 @@ from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues import alpaca_client
 from robust_tracker.paper_trading.venues.alpaca_client import Client, Refused
 from robust_tracker.paper_trading.venues.orders import DUST, SHORT_SALE, Order
+from robust_tracker.paper_trading.venues.statement import assets_of
 
 # Any other status of the broker's means that the order may still be filled.
 OUTCOMES = {"filled": FILLED, "canceled": CANCELLED, "expired": EXPIRED, "rejected": REJECTED}
 _POLLS, _POLL_SECONDS = 30, 2
+_MOST_REPLACEMENTS = 100
 # Purchases are sized as if prices had risen by this factor.
 _CUSHION = 1.01
 _LEAST_PURCHASE = 1.0  # in dollars
@@ -33,7 +34,7 @@ class OrderDesk:
         self.client, self.settings = client, settings
         self.placed: dict[str, Any] = {}  # the broker's last word on each order that it has
         self.ids: dict[str, str] = {}  # the account's id for each of the broker's
-        self._polls = _POLLS
+        self._polls, self._held_as = _POLLS, dict[str, str]()
 
     def is_live(self, order: str) -> bool:
         return order in self.placed and self.placed[order]["status"] not in OUTCOMES
@@ -58,7 +59,10 @@ class OrderDesk:
             self.look_up(order.id)
         unsent, notes = [order for order in orders if order.id not in self.placed], []
         count = len(unsent)
-        while (live := [order for order in orders if self.is_live(order.id)]) or unsent:
+        for _ in range(2 * len(orders)):  # Each round sends an order, or sees one end.
+            live = [order for order in orders if self.is_live(order.id)]
+            if not (live or unsent):
+                break
             is_selling, busy = any(x.left < 0 for x in (*unsent, *live)), {x.symbol for x in live}
             due = [x for x in unsent if (x.left < 0) == is_selling and x.symbol not in busy]
             if due := list({order.symbol: order for order in reversed(due)}.values()):
@@ -76,11 +80,22 @@ class OrderDesk:
     def _client_id(self, order: str) -> str:
         return f"{self.settings.broker['prefix']}-{order}"
 
+    def _name_of(self, symbol: str) -> str:
+        """The paper service may keep a stock under the symbol that it had before a change."""
+        former = [
+            _spelled(old) for old, new in self.settings.source.renamed.items() if new == symbol
+        ]
+        if symbol in self._held_as or not former:
+            return self._held_as.get(symbol, _spelled(symbol))
+        names = [_spelled(symbol), *reversed(former)]
+        return next((x for x in names if self.client.find(f"assets/{x}")), names[0])
+
     def _remember(self, order: str, found: Any) -> None:
-        while found:
+        for _ in range(_MOST_REPLACEMENTS if found else 0):
             self.placed[order], self.ids[found["id"]] = found, order
-            successor = found["status"] == "replaced" and found.get("replaced_by")
-            found = successor and self.client.get(f"orders/{successor}")
+            if not (found["status"] == "replaced" and found.get("replaced_by")):
+                return
+            found = self.client.get(f"orders/{found['replaced_by']}")
 
     def _wait_for(self, orders: list[str], *, even_if_closed: bool = False) -> list[str]:
         """Return those that are still live. Asking for one at a time spares the rate limit."""
@@ -97,7 +112,8 @@ class OrderDesk:
     def _send(self, store: Store, due: list[Order], live: list[Order]) -> list[Note]:
         """Buy the dearest shares first, so that cheaper ones can use what rounding leaves."""
         listed = {position["symbol"]: position for position in self.client.get("positions")}
-        names = likely_assets(listed, self.settings.assets)
+        names = assets_of(listed, self.settings)
+        self._held_as = {asset: str(name) for name, asset in names.items()}
         positions = {asset: listed[name] for name, asset in names.items()}
 
         def price(order: Order) -> float:
@@ -135,7 +151,7 @@ class OrderDesk:
             return shares
         if not lot and not float(shares).is_integer():
             is_short = held < 0 or (order.left < 0 and not held)
-            asset = not is_short and self.client.find(f"assets/{_spelled(order.symbol)}")
+            asset = not is_short and self.client.find(f"assets/{self._name_of(order.symbol)}")
             lot = float(is_short or bool(asset and not asset["fractionable"]))
         if not lot:
             return math.floor(shares * 1e9 + 0.01) / 1e9
@@ -148,7 +164,7 @@ class OrderDesk:
             return "was not sent: the order is too small, or the account lacks the cash or shares"
         request = {
             "client_order_id": self._client_id(order.id),
-            "symbol": _spelled(order.symbol),
+            "symbol": self._name_of(order.symbol),
             "side": "buy" if order.left > 0 else "sell",
             "qty": f"{shares:.9f}".rstrip("0").rstrip("."),
             "type": "market",

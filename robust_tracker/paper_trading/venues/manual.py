@@ -1,9 +1,8 @@
 """Record the fills that the user reports."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 from robust_tracker.data.symbols import likely_assets
 from robust_tracker.errors import DataError
@@ -14,35 +13,56 @@ from robust_tracker.paper_trading.store.rows import Activity, Note
 from robust_tracker.paper_trading.store.schema import EXPIRED, MAIN, MANUAL
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues.book import main_book
-from robust_tracker.paper_trading.venues.fills_file import Line
-from robust_tracker.paper_trading.venues.orders import DUST, Order, Splits, load_orders, still_open
-from robust_tracker.paper_trading.venues.runner import rebook
+from robust_tracker.paper_trading.venues.fills_file import Line, in_account_units
+from robust_tracker.paper_trading.venues.orders import DUST, Order, load_orders, still_open
+from robust_tracker.paper_trading.venues.repeats import Repeats, figures_of
+from robust_tracker.paper_trading.venues.runner import checked_rebooking
+from robust_tracker.paper_trading.venues.timeline import Timeline
 
 # A price this far from the reference points at a slip, a split or another unit.
 _PRICE_GAP = 1.25
 
 
-def record_fills(store: Store, today: str, lines: list[Line]) -> str:
-    """Book the fills that the account does not have yet, and return a note on them."""
+def manual_history(store: Store) -> SeenPrices:
+    """The prices of an account whose fills the user may change."""
     history = SeenPrices.load(store)
-    if (venue := history.settings.venue) != MANUAL:
+    if history.settings.venue != MANUAL:
         raise AccountError(
-            f'An account with venue="{venue}" gets its fills by itself. To record fills '
-            'yourself, open an account with `venue="manual"` / `--venue manual`.'
+            f'An account with venue="{history.settings.venue}" gets its fills and its cash by '
+            'itself. To record them yourself, open an account with `venue="manual"` / `--venue '
+            "manual`."
         )
     if store.balance(MAIN) is None:
         raise AccountError("The account has taken no step yet. Run `step`, and then record fills.")
-    matcher = _Matcher(store, history, today)
-    fills = [fill for line in lines if (fill := matcher.take(line))]
+    return history
+
+
+def record_fills(store: Store, today: str, lines: list[Line], source: str | None) -> str:
+    """Book the fills that the account does not have yet. `source` is the name of their file."""
+    history = manual_history(store)
+    matcher = Matcher(store, history, today, latest=max((x.date for x in lines), default=""))
+    listed = [matcher.read(line, source) for line in lines]
+    repeats = Repeats(listed, [x for x in store.activities() if x.shares], history.settings)
+    matcher.seen = {figures_of(listed[row]): listed[row] for row in repeats.known}
+    fills: list[Activity] = []
+    for row, line in enumerate(lines):
+        if row not in repeats.known:
+            repeats.check_new(listed[row], line.place)
+            fills += filter(None, [matcher.with_order(line, listed[row])])
     words = [f"Recorded {len(fills)} fill{'s' * (len(fills) != 1)}."]
-    if repeated := len(lines) - len(fills):
+    outdated = len(repeats.known) - repeats.exact
+    if repeated := len(lines) - len(fills) - outdated:
         words.append(f"Left out {repeated} that the account already has.")
+    if outdated:
+        words.append(f"Left out {outdated} that you have corrected or removed.")
     if not fills:
         return " ".join(words)
-    store.add("activities", fills)
-    rebook(store, history, min(fill.date for fill in fills))
+    with checked_rebooking(store, history):
+        store.add_activities(fills)
     words += _surprises(store, history, fills)
-    text = " ".join([*words, *matcher.doubts[:3], *_expire_outdated(store, matcher, fills)])
+    text = " ".join(
+        [*words, *matcher.doubts[:3], *_expire_outdated(store, history, matcher, fills)]
+    )
     store.log_step(today, [Note("fills", text)])
     return text
 
@@ -69,9 +89,11 @@ def _surprises(store: Store, history: SeenPrices, fills: list[Activity]) -> Iter
             )
 
 
-def _expire_outdated(store: Store, matcher: "_Matcher", fills: list[Activity]) -> list[str]:
+def _expire_outdated(
+    store: Store, history: SeenPrices, matcher: "Matcher", fills: list[Activity]
+) -> list[str]:
     """An order that was planned without knowing of a fill would repeat that trade."""
-    waiting, outdated = still_open(store, matcher.splits), []
+    waiting, outdated = still_open(store, Timeline(store, history)), []
     for fill in fills:
         order = matcher.orders.get(fill.order_id or "")
         if order is None or order.status == EXPIRED:
@@ -86,59 +108,64 @@ def _expire_outdated(store: Store, matcher: "_Matcher", fills: list[Activity]) -
     ]
 
 
-class _Matcher:
-    """Finds each line's order, and tells new fills from those that are recorded."""
+class Matcher:
+    """Turns lines into fills, and finds the order of each.
 
-    def __init__(self, store: Store, history: SeenPrices, today: str) -> None:
-        self.settings, self.today, self.step = history.settings, today, store.this_write()
-        self._rate = history.rate
-        self.splits, self.doubts = Splits(history.actions), list[str]()
-        self.orders = load_orders(store, self.splits)
+    The fill `without` counts towards no order, as it is being corrected. `latest` is the date of
+    the last line, up to which declared splits count.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        history: SeenPrices,
+        today: str,
+        *,
+        latest: str = "",
+        without: Activity | None = None,
+    ) -> None:
+        self.history, self.settings, self.today = history, history.settings, today
+        self.step, self.doubts = store.this_write(), list[str]()
+        self.timeline = Timeline(store, replace(history, as_of=latest or today))
+        self.orders = load_orders(store, self.timeline)
         self._left = {name: abs(x.shares) - abs(x.filled) for name, x in self.orders.items()}
-        recorded = store.activities()
-        self._by_key = {fill.key: fill for fill in recorded if fill.key}
-        self._unclaimed: dict[Any, list[Activity]] = defaultdict(list)
-        for fill in recorded:
-            self._unclaimed[_content(fill)].append(fill)
-        self._taken: set[Any] = set()
+        if without is not None and without.order_id is not None:
+            ratio = self._ratio(self.orders[without.order_id], without)
+            left = max(self._left[without.order_id], 0.0)
+            self._left[without.order_id] = left + abs(without.shares) / ratio
+        self.seen: dict[object, Activity] = {}  # the list's fills, by figures and by id
 
-    def take(self, line: Line) -> Activity | None:
-        """The line as a new fill, or None if it is a repeat."""
-        order, fill = self._read(line)
-        twins = self._unclaimed[_content(fill)]
-        earlier = self._by_key.get(line.key) or next(
-            (other for other in twins if not (other.key and line.key)), None
-        )
-        if earlier is not None:
-            if _content(earlier) != _content(fill) or abs(earlier.fee - fill.fee) > 0.005:
+    def with_order(self, line: Line, fill: Activity) -> Activity | None:
+        """A new fill with its order, or None if the list has only repeated an earlier row."""
+        if fill.key in self.seen:
+            if figures_of(self.seen[fill.key]) != figures_of(fill):
                 raise DataError(
-                    f"{line.place} matches a recorded fill, but has other figures or another fee. "
-                    "To correct the recorded fill, take it back with `undo` first. If this row is "
-                    "a separate fill, list both fills in one file, and not under the same fill_id."
+                    f"{line.place} has the fill_id of an earlier row, but other figures. Give "
+                    "each fill its own."
                 )
-            if earlier in twins:
-                twins.remove(earlier)
             return None
-        if line.order is None:
-            order = self._likely_order(fill)
+        order = self._likely_order(fill) if line.order is None else self.orders.get(line.order)
         if order is not None:
             if not self._has_room(order, fill):
-                if _content(fill) in self._taken and not line.key:
+                if figures_of(fill) in self.seen and not fill.key:
                     return None
+                left = max(self._left[order.id], 0) * self._ratio(order, fill)
                 raise DataError(
-                    f"{line.place} fills more than is left of order {order.id} "
-                    f"({max(self._left[order.id], 0):g} of {abs(order.shares):g} shares). To "
-                    "correct a fill, undo its recording first. If you traded more than was "
-                    "ordered, put the extra shares in a row with a symbol and a side, and no id."
+                    f"{line.place} fills more than is left of order {order.id} ({left:g} of "
+                    f"{abs(order.shares) * self._ratio(order, fill):g} shares). If a recorded "
+                    "fill is wrong, use `correct_fill` / `paper correct`. If the stock has "
+                    "split, declare that first. If you traded more than was ordered, put the "
+                    "extra shares in a row with a symbol and a side, and no id."
                 )
             self._charge(order, fill)
             fill = fill._replace(order_id=order.id)
-        self._taken.add(_content(fill))
-        if line.key:
-            self._by_key[line.key] = fill
+        self.seen[figures_of(fill)] = fill
+        if fill.key:
+            self.seen[fill.key] = fill
         return fill
 
-    def _read(self, line: Line) -> tuple[Order | None, Activity]:
+    def read(self, line: Line, source: str | None) -> Activity:
+        """Check a line, and return its fill without an order."""
         order, settings = self.orders.get(line.order or ""), self.settings
         if line.order and order is None:
             raise DataError(
@@ -171,8 +198,19 @@ class _Matcher:
                 f"{'account opened' if order is None else 'order was made'}) and today. Correct "
                 "the date."
             )
-        figures = (side * line.shares, line.price, line.fee)
-        return order, Activity(self.step, line.key or None, None, line.date, symbol, *figures)
+        line = in_account_units(line, str(symbol), self.history)
+        figures = (line.date, symbol, side * line.shares, line.price, line.fee)
+        acquired = line.acquired if side < 0 else ""
+        return Activity(
+            self.step,
+            line.key or None,
+            None,
+            *figures,
+            None,
+            line.time or None,
+            acquired or None,
+            source,
+        )
 
     def _likely_order(self, fill: Activity) -> Order | None:
         """For a broker's list, which knows no ids: the latest order that the fill may serve."""
@@ -184,7 +222,7 @@ class _Matcher:
         return None
 
     def _ratio(self, order: Order, fill: Activity) -> float:
-        return self.splits.ratio(fill.symbol, order.date, fill.date)
+        return self.timeline.ratio(fill.symbol, order.date, fill.date)
 
     def _has_room(self, order: Order, fill: Activity) -> bool:
         """A fraction of a share may be rounded up."""
@@ -194,13 +232,9 @@ class _Matcher:
     def _charge(self, order: Order, fill: Activity) -> None:
         ratio = self._ratio(order, fill)
         self._left[order.id] -= abs(fill.shares) / ratio
-        local = order.reference_price * self._rate(order.symbol, order.date)
+        local = order.reference_price * self.history.rate(order.symbol, order.date)
         if not 1 / _PRICE_GAP < fill.price * ratio / local < _PRICE_GAP:
             self.doubts.append(
                 f"Check {fill.symbol}'s price of {fill.price:g}: the order's reference price was "
                 f"{local:g}."
             )
-
-
-def _content(fill: Activity) -> tuple[Any, ...]:
-    return fill.date, fill.symbol, round(fill.shares, 6), round(fill.price, 6)

@@ -1,31 +1,17 @@
 """Real orders, and how far each has been filled."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+import json
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 
-from robust_tracker.paper_trading.sources import Action
-from robust_tracker.paper_trading.store.schema import DISTRIBUTIONS, FILLED, OPEN
-from robust_tracker.paper_trading.store.tables import END, Store
+from robust_tracker.paper_trading.store.rows import Activity
+from robust_tracker.paper_trading.store.schema import EXPIRED, FILLED, OPEN
+from robust_tracker.paper_trading.store.tables import Store
+from robust_tracker.paper_trading.venues.timeline import Timeline
 
 # Fewer shares than this are only the rounding of a file or of a broker.
 DUST = 1e-6
 SHORT_SALE = "short sale"
-
-
-class Splits:
-    """Converts shares of one date into shares of another."""
-
-    def __init__(self, actions: Iterable[Action]) -> None:
-        self._of: dict[str, list[Action]] = defaultdict(list)
-        for action in actions:
-            if action.kind not in DISTRIBUTIONS:
-                self._of[action.symbol].append(action)
-
-    def ratio(self, symbol: str, since: str, until: str = END) -> float:
-        """What one share of the date `since` has become by the date `until`."""
-        return math.prod(x.factor for x in self._of[symbol] if since < x.ex_date <= until)
 
 
 def order_id(date: str, asset: int, repeat: int = 1) -> str:
@@ -48,6 +34,9 @@ class Order:
     outcome: str | None = None
     ended_by: int | None = None
     broker_id: str | None = None
+    # The dates of purchase and the shares that a sale is still to take, and those of each fill.
+    lots: dict[str, float] = field(default_factory=dict)
+    taken: dict[int, list[tuple[str, float]]] = field(default_factory=dict)
     filled: float = 0.0  # in shares as they were when the order was made
     paid: float = 0.0  # without the fee
     fee: float = 0.0
@@ -68,25 +57,43 @@ class Order:
         """The reference price of one of today's shares."""
         return self.reference_price / self.split
 
+    def add(self, fill: Activity, ratio: float, rate: float) -> None:
+        """Count a fill. By its date, splits have made `ratio` shares of one of the order's."""
+        self.filled += fill.shares / ratio
+        self.paid += fill.shares * fill.price / rate
+        self.fee += fill.fee
+        left, self.taken[fill.number] = -fill.shares / ratio, []
+        for date in self.lots:
+            if left > 0 and fill.acquired in (None, date):
+                shares = min(left, self.lots[date])
+                self.taken[fill.number].append((date, shares * ratio))
+                self.lots[date] -= shares
+                left -= shares
+
 
 def load_orders(
-    store: Store, splits: Splits, rate: Callable[[str, str], float] = lambda *_: 1.0
+    store: Store, timeline: Timeline, rate: Callable[[str, str], float] = lambda *_: 1.0
 ) -> dict[str, Order]:
     """All real orders by id, the oldest first. `rate` converts a symbol's price on a date."""
-    orders = {row[0]: Order(*row) for row in store.orders()}
-    for order in orders.values():
-        order.split = splits.ratio(order.symbol, order.date)
-    for fill in store.activities():
+    orders = {}
+    for *row, lots in store.orders():
+        order = orders[row[0]] = Order(*row)
+        order.lots, order.split = (
+            dict(json.loads(lots or "[]")),
+            timeline.ratio(order.symbol, order.date),
+        )
+        if timeline.has_merged(order.symbol, order.date):
+            order.outcome = order.outcome or EXPIRED
+    for fill in timeline.activities:
         if fill.order_id is not None:
             order = orders[fill.order_id]
-            order.filled += fill.shares / splits.ratio(fill.symbol, order.date, fill.date)
-            order.paid += fill.shares * fill.price / rate(fill.symbol, fill.date)
-            order.fee += fill.fee
+            ratio = timeline.ratio(fill.symbol, order.date, fill.date)
+            order.add(fill, ratio, rate(fill.symbol, fill.date))
     return orders
 
 
-def still_open(store: Store, splits: Splits) -> list[Order]:
-    return [order for order in load_orders(store, splits).values() if order.status == OPEN]
+def still_open(store: Store, timeline: Timeline) -> list[Order]:
+    return [order for order in load_orders(store, timeline).values() if order.status == OPEN]
 
 
 def shortfall(orders: Collection[Order]) -> tuple[float | None, float | None]:

@@ -15,15 +15,17 @@ from robust_tracker.paper_trading.store.schema import FILLED, MAIN, REBALANCE, S
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues.orders import (
     Order,
-    Splits,
     load_orders,
     order_id,
     still_open,
 )
+from robust_tracker.paper_trading.venues.timeline import Timeline
 
 _PAST = {"date": str, "symbol": str, "side": str, "shares": float, "reference_price": float}
 _PAST |= {"reason": str, "catch_up": bool, "id": str, "status": str}
 _PAST |= {"filled": float, "fill_price": float, "fee": float}
+_FILLS: dict[str, type] = {"fill_id": str, "id": str, "date": str, "symbol": str}
+_FILLS |= {"shares": float, "price": float, "fee": float}
 _OPEN = ["id", "symbol", "side", "shares", "reference_price", "date", "reason", "status"]
 
 
@@ -34,7 +36,7 @@ def orders_after(store: Store, history: SeenPrices, after: str | None) -> pd.Dat
     """
     if history.settings.venue == SIMULATED:
         return history.with_local_prices(_with_ids(store.filled_orders(after), history))
-    orders = list(load_orders(store, Splits(history.actions), history.rate).values())
+    orders = list(load_orders(store, Timeline(store, history), history.rate).values())
     chosen = [x for x in orders if (x.step == orders[-1].step if after is None else x.date > after)]
     return history.with_local_prices(_table(chosen, _PAST))
 
@@ -53,7 +55,7 @@ def waiting_orders(store: Store, history: SeenPrices) -> list[Order]:
     """The open orders of any venue."""
     if history.settings.venue == SIMULATED:
         return list(_delayed_orders(store, history))
-    return still_open(store, Splits(history.actions))
+    return still_open(store, Timeline(store, history))
 
 
 def _table(orders: list[Order], columns: Iterable[str]) -> pd.DataFrame:
@@ -100,3 +102,13 @@ def _delayed_orders(store: Store, history: SeenPrices) -> Iterator[Order]:
             for i in np.flatnonzero(orders.shares).tolist():
                 figures = (settings.assets[i], orders.shares[i], closes[i])
                 yield Order(order_id(date, i), 0, date, *figures, REBALANCE, False)
+
+
+def fills(store: Store, history: SeenPrices) -> pd.DataFrame:
+    """See `PaperAccount.fills`."""
+    rows = [
+        (x.name, x.order_id or "", x.date, x.symbol, x.shares, x.price, x.fee)
+        for x in Timeline(store, history).activities
+        if x.shares
+    ]
+    return pd.DataFrame(rows, columns=list(_FILLS)).astype(_FILLS)

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.arrays import Floats
+from robust_tracker.book.book import worth
 from robust_tracker.book.ledger import from_first_fill
-from robust_tracker.book.sizing import TRADED
+from robust_tracker.book.sizing import DELISTED, TRADED
 from robust_tracker.core.solver.newton import ALPHA, BETA, RESIDUAL, VALUE
+from robust_tracker.data.market import source_rows
 from robust_tracker.data.universe import Panel
 from robust_tracker.engine.decision import STATUS_NAMES
 from robust_tracker.engine.decisions import Decisions
@@ -25,6 +27,7 @@ from robust_tracker.paper_trading.store.schema import (
     EXECUTION,
     FILL_REASONS,
     MAIN,
+    SIMULATED,
 )
 from robust_tracker.paper_trading.store.tables import Store
 from robust_tracker.paper_trading.venues.book import main_book
@@ -33,8 +36,14 @@ from robust_tracker.portfolio.tracker import TrackerPortfolio, build_portfolio
 from robust_tracker.tax.record import record_of
 
 
-def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfolio:
-    """Run the stored fills through vectorbt, with shares and prices in today's units."""
+def to_portfolio(
+    store: Store, history: SeenPrices, book: str, *, for_page: bool = False
+) -> TrackerPortfolio:
+    """Run the stored fills through vectorbt, with shares and prices in today's units.
+
+    `for_page` leaves a real book only its fees as costs. The gap between a fill's price and its
+    bar's close is mostly the market's move, and the page shows the shortfall for the rest.
+    """
     settings, first = history.settings, first_fill_bar(store, history)
     balances, waited = store.of_book("balances", book), first - settings.first_bar
     if len(balances) - waited < 2:
@@ -49,10 +58,27 @@ def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfol
     )
     span = slice(settings.first_bar, settings.first_bar + len(dates))
     units, values = _later_splits(store, history, book)[span], value_ledger(history, balances)
+    income = spread(store.income(book), "amount", dates, assets)
+    # vectorbt knows no mergers. Their shares are traded at the close, and income returns the cash.
+    for row in store.of_book("exchanges", book).query("shares != 0").itertuples():
+        bar = dates.index(row.date)
+        at = bar, assets.index(row.symbol)
+        if not shares[at]:
+            prices[at], codes[at] = (
+                history.marks[span][at],
+                DELISTED if row.symbol == row.origin else TRADED,
+            )
+        shares[at] += row.shares
+        income[bar, assets.index(row.origin)] += row.shares * prices[at]
+        if not shares[at]:
+            income[at], fees[at] = income[at] - fees[at], 0.0
+    cost, marks = values.records.cost.copy(), history.marks[span]
+    if for_page and book == MAIN and settings.venue != SIMULATED:
+        later = slice(waited + 1, None)
+        income[later] += worth(shares, marks - prices)[later]
+        prices[later], cost[later] = marks[later], fees[later].sum(axis=1)
     records = values.records._replace(
-        orders=shares * units,
-        reasons=codes.astype(np.int8),
-        income=spread(store.income(book), "amount", dates, assets),
+        cost=cost, orders=shares * units, reasons=codes.astype(np.int8), income=income
     )
     opening = (store.shares_before(book, dates[1], assets) - shares[0]) * units[0]
     now, costs = settings.at(dates[-1]), values.costs
@@ -77,7 +103,19 @@ def to_portfolio(store: Store, history: SeenPrices, book: str) -> TrackerPortfol
         record = record_of(lots, history.marks[span.stop - 1], *opened)
         whole = dataclasses.replace(whole, tax=record)
     decisions = _decisions(store, history, book, panel)
-    return build_portfolio(history.market, first, from_first_fill(whole, waited), decisions)
+    market, source = history.market, settings.source
+    is_paid = (
+        not source.files
+        or "dividends" in source.reader
+        or any(x.kind in DISTRIBUTIONS for x in history.actions)
+    )
+    if for_page and is_paid:  # The market's prices are total returns, but the lots' are not.
+        market = market._replace(
+            _row_dividends=pd.DataFrame(
+                0.0, source_rows(market).prices.index, market.prices.columns
+            )
+        )
+    return build_portfolio(market, first, from_first_fill(whole, waited), decisions)
 
 
 def _later_splits(store: Store, history: SeenPrices, book: str) -> Floats:

@@ -18,6 +18,7 @@ from robust_tracker.metrics import BeatingTime
 from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.feed import calendars
 from robust_tracker.paper_trading.feed.history import SeenPrices, day_after
+from robust_tracker.paper_trading.lots import tax_at
 from robust_tracker.paper_trading.settings import AccountSettings
 from robust_tracker.paper_trading.store.schema import (
     BOOKS,
@@ -28,14 +29,17 @@ from robust_tracker.paper_trading.store.schema import (
     STRATEGY,
 )
 from robust_tracker.paper_trading.store.tables import END, Store
-from robust_tracker.paper_trading.venues.book import main_book
-from robust_tracker.paper_trading.venues.orders import Splits, load_orders, shortfall
+from robust_tracker.paper_trading.venues.book import UnbookableFill, main_book
+from robust_tracker.paper_trading.venues.orders import load_orders, shortfall
+from robust_tracker.paper_trading.venues.timeline import Timeline
+from robust_tracker.paper_trading.views import attention, tax
 from robust_tracker.paper_trading.views.orders import waiting_orders
 from robust_tracker.strategy.files import deciding_part
 
 _LATEST_TE = "Latest TE (squared active return)"
 _RECENT_NOTES = 10
 _YEARS_AHEAD = 40  # in which a rebalance is looked for, if the schedule may have no more
+_DOUBLINGS = 20  # of the number of coming bars that are searched
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,8 @@ class Status:
         The annual root mean squared active return of the last three months, or of the account's
         whole life if that is shorter.
     warnings : list of str
-        Holds a warning if `realised_te` is above the bound that was forecast three months ago.
+        What needs your attention: a `realised_te` above the bound that was forecast three months
+        ago, overdrawn cash, a real holding without a price, or open orders at old prices.
     venue : str
         Where the account's orders are filled. The twin's are always simulated.
     open_orders : int
@@ -80,6 +85,11 @@ class Status:
         their fees: in cash, and as a share of the amount filled. None without such fills.
     closed : bool
         Whether the account has been closed and has sold everything.
+    year_gains : dict or None
+        With tax, the net gains realised in the current calendar year, by term: "short" and "long".
+    do_not_buy : dict
+        With tax, each stock whose purchase would wash a loss, in any of your accounts, and the last
+        day on which it would.
     """
 
     date: str | None
@@ -101,6 +111,8 @@ class Status:
     shortfall: float | None = None
     shortfall_rate: float | None = None
     closed: bool = False
+    year_gains: dict[str, float] | None = None
+    do_not_buy: dict[str, str] = field(default_factory=dict)
 
 
 def read_status(store: Store, history: SeenPrices) -> Status:
@@ -111,6 +123,13 @@ def read_status(store: Store, history: SeenPrices) -> Status:
     expected, bound = store.forecast(history.dates[-1])
     realised, warnings = _against_bound(store, history, active)
     coming = _next_rebalance(store, history) if book.value > 0 else None
+    waiting, gains, barred = waiting_orders(store, history), None, dict[str, str]()
+    warnings += attention.needed(book, waiting)
+    if tax_at(settings, MAIN, max(history.dates[-1], settings.opened)):
+        try:
+            gains, barred = tax.this_year(tax.current_lots(store, history))
+        except UnbookableFill as error:
+            warnings.append(str(error))
     return Status(
         book.date or None,
         float(book.value),
@@ -127,9 +146,11 @@ def read_status(store: Store, history: SeenPrices) -> Status:
         realised,
         warnings,
         settings.venue,
-        len(waiting_orders(store, history)),
-        *shortfall(load_orders(store, Splits(history.actions), history.rate).values()),
+        len(waiting),
+        *shortfall(load_orders(store, Timeline(store, history), history.rate).values()),
         book.is_closed,
+        gains,
+        barred,
     )
 
 
@@ -165,7 +186,7 @@ def value_ledger(history: SeenPrices, balances: pd.DataFrame) -> Ledger:
 
 def _positions(book: StoredBook) -> pd.DataFrame:
     _, target = book.store.latest_target(MAIN, END, book.assets) or (None, 0.0)
-    prices = book.history.marks[book.next_bar - 1]
+    prices = book.prices
     if not book.date:
         prices = np.array([book.settings.opening.prices.get(x, np.nan) for x in book.assets])
     table = pd.DataFrame({"shares": book.book.shares, "price": prices}, book.assets)
@@ -207,7 +228,10 @@ def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, Beatin
 def _against_bound(
     store: Store, history: SeenPrices, active: Floats
 ) -> tuple[float | None, list[str]]:
-    """A younger account has passed the bound once no calm rest of the quarter could undo that."""
+    """The last quarter's tracking error, and a warning if it is above the forecast's bound.
+
+    An account that is younger than a quarter is judged as if its other bars had no error.
+    """
     if not active.size:
         return None, []
     yearly = history.settings.periods_per_year
@@ -228,11 +252,12 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
     dates = history.dates if known > settings.first_bar else [*history.dates, settings.opened]
     waiting = store.first_decision(dates[max(known - delay, 0)]) if delay else None
     changes = (max(change.date, settings.opened) for change in settings.of_kind(STRATEGY))
-    starts, count = sorted({settings.opened, *changes}), max(8, 2 * delay)
-    repeats = any(
-        map(_repeats, rules_of(deciding_part(settings.at(END).strategies[MAIN])["rebalance"]))
-    )
-    while repeats or count < max(_YEARS_AHEAD * settings.periods_per_year, 4 * delay, 16):
+    starts, fewest = sorted({settings.opened, *changes}), max(8, 2 * delay)
+    rules = rules_of(deciding_part(settings.at(END).strategies[MAIN])["rebalance"])
+    most = max(_YEARS_AHEAD * settings.periods_per_year, 4 * delay, 16)
+    for count in (fewest * 2**n for n in range(_DOUBLINGS)):
+        if count >= most and not any(map(_repeats, rules)):
+            break
         labels = [*dates, *_coming_bars(pd.Timestamp(dates[-1]), settings, count)]
         if waiting is not None:
             return labels[labels.index(waiting) + delay]
@@ -246,9 +271,9 @@ def _next_rebalance(store: Store, history: SeenPrices) -> str | None:
             bars = np.union1d(bars, [x for x in asked if first <= x < first + len(span)]).astype(
                 int
             )
-            for bar in bars[(bars + delay >= known) & (bars + delay < len(labels))]:
-                return labels[bar + delay]
-        count *= 2
+            coming = bars[(bars + delay >= known) & (bars + delay < len(labels))]
+            if coming.size:
+                return labels[coming[0] + delay]
     return None
 
 
