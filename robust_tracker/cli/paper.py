@@ -56,6 +56,9 @@ class _Source:
     dividends: Annotated[
         str | None, Option(help='A file of dividends, or "cash" for those in the files of prices.')
     ] = None
+    scores: Annotated[
+        Path | None, Option(help="A file of scores by symbol, which you keep updating.")
+    ] = None
     split_adjusted: Annotated[
         bool, Option("--split-adjusted", help="The files' closes are adjusted for splits.")
     ] = False
@@ -123,7 +126,7 @@ def init(
         holdings=held,
         split_adjusted=source.split_adjusted,
         **given(source, "tickers", "index", "start", "frequency", "as_of"),
-        **given(source, "constituents", "exchange", "dividends"),
+        **given(source, "constituents", "exchange", "dividends", "scores"),
         **given(limits, *vars(limits)),
         **reader.reader_settings(),
     )

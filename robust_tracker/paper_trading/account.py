@@ -105,6 +105,7 @@ class PaperAccount(BrokerRecords):
         exchange: str | None = None,
         venue: str = SIMULATED,
         split_adjusted: bool = False,
+        scores: FilePath | None = None,
         **reader: Any,
     ) -> Self:
         """Make an account. Nothing is traded until its first step.
@@ -165,6 +166,9 @@ class PaperAccount(BrokerRecords):
         split_adjusted
             The files' closes are adjusted for splits, so a move within the `jump_limit` is never
             taken for one. Yahoo's prices always count as such.
+        scores
+            A file or a folder for `read_scores`, which you keep updating. The account stores each
+            bar's scores. New ones without a date count from the newest bar of the next step.
         **reader
             Options of `read_market`. `membership` must be a path, and also serves tickers.
             `dividends` must be a path or "cash"; Yahoo's dividends are always paid in cash.
@@ -177,7 +181,10 @@ class PaperAccount(BrokerRecords):
         """
         file = _absolute(path)
         account_file.check_vacant(file)
-        rule, reader = _strategy(strategy), {**reader, "constituents": constituents}
+        rule, reader = (
+            _strategy(strategy),
+            {**reader, "constituents": constituents, "scores": scores},
+        )
         source = describe_source(
             file.parent, files, tickers, index, assets, start, frequency, exchange, reader
         )

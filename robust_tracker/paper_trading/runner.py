@@ -136,6 +136,8 @@ class StoredRunner(Runner):
         figures = [math.nan if x == math.inf else x for x in figures]
         key, assets = (self.stored.name, self.dates[bar]), self.stored.assets
         self.store.add("decisions", [(*key, STATUS_NAMES[decision.status], *figures)])
+        if decision.settings is not None:
+            self.store.add("choices", [(*key, states.encode(decision.settings))])
         held = np.flatnonzero(decision.weights)
         self.store.add("targets", ((*key, assets[i], decision.weights[i]) for i in held))
         return decision

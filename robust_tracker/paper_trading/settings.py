@@ -97,6 +97,10 @@ class AccountSettings:
     venue, broker
         Where the orders are filled. For a broker: the "account" there, the "prefix" of this
         account's order ids, and the "ignored" symbols that it holds besides.
+    sectors, sector_changes
+        The latest sectors; and each "date" on which some were new, with those "sectors".
+    scores
+        The names of the stored scores.
     weighs_tax
         Whether the strategy needs lots, even if the execution names no tax.
     instructions
@@ -126,6 +130,8 @@ class AccountSettings:
     venue: str = SIMULATED
     broker: dict[str, Any] = field(default_factory=dict)
     weighs_tax: bool = False
+    sector_changes: list[dict[str, Any]] = field(default_factory=list)
+    scores: list[str] = field(default_factory=list)
     instructions: tuple[Instruction, ...] = ()
     since: str = ""
 

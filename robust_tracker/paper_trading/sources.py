@@ -10,6 +10,7 @@ import pandas as pd
 
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
+from robust_tracker.data.scores import ByAsset
 
 # Yahoo's prices have single precision, and differ a little from one download to the next.
 NOISE = 1e-5
@@ -95,6 +96,7 @@ class Source:
     exchange: str | None = None
     followed: str | None = None
     split_adjusted: bool = False
+    scores: str | None = None
 
     @property
     def currency(self) -> str | None:
@@ -110,7 +112,7 @@ class Source:
         """The files and folders that hold no prices."""
         dividends = self.reader.get("dividends")
         paths = (self.membership, *self.constituents, None if dividends == CASH else dividends)
-        more = (self.reader.get("fx"), self.reader.get("currencies"))
+        more = (self.scores, self.reader.get("fx"), self.reader.get("currencies"))
         return [path for path in (*paths, *more) if path and isinstance(path, str)]
 
 
@@ -165,6 +167,7 @@ class Reading:
     exchange: str | None = None
     currencies: dict[str, str] = field(default_factory=dict)
     fx: pd.DataFrame | None = None
+    scores: dict[str, ByAsset] = field(default_factory=dict)
 
     @property
     def newest(self) -> str:

@@ -58,6 +58,8 @@ _READER_OPTIONS = (
     "dayfirst",
     "decimal",
     "price_column",
+    "columns",
+    "scores",
     "returns",
     "percent",
     "encoding",
@@ -89,15 +91,11 @@ def describe_source(
     for name in options:
         checks.choice("An option of the reader", name, _READER_OPTIONS)
     reader = {name: value for name, value in options.items() if value is not None}
-    membership, lists = (
-        reader.pop("membership", None),
-        _paths(folder, reader.pop("constituents", None)),
-    )
+    membership, scores = reader.pop("membership", None), reader.pop("scores", None)
+    lists = _paths(folder, reader.pop("constituents", None))
     paths = _paths(folder, files)
-    if not isinstance(paid := reader.pop("dividends", None), str | None) or paid not in (
-        None,
-        CASH,
-    ):
+    paid = reader.pop("dividends", None)
+    if paid is not None and not (isinstance(paid, str) and paid == CASH):
         reader["dividends"] = _path(folder, paid)
     elif paths and paid:  # Yahoo's are always paid in cash.
         reader["dividends"] = CASH
@@ -116,9 +114,10 @@ def describe_source(
         index = yahoo.clean_ticker(index)
         if index in symbols:
             raise ParameterError(f"{index} is the index. Remove it from the tickers.")
-        unused = [name for name in reader if not (lists and name in LIST_OPTIONS)]
-        unused = [name for name in unused if name not in ("currency", "fx")]
-        if unused := [*unused, *(["assets"] if assets is not None else [])]:
+        usable = ("currency", "fx", *(LIST_OPTIONS if lists or scores is not None else ()))
+        unused = [name for name in reader if name not in usable]
+        unused += ["assets"] if assets is not None else []
+        if unused:
             raise ParameterError(f"{unused[0]} applies to files, not to tickers. Remove it.")
     elif index is not None and (not isinstance(index, str) or Path(index).expanduser().is_file()):
         index, index_file = None, _path(folder, index)
@@ -136,6 +135,7 @@ def describe_source(
         reader=plain(reader),
         main_units=True,
         constituents=lists,
+        scores=None if scores is None else _path(folder, scores),
         exchange=None if exchange is None else calendars.check_exchange(exchange),
     )
 

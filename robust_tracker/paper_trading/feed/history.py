@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +61,8 @@ class SeenPrices:
         It has no rows if the account converts none.
     as_of
         During a step, the day that it is taken for.
+    scores
+        Each score, at the bars at which it changed.
     """
 
     settings: AccountSettings
@@ -73,6 +75,7 @@ class SeenPrices:
     weights: Dated
     rates: Dated
     as_of: str = ""
+    scores: dict[str, Dated] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, settings: AccountSettings) -> "SeenPrices":
@@ -95,7 +98,12 @@ class SeenPrices:
         flags = (members.values == 1)[np.searchsorted(members.dates, dates, "right") - 1]
         actions = [Action(*row) for row in store.actions()]
         rates = store.vectors(RATES, len(settings.symbols))
-        return cls(settings, dates, closes, latest, flags, actions, rows, weights, rates, as_of)
+        scores = {
+            x: store.vectors(f"score {x}", len(settings.symbols), np.nan) for x in settings.scores
+        }
+        return cls(
+            settings, dates, closes, latest, flags, actions, rows, weights, rates, as_of, scores
+        )
 
     def save(self, store: Store, before: "SeenPrices", step: int) -> None:
         """Write what is new since `before`: bars, assets, actions and settings."""
@@ -107,6 +115,10 @@ class SeenPrices:
         store.save_vectors(ROWS, self.rows, len(before.rows.dates) * (not is_wider))
         store.save_vectors(RATES, self.rates, len(before.rates.dates) * (not is_wider))
         store.save_vectors(WEIGHTS, self.weights, len(before.weights.dates))
+        for name, table in self.scores.items():
+            store.save_vectors(
+                f"score {name}", table, bisect.bisect(table.dates, max(before.dates, default=""))
+            )
         last = max(known - 1, 0)
         members = changes_only(Dated(self.dates[last:], self.members[last:].astype(float)))
         store.save_vectors(MEMBERS, members, min(known, 1))
@@ -311,6 +323,16 @@ class SeenPrices:
         if settings.sectors:
             sectors = pd.Series(settings.sectors, dtype=object, name="sector")
             facts["sectors"] = sectors.reindex(prices.columns)
+        if len(settings.sector_changes) > 1:
+            days = pd.DatetimeIndex([x["date"] for x in settings.sector_changes]).as_unit("us")
+            changes = pd.DataFrame(
+                [x["sectors"] for x in settings.sector_changes], days, prices.columns, object
+            )
+            facts["sector_history"] = changes.ffill()
+        if self.scores:
+            facts["scores"] = {
+                name: self._frame(*table) for name, table in self.scores.items() if table.dates
+            }
         if len(self.rows.dates) > len(self.dates):
             values = self.converted(self._adjust(self.rows), self.rows.dates)
             rows = self._frame(self.rows.dates, values)

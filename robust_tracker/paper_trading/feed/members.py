@@ -11,7 +11,7 @@ import pandas as pd
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.constituents import apply_constituents, member_assets
 from robust_tracker.data.index_weights import place
-from robust_tracker.data.market import Market, source_rows, weight_snapshots
+from robust_tracker.data.market import Market, sectors_on, source_rows, weight_snapshots
 from robust_tracker.data.periods import label_text
 from robust_tracker.paper_trading.feed.currencies import check_newcomers, with_rates
 from robust_tracker.paper_trading.feed.history import SeenPrices
@@ -50,7 +50,7 @@ def admit(history: SeenPrices, reading: Reading, names: list[str]) -> SeenPrices
     check_newcomers(history, reading, names)
     settings, dates = history.settings, history.dates
 
-    def widened(table: Floats | Flags, more: Floats | bool) -> Floats:
+    def widened(table: Floats | Flags, more: Floats | float) -> Floats:
         more = np.broadcast_to(more, (len(table), len(names)))
         return np.hstack([table[:, :-1], more, table[:, -1:]])
 
@@ -72,6 +72,7 @@ def admit(history: SeenPrices, reading: Reading, names: list[str]) -> SeenPrices
         Dated(history.weights.dates, widened(history.weights.values, False)),
         history.rates,
         history.as_of,
+        {name: Dated(x.dates, widened(x.values, np.nan)) for name, x in history.scores.items()},
     )
     return with_rates(wider, reading)
 
@@ -139,9 +140,27 @@ def _from_lists(history: SeenPrices, known: int, lists: pd.DataFrame) -> tuple[S
         values = np.column_stack([placed.to_numpy(), np.zeros(len(placed))])
         weights = weights.then(list(map(label_text, placed.index)), values)
         last_list = list(digests.values())[-1] if len(placed) else last_list
-    sectors = settings.sectors | ({} if market.sectors is None else dict(market.sectors.dropna()))
-    settings = dataclasses.replace(settings, sectors=sectors, last_list=last_list)
+    settings = dataclasses.replace(_with_sectors(history, market, bars), last_list=last_list)
     return dataclasses.replace(history, settings=settings, weights=weights), members
+
+
+def _with_sectors(history: SeenPrices, market: Market, bars: pd.Index) -> AccountSettings:
+    """The settings with the sectors that `market` knows at some new bars."""
+    settings = history.settings
+    sectors, changes = dict(settings.sectors), list(settings.sector_changes)
+    if sectors and not changes:  # Schema 3 kept only the latest.
+        changes.append({"date": history.dates[0], "sectors": dict(sectors)})
+    for bar in bars[:1] if market.sector_history is None else bars:
+        known = sectors_on(market, bar)
+        new = (
+            {}
+            if known is None
+            else {x: y for x, y in known.dropna().items() if sectors.get(str(x)) != y}
+        )
+        if new:
+            changes.append({"date": label_text(bar), "sectors": new})
+            sectors |= {str(x): y for x, y in new.items()}
+    return dataclasses.replace(settings, sectors=sectors, sector_changes=changes)
 
 
 def _unpriced(settings: AccountSettings, lists: pd.DataFrame) -> Iterator[Note]:

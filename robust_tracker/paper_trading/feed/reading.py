@@ -12,9 +12,11 @@ from robust_tracker.data.currencies import AS_QUOTED
 from robust_tracker.data.files import read_market
 from robust_tracker.data.files.constituents import load_constituents
 from robust_tracker.data.files.options import Options
+from robust_tracker.data.files.scores import read_scores
 from robust_tracker.data.files.sources import list_files, read_membership
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
+from robust_tracker.data.scores import ByAsset
 from robust_tracker.errors import DataError
 from robust_tracker.paper_trading.feed import calendars
 from robust_tracker.paper_trading.feed.currencies import read_fx
@@ -71,7 +73,23 @@ def read(source: Source, folder: Path, as_of: str, request: Request) -> Reading:
         is_over = is_daily and calendars.ends_period(exchange, labels[-1], source.frequency)
         bars = rows.resample(source.frequency, keep_unfinished=is_over)
     part = dataclasses.replace(whole, market=bars, rows=rows, constituents=lists, exchange=exchange)
-    return dataclasses.replace(part, fx=read_fx(source, folder, part))
+    return dataclasses.replace(
+        part, fx=read_fx(source, folder, part), scores=_scores(source, folder)
+    )
+
+
+def _scores(source: Source, folder: Path) -> dict[str, ByAsset]:
+    """The file's scores, under today's symbols."""
+    if source.scores is None:
+        return {}
+    options = {name: source.reader.get(name) for name in ("dayfirst", "decimal")}
+    scores = read_scores(folder / source.scores, **options)
+    for name, values in scores.items():
+        table = under_new_names(
+            values if isinstance(values, pd.DataFrame) else values.to_frame().T, source.renamed
+        )
+        scores[name] = table if isinstance(values, pd.DataFrame) else table.iloc[0]
+    return scores
 
 
 def _in_force(lists: pd.DataFrame, first: str | None, last: str) -> pd.DataFrame:

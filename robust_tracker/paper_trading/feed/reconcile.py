@@ -14,6 +14,7 @@ from robust_tracker.paper_trading.feed.actions import book_declared, book_report
 from robust_tracker.paper_trading.feed.currencies import with_rates
 from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices, stands_for
 from robust_tracker.paper_trading.feed.members import admit, closes_on, follow_index, newcomers
+from robust_tracker.paper_trading.feed.scores import follow_scores
 from robust_tracker.paper_trading.sources import NOISE, Action, Reading
 from robust_tracker.paper_trading.store.rows import Dated, Note
 from robust_tracker.paper_trading.store.schema import ADJUSTMENT, SIMULATED, SPLIT
@@ -75,7 +76,7 @@ def reconcile(history: SeenPrices, reading: Reading) -> tuple[SeenPrices, list[N
     if declared:
         longer = dataclasses.replace(longer, actions=[*longer.actions, *declared])
     longer, changes = follow_index(longer, known, reading)
-    return longer, notes + more + changes
+    return follow_scores(longer, known, reading), notes + more + changes
 
 
 def _labels(market: Market) -> list[str]:

@@ -111,12 +111,13 @@ def write_vectors(db: sqlite3.Connection, kind: str, table: Dated, first: int = 
     )
 
 
-def read_vectors(db: sqlite3.Connection, kind: str, width: int) -> Dated:
-    """Load them. An asset that came after a vector was written has 0 in it."""
+def read_vectors(db: sqlite3.Connection, kind: str, width: int, blank: float = 0.0) -> Dated:
+    """Load them. An asset that came after a vector was written has `blank` in it."""
     query = "SELECT date, CAST(data AS BLOB) FROM vectors WHERE kind = ? ORDER BY date"
     dates, data = [], bytearray()
     for date, text in db.execute(query, (kind,)):
-        numbers = binascii.unhexlify(text).ljust(8 * width, b"\0")
+        numbers = binascii.unhexlify(text)
+        numbers += np.array(blank, "<f8").tobytes() * (width - len(numbers) // 8)
         data += numbers[8:] + numbers[:8]
         dates.append(date)
     return Dated(dates, np.frombuffer(data, "<f8").reshape(len(dates), width))

@@ -13,12 +13,12 @@ Cells hold only text and numbers, dates are YYYY-MM-DD, and `book` is "main" or 
 - vectors: a bar's "closes", the "rows" behind resampled bars, the "members" where they change, and
   the index's "weights". `data` is little-endian doubles in hexadecimal: the index, then the assets.
   An account with a currency has "rates" on each row: what its local closes and dividends are
-  divided by. Each "score NAME" and the "sectors" are stored where they change.
+  divided by. Each "score NAME" is stored where it changes.
   Fills, cash and balances are in the account's currency.
 - actions: booked at `date`. `value` is new shares per old, or cash per share. Closes times the
   running product of `factor` are total-return prices.
 - decisions, targets: the solver's diagnostics (`alpha` is NULL at η = 0), and non-zero weights.
-- choices: the settings that a decision chose for itself, as JSON.
+- choices: the settings that a decision chose for itself, in the JSON of a state.
 - states: the state after a step's last decision, as JSON, or NULL if it is not plain. `code` is a
   digest of what made it.
 - forecasts: each decision's tracking error and bound, and the forecast's own state.

@@ -128,8 +128,8 @@ class Store:
         """Its date, and the step that first saw it."""
         return self._row("SELECT * FROM bars ORDER BY date DESC LIMIT 1")
 
-    def vectors(self, kind: str, width: int) -> Dated:
-        return rows.read_vectors(self._db, kind, width)
+    def vectors(self, kind: str, width: int, blank: float = 0.0) -> Dated:
+        return rows.read_vectors(self._db, kind, width, blank)
 
     def save_vectors(self, kind: str, table: Dated, first: int) -> None:
         rows.write_vectors(self._db, kind, table, first)

@@ -20,6 +20,7 @@ from robust_tracker.paper_trading.book import StoredBook
 from robust_tracker.paper_trading.errors import AccountError
 from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.lots import first_lots, tax_at
+from robust_tracker.paper_trading.store import states
 from robust_tracker.paper_trading.store.rows import spread
 from robust_tracker.paper_trading.store.schema import (
     CASH_FLOW,
@@ -143,7 +144,10 @@ def _decisions(store: Store, history: SeenPrices, book: str, panel: Panel) -> De
     figures = rows[["alpha", "beta", "worst_case_loss", "residual"]].to_numpy(dtype=float)
     decisions.duals[:, [ALPHA, BETA, VALUE, RESIDUAL]] = figures
     decisions.duals[decisions.etas == 0, ALPHA] = np.inf
-    return decisions
+    chosen = store.of_book("choices", book)[["date", "settings"]].to_numpy()
+    return dataclasses.replace(
+        decisions, settings={dates.index(date): states.decode(text) for date, text in chosen}
+    )
 
 
 def _ball(stored: dict[str, Any]) -> SavedNominal | None:
