@@ -14,7 +14,6 @@ from robust_tracker.book.events import Flow
 from robust_tracker.book.execution import PRO_RATA, Execution
 from robust_tracker.book.flows import place_flow
 from robust_tracker.book.planner import ROUNDING, Orders, Planner
-from robust_tracker.book.tax_planner import TaxPlanner
 from robust_tracker.core.region import LimitName
 from robust_tracker.data import quotes
 from robust_tracker.data.holdings import Holdings
@@ -186,7 +185,7 @@ def _choose(past: WarmUp, planner: Planner, on_schedule: bool) -> _Choice:
     gain = past.risk(least.weights).expected - past.risk(whole.weights).expected
     is_enough = planner.cash_after(least.orders.shares) >= 0
     is_enough &= len(least.broken_limits()) <= len(whole.broken_limits())
-    if isinstance(planner, TaxPlanner):
+    if planner.weighs_tax:
         return _with_least_tax(whole, least, gain) if is_enough else whole
     if not is_enough or whole.cost - least.cost <= max(gain, 0.0) + ROUNDING:
         return whole
@@ -238,7 +237,7 @@ def _describe(
     gain = risk_before.expected - risk_after.expected
     lacks_reserve = planner.book.cash < _LEAST_OF_RESERVE * planner.costs.reserve * value
     is_needed = planner.must_move_cash or lacks_reserve or choice.broken_limits(planner.held)
-    is_worthwhile = bool(is_needed or gain > choice.cost or isinstance(planner, TaxPlanner))
+    is_worthwhile = bool(is_needed or gain > choice.cost or planner.weighs_tax)
     if table.empty:
         notes.append("There is nothing to trade.")
     elif not is_worthwhile:
@@ -252,7 +251,7 @@ def _describe(
             f"After these orders, {', and '.join(map(_breach, beyond))}. The cause is rounding, an "
             "order that was left out, or your no_buy, no_sell or buy_only."
             + " A wash sale or max_gains may also stand in the way."
-            * isinstance(planner, TaxPlanner)
+            * planner.weighs_tax
         )
     kept: dict[Hashable, float] = {
         name: count for name, count in held.outside.items() if name not in set(sales["symbol"])
