@@ -23,7 +23,9 @@ def worst_cases(table: pd.DataFrame) -> pd.DataFrame:
     """The table of `Risk.stress`."""
     columns = {
         "Worst-case error, a year": table["tracking_error"].map("{:.2%}".format),
-        "Quarters covered": table["covered"].map("{:.0%}".format, "ignore").fillna("not measured"),
+        "Quarters covered": [
+            "not measured" if pd.isna(x) else f"{x:.0%}" for x in table["covered"]
+        ],
     }
     return pd.DataFrame(columns).rename("η = {:g}".format).rename_axis(None)
 
