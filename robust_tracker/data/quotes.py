@@ -52,13 +52,21 @@ def check_holdings(holdings: Any) -> Holdings:
     return holdings
 
 
-def quote(market: Market, holdings: Holdings, given: Mapping[Hashable, float]) -> QuotedHoldings:
-    """Take the latest close of each asset, unless the user gives a local price."""
+def quote(
+    market: Market,
+    holdings: Holdings,
+    given: Mapping[Hashable, float],
+    managed: Collection[Hashable] = (),
+) -> QuotedHoldings:
+    """Take the latest close of each asset, unless the user gives a local price.
+
+    A holding that has never been in the index is tracked only if it is among the `managed` assets.
+    """
     assets, rows = market.prices.columns, source_rows(market).prices
     is_member = np.ones(len(assets), bool) if market.membership is None else market.membership.any()
     prices = np.array(rows.ffill().iloc[-1], float)
     is_current = rows.iloc[-1].notna().to_numpy(copy=True)
-    candidates = assets[np.asarray(is_member) & ~np.isnan(prices)]
+    candidates = assets[(np.asarray(is_member) | assets.isin(list(managed))) & ~np.isnan(prices)]
     tracked = held_assets(holdings, candidates, market._quotation.codes)
     check_currencies(market._quotation, assets, holdings, tracked)
     outside = {name: count for name, count in holdings.shares.items() if name not in tracked}

@@ -11,8 +11,32 @@ from robust_tracker import checks
 from robust_tracker.book.costs import costs_of, order_costs
 from robust_tracker.book.execution import RATES, Execution
 from robust_tracker.data.holdings import Holdings
+from robust_tracker.data.market import Market, with_index_facts
 from robust_tracker.data.quotes import QuotedHoldings, names_text
+from robust_tracker.data.symbols import match_symbols
 from robust_tracker.errors import DataError, ParameterError
+
+
+def managed_assets(market: Market, names: Any) -> list[Hashable]:
+    """The market's assets for the holdings outside the index that the strategy is to manage."""
+    listed = checks.labels("manage", names)
+    found = match_symbols(listed, market.prices.columns)
+    if unpriced := [name for name in listed if name not in found]:
+        raise DataError(
+            f"To manage {names_text(unpriced)}, the strategy needs its past prices. Add them to "
+            "the market's prices, or sell the holding with `sell` / `--sell`."
+        )
+    return list(found.values())
+
+
+def with_managed(market: Market, names: Any) -> Market:
+    """In a market that lists no members, the managed holdings must not count as members."""
+    managed = managed_assets(market, names) if isinstance(market, Market) else []
+    if not managed or market.membership is not None:
+        return market
+    members = pd.DataFrame(True, market.prices.index, market.prices.columns)
+    members[managed] = False
+    return with_index_facts(market, members, None, None)
 
 
 def outside_sales(
@@ -54,7 +78,8 @@ def left_alone(outside: dict[Hashable, float], holdings: Holdings) -> Iterator[s
         yield (
             "These holdings are not among the strategy's assets, so they are left alone and not "
             f"counted in the value: {names_text(outside)}. To sell them, name them in `sell` / "
-            "`--sell`."
+            "`--sell`. To let the strategy count and manage them, as a paper account does, name "
+            "them in `manage` / `--manage`."
         )
     if holdings.others:
         listed = names_text(f"{name} ({text})" for name, text in holdings.others.items())

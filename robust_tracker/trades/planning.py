@@ -26,7 +26,7 @@ from robust_tracker.errors import DataError, InfeasibleError, ParameterError
 from robust_tracker.risk.warm_up import WarmUp, warm_up
 from robust_tracker.tax.tables import check_dated, opening_lots, warn_of_high_costs
 from robust_tracker.trades.notes import OrderNotes
-from robust_tracker.trades.outside import left_alone, outside_sales
+from robust_tracker.trades.outside import left_alone, managed_assets, outside_sales
 from robust_tracker.trades.plan import Plan
 from robust_tracker.trades.tax import OrderTax, sell_outside
 
@@ -46,6 +46,7 @@ class Request:
     prices: Any
     as_of: Any
     on_schedule: bool
+    manage: Any = ()
 
 
 def make_plan(
@@ -56,7 +57,8 @@ def make_plan(
         Holdings(cash=execution.cash) if holdings is None else quotes.check_holdings(holdings)
     )
     market, given = panel.traded_market, quotes.check_prices(request.prices)
-    notes, held = quotes.check_age(market, request.as_of), quotes.quote(market, holdings, given)
+    notes = quotes.check_age(market, request.as_of)
+    held = quotes.quote(market, holdings, given, managed_assets(market, request.manage))
     assets, on_schedule = market.prices.columns, checks.flag("on_schedule", request.on_schedule)
     quotes.marked("prices", list(given), assets, held.outside)
     quotes.check_listed(held, np.asarray(panel.has_price[-panel.wait :].any(axis=0)))
