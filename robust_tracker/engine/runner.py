@@ -121,7 +121,9 @@ class Runner(ABC):
         self, bar: int, holdings: Floats, restrictions: TradeRestrictions | None = None
     ) -> Decision:
         """Take the strategy's step, and keep its state."""
-        if restrictions is None and self._waits_for_lots(bar):
+        # If a withdrawal has left less than the halted holdings, only short sales would add up.
+        is_stuck = holdings.min() >= 0 and holdings[~self.panel.tradable[bar]].sum() > 1.0
+        if restrictions is None and (is_stuck or self._waits_for_lots(bar)):
             return Decision(holdings)
         if restrictions is None and bar == self.bars[0] and holdings.any():
             # The strategy did not choose these holdings, and keeps those that are worth keeping.

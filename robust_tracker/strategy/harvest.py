@@ -134,6 +134,8 @@ class HarvestTracker(RobustTracker):
         planner = TaxPlanner(book, quotes, book.costs, max_gains=self.max_gains)
         barred = _without_purchases(limits, window, planner)
         if not window.held.any():
+            if planner.barred.any() and barred.region.upper[universe].sum() < 1.0:
+                raise _NoTrade  # The cash waits until the stocks that were sold may be bought.
             return blind(barred, state)
         moments = model.moments(np.arange(universe.size))
         per_variance = self.risk_aversion * panel.market.periods_per_year
