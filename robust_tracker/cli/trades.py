@@ -99,6 +99,9 @@ class TradeOptions:
     sell: Annotated[
         Texts, Option(help="Sell these holdings, which are not among the strategy's assets.")
     ] = None
+    manage: Annotated[
+        Texts, Option(help="Count and manage these holdings outside the index, such as a fund.")
+    ] = None
     price: Annotated[Texts, Option(help="Your own prices: AAPL=190.5. Repeatable.")] = None
     as_of: Annotated[Text, Option(help="The day to plan for. Default today, or --end.")] = None
     on_schedule: Annotated[
@@ -185,6 +188,9 @@ def trades(
         execution = dataclasses.replace(execution, tax=execution.tax or rt.Tax())
     if options.as_of is not None and data.end is None:
         data = dataclasses.replace(data, end=options.as_of)
+    for name, chosen in given(data, "assets", "tickers").items():  # They need prices too.
+        symbols = dict.fromkeys(listed([chosen]) + listed(options.manage))
+        data = dataclasses.replace(data, **{name: ",".join(symbols)})
     market = data.with_history_for(strategy).market()
     # A sample is an illustration, whatever its age.
     last_day = market.prices.index[-1] if data.sample else data.end
@@ -200,6 +206,7 @@ def trades(
         prices=options.prices(),
         as_of=options.as_of or last_day or "today",
         on_schedule=options.on_schedule,
+        manage=listed(options.manage),
     )
     for path, writer in options.files():
         getattr(plan, writer)(path)

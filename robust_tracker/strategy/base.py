@@ -42,6 +42,7 @@ from robust_tracker.nominal.saved import SavedNominal
 from robust_tracker.risk.holdings import assess
 from robust_tracker.risk.snapshot import Risk
 from robust_tracker.strategy.rule import follow_rule
+from robust_tracker.trades.outside import with_managed
 from robust_tracker.trades.plan import Plan
 from robust_tracker.trades.planning import Request, make_plan
 
@@ -244,6 +245,7 @@ class Tracker:
         prices: Mapping[Hashable, float] | None = None,
         as_of: Any = None,
         on_schedule: bool = False,
+        manage: Iterable[Hashable] = (),
     ) -> Plan:
         """List the orders that take `holdings` to the strategy's portfolio. Nothing is sent.
 
@@ -277,6 +279,9 @@ class Tracker:
             Do just what the backtest would do at the last bar: rebalance if its schedule and the
             execution's delay say so, and otherwise only place the deposit. By default the strategy
             decides now, whatever its schedule.
+        manage
+            Holdings outside the index, such as a fund, to count in the value and to treat as former
+            members, as a paper account does. The market must have their prices.
 
         Returns
         -------
@@ -297,8 +302,10 @@ class Tracker:
         >>> plan.after.cash >= 0 and plan.risk_after.expected < plan.risk_before.expected
         True
         """
-        request = Request(deposit, no_buy, no_sell, buy_only, sell, prices, as_of, on_schedule)
-        panel = _panel_for_today(self, market)
+        request = Request(
+            deposit, no_buy, no_sell, buy_only, sell, prices, as_of, on_schedule, manage
+        )
+        panel = _panel_for_today(self, with_managed(market, manage))
         return make_plan(
             self, panel, holdings, RunSettings(execution).under(self).execution, request
         )
