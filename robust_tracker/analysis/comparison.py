@@ -127,9 +127,17 @@ class Comparison:
                 "Periods": index.size,
                 **bt_cells(self.beating_time(name)),
                 **_return_stats(self.returns[name].to_numpy(), index, turnover, yearly),
+                **self._money_weighted(portfolio, index.size),
                 "Total Costs": np.sum(portfolio.costs.to_numpy()[: index.size + 1]),
             }
         return pd.DataFrame(table)
+
+    def _money_weighted(self, portfolio: "TrackerPortfolio", periods: int) -> dict[str, float]:
+        """The row for the first so many periods, if any of the strategies had cash flows."""
+        if all(each._ledger.flows is None for each in self.portfolios.values()):
+            return {}
+        time = portfolio.wrapper.index[: periods + 1], self.market.periods_per_year
+        return {metrics.MONEY_WEIGHTED_RETURN: 100 * portfolio._ledger.money_weighted_return(*time)}
 
     def evidence(
         self, name: str | None = None, against: str | None = None, *, confidence: float = 0.95

@@ -137,6 +137,19 @@ def _benchmark_return(returns_acc: Any) -> Any:
     return 100 * ((1.0 + returns_acc.benchmark_rets).prod() - 1.0)
 
 
+def has_flows(portfolio: Any, settings: dict[str, Any]) -> bool:
+    """A filter of vectorbt's. Deposits and withdrawals belong to no single asset."""
+    return bool(portfolio._flows(settings["group_by"]).any())
+
+
+def _annual_return(returns_acc: Any) -> Any:
+    return 100 * returns_acc.annualized()
+
+
+def _money_weighted_return(self: Any) -> Any:
+    return 100 * self.money_weighted_return()
+
+
 def tracking_row(title: str) -> Callable[..., Any]:
     """From the accessor that gives the Sharpe ratio, and so on the same basis as all other rows."""
 
@@ -173,7 +186,14 @@ def _rows() -> dict[str, Row]:
     for name, title in _TRACKING.items():
         tags = ["portfolio", "tracking"]
         rows[name] = {"title": title, "calc_func": tracking_row(title), "tags": tags}
-    for name in ("benchmark_return", *_TRACKING):
+    with_flows = {
+        "annual_return": (metrics.ANNUAL_RETURN, _annual_return),
+        "money_weighted_return": (metrics.MONEY_WEIGHTED_RETURN, _money_weighted_return),
+    }
+    for name, (title, calculate) in with_flows.items():
+        tags = ["portfolio", "flows"]
+        rows[name] = {"title": title, "calc_func": calculate, "tags": tags, "check_has_flows": True}
+    for name in ("benchmark_return", "annual_return", *_TRACKING):
         rows[name]["resolve_returns_acc"] = True
     return rows
 

@@ -91,7 +91,9 @@ class TrackingPortfolio(LedgerPortfolio):
 
     @property
     def stats_defaults(self) -> dict[str, Any]:
-        return builder_defaults("portfolio", "stats", **self._settings)
+        defaults = builder_defaults("portfolio", "stats", **self._settings)
+        defaults["filters"]["has_flows"] = {"filter_func": stats_rows.has_flows}
+        return defaults
 
     @property
     def _settings(self) -> dict[str, Any]:
