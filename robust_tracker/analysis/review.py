@@ -66,7 +66,8 @@ class Review:
     def periods(self) -> pd.DataFrame:
         """Each period's returns, turnover, and costs over the value at its start."""
         result, ledger, count = self.result, self.portfolio._ledger, len(self.bars) - 1
-        paid = self.portfolio.costs.to_numpy().sum(axis=1)[: count + 1]
+        borrowing = self.portfolio.costs["borrow"].to_numpy()
+        paid = (ledger.costs_before_deposits() + borrowing)[: count + 1]
         paid[1:2] += paid[0]
         columns = {
             "own": result.returns[self.name],

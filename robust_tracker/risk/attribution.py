@@ -64,10 +64,7 @@ def _parts(run: Run) -> tuple[Floats, Floats]:
     borrow = ledger.borrow_fees()
     gains = shares * np.diff(prices, axis=0) - ledger.delisting_losses()[1:]
     gains += records.income[1:] + borrow
-    held, paid = shares * prices[:-1] / start, records.cost.copy()
-    if ledger.flows is not None:  # New money bears its share of the bar's costs.
-        moved = ledger.flows != 0
-        paid[moved] *= 1.0 - ledger.flows[moved] / (records.value + records.cost)[moved]
+    held, paid = shares * prices[:-1] / start, ledger.costs_before_deposits()
     paid[1] += paid[0]
     weekly = range(first, rows.stop, bars_per_review(panel))
     in_index = index_weights_over(panel, first, rows.stop - 1, weekly)
