@@ -38,6 +38,8 @@ def show_status(state: "Status", as_json: bool) -> None:
         return
     say(_worth(state))
     say(f"Paid in {state.paid_in:,.2f}, gain {round(state.gain, 2) + 0.0:,.2f}.")
+    if state.money_weighted_return is not None:
+        say(f"Money-weighted return: {state.money_weighted_return:z.2%} a year.")
     if state.expected_te is not None and not state.closed:
         expected, bound = state.expected_te, state.te_bound
         say(f"Annual tracking error: expected {expected:.2%}, upper bound {bound:.2%}.")

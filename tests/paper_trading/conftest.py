@@ -3,6 +3,7 @@ import warnings
 import pytest
 
 from tests.data.fake_yahoo import serving
+from tests.paper_trading.fake_alpaca import serving_alpaca
 from tests.paper_trading.helpers import simulated
 
 
@@ -11,6 +12,12 @@ def yahoo(monkeypatch, tmp_path_factory):
     """It also blocks the network."""
     with serving(monkeypatch, tmp_path_factory.mktemp("yahoo")) as fake:
         yield fake
+
+
+@pytest.fixture
+def service(monkeypatch, yahoo):
+    with serving_alpaca(monkeypatch) as served:
+        yield served
 
 
 @pytest.fixture

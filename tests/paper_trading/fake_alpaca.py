@@ -21,7 +21,11 @@ _PAGE = 7
 
 
 class Broker:
-    """Orders are filled only while the market is open, a little more at each request."""
+    """Orders are filled only while the market is open, a little more at each request.
+
+    As users report of the paper service, it applies no split or new symbol unless told to, may
+    charge fees on sales, and may list its opening transfer late.
+    """
 
     def __init__(self, cash=100_000, seed=0):
         self.id, self.random = str(uuid.UUID(int=1)), random.Random(seed)
@@ -30,6 +34,7 @@ class Broker:
         self.day, self.is_open = "2024-01-01", False
         self.whole_only, self.refused, self.stalled = set(), set(), set()
         self.part_fills = self.rejections = self.stalls = 0.0  # probabilities
+        self.applies_splits, self.fee_rate, self._sold = False, Decimal(0), Decimal(0)
 
     def set_day(self, day, prices, *, is_open):
         self.day, self.is_open = day, is_open
@@ -42,6 +47,18 @@ class Broker:
         for order in self.live() if self.is_open else []:
             order["status"] = "expired"
         self.is_open = False
+        if fee := round(self.fee_rate * self._sold, 2):
+            self.pay("FEE", -fee)
+        self._sold = Decimal(0)
+
+    def split(self, symbol, ratio):
+        if self.applies_splits:
+            self.shares[symbol] = self.shares.get(symbol, 0) * Decimal(ratio)
+
+    def list_opening_transfer(self, amount):
+        """Its cash has been in the balance from the start."""
+        self.pay("JNLC", amount)
+        self.cash -= Decimal(amount)
 
     def live(self):
         return [order for order in self.orders if order["status"] not in _FINAL]
@@ -65,6 +82,7 @@ class Broker:
         price = self.prices[symbol]
         self.shares[symbol] = self.shares.get(symbol, 0) + shares
         self.cash -= round(shares * price, 2)
+        self._sold += max(-shares, 0) * price
         self._add_activity(
             activity_type="FILL",
             transaction_time=f"{self.day}T15:00:00.123456Z",

@@ -21,15 +21,9 @@ import robust_tracker as rt
 from robust_tracker.paper_trading.venues import alpaca_client
 from tests.cli.running import run
 from tests.examples.pages import ROOT, examples
-from tests.paper_trading.fake_alpaca import KEY, SECRET, Broker, Killed, serving_alpaca
+from tests.paper_trading.fake_alpaca import KEY, SECRET, Broker, Killed
 from tests.paper_trading.helpers import WINDOW, open_on, simulated
 from tests.paper_trading.test_manual import DAYS, FIRST, assert_portfolio_adds_up, flat
-
-
-@pytest.fixture
-def service(monkeypatch, yahoo):
-    with serving_alpaca(monkeypatch) as served:
-        yield served
 
 
 class Desk:
@@ -80,6 +74,7 @@ def live_a_year(folder, service, seed, frequency="weekly"):
     table.loc[split:, "C"] /= 2
     broker = service.broker = Broker(seed=seed)
     broker.part_fills, broker.rejections, broker.stalls, broker.whole_only = 0.3, 0.05, 0.2, {"D"}
+    broker.applies_splits, broker.fee_rate = True, Decimal("0.0000278")
     strategy = rt.RobustTracker(7, rebalance=4, constraints={"long_only": seed % 2 == 1})
     desk = Desk(folder, service, table, strategy, at=64, frequency=frequency)
     desk.account.declare_split("C", 2, split)
@@ -105,7 +100,7 @@ def live_a_year(folder, service, seed, frequency="weekly"):
         desk.set_day(day, is_open=True, drift=rng.uniform(0.997, 1.003))
         broker.refused = {"E"} if 55 < n < 70 else set()
         if day == split:
-            broker.shares["C"] = broker.shares.get("C", 0) * 2
+            broker.split("C", 2)
         if n % 70 == 30:
             broker.pay("FEE", "-1.25"), broker.pay("CSD" if n < 150 else "CSW", 150 - n)
         if len(desk.account.open_orders()) and day.day_of_week < 3:

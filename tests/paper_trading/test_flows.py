@@ -6,6 +6,7 @@ import pytest
 
 import robust_tracker as rt
 from tests.paper_trading.helpers import WINDOW, market_of, open_on, query, values
+from tests.paper_trading.test_manual import DAYS, flat
 
 FREE = rt.Execution(cash=10_000)
 TE = "Annual Tracking Error [%]"
@@ -109,3 +110,40 @@ def test_holdings_from_a_file_with_a_price_that_does_not_fit(tmp_path, table):
     with pytest.warns(rt.DataWarning, match=r"A \(400 against"):
         account = open_on(tmp_path, table, holdings=tmp_path / "held.csv")
     assert account.status().positions["shares"].to_dict() == {"A": 10, "B": 20}
+
+
+@pytest.mark.parametrize("venue", ["simulated", "manual"])
+def test_the_fee_on_a_withdrawal_is_a_share_of_the_value_before_it(tmp_path, venue):
+    """The manual account's sales are filled a day after the withdrawal is booked."""
+    table = flat()
+    costs, owned = rt.Execution(fees=0.001), rt.Holdings({"A": 5_000, "B": 10_000})
+    strategy = rt.EqualWeight(WINDOW, rebalance=99)
+    account = open_on(tmp_path, table, strategy, execution=costs, holdings=owned, venue=venue)
+    account.step(DAYS[14])
+    account.deposit(-990_000, DAYS[16])
+    orders = account.step(DAYS[16]).open_orders
+    if venue == "manual":
+        fees = 0.001 * orders["shares"] * orders["reference_price"]
+        account.record_fills(
+            orders.assign(date=DAYS[18], price=orders["reference_price"], fee=fees)
+        )
+    account.step(DAYS[20])
+    portfolio = account.portfolio()
+    assert portfolio.total_return() == pytest.approx(-0.99 * 0.001 / 0.999)
+    assert portfolio.returns().abs().max() < 0.0012
+    assert portfolio.value().iloc[-1] == pytest.approx(account.status().value)
+
+
+def test_the_money_weighted_return_makes_the_flows_worth_the_value(tmp_path, table):
+    account = open_on(tmp_path, table, rt.EqualWeight(WINDOW), execution=rt.Execution(cash=1e4))
+    account.step(DAYS[15])
+    assert account.status().money_weighted_return is None
+    account.deposit(30_000, DAYS[20])
+    account.step(DAYS[35])
+    status, ages = account.status(), (table.index[35] - table.index[[WINDOW, 20]]).days / 365
+    assert (1 + status.money_weighted_return) ** ages.to_numpy() @ [1e4, 3e4] == pytest.approx(
+        status.value
+    )
+    account.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"money-weighted return is {status.money_weighted_return:.2%}" in page

@@ -164,3 +164,20 @@ def test_version_2_migrates_at_its_first_write_and_keeps_every_row(tmp_path):
     filled = account.step(released.date_of(released.CONTINUED[0])).orders
     assert set(filled["id"]) & set(waiting["id"])
     assert account.orders(history=True)["id"].is_unique
+
+
+def test_what_schema_3_assumed_of_a_real_book_stands_when_it_is_rebooked(tmp_path):
+    """0.3.0 made this account sell C when its prices ended, and make shares of A's restatement."""
+    with closing(sqlite3.connect(tmp_path / "a.db")) as db:
+        db.executescript(Path(__file__).with_name("version_3.sql").read_text(encoding="utf-8"))
+    account = rt.PaperAccount(tmp_path / "a.db")
+    before, rows = account.holdings(), dump(account.path)
+    assert (dict(before.shares), before.cash) == ({"A": 400, "B": 101}, pytest.approx(9900))
+    assert before.realised["gain"].tolist() == pytest.approx([8000])
+    stored_values = values(account)
+    account.correct_fill("fill-1", price=99)
+    assert (version(account.path), dump(tmp_path / "a.db.v3.bak")) == (4, rows)
+    assert account.holdings().shares == before.shares
+    np.testing.assert_allclose(values(account), stored_values + 1, rtol=1e-12)
+    account.declare_merger("C", "2024-01-10", into="B", ratio=1)
+    assert account.holdings() == rt.Holdings({"A": 400, "B": 201}, -99)

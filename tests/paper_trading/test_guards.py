@@ -191,3 +191,42 @@ def test_names_stay_text_in_the_file_and_the_report(tmp_path):
     for precious in (account.path, tmp_path / "prices.csv"):
         with pytest.raises(rt.ParameterError, match="Write to another place"):
             account.report(precious)
+
+
+def holding_a(folder, table, **options):
+    """An account that holds A, and wants nothing else."""
+    (folder / "rule.py").write_text(RULE)
+    strategy = rt.load_strategy(folder / "rule.py").replace(rebalance=99)
+    account = open_on(folder, table, strategy, **options)
+    account.step(table.index[14])
+    return account
+
+
+@pytest.mark.parametrize(("factor", "reason"), [(0.5, "jump"), (100, "jump"), (np.nan, "missing")])
+def test_only_a_fault_in_a_holding_stops_the_step(tmp_path, table, factor, reason):
+    table.loc[table.index[15] :, "B"] *= factor
+    table.loc[table.index[16] :, "A"] *= factor
+    account = holding_a(tmp_path, table, split_adjusted=True)
+    (note,) = account.step(table.index[15]).notes
+    assert note.startswith("B ")
+    assert "neither holds nor buys" in note
+    stops_until_accepted(account, table.index[16], (reason,), "- A ")
+
+
+def test_a_fall_is_no_split_where_the_source_accounts_for_splits(tmp_path, table):
+    table.loc[table.index[15] :, "A"] *= 0.8
+    stops_until_accepted(holding_a(tmp_path, table), table.index[15], ("jump",), "5-for-4 split")
+    adjusted = holding_a(tmp_path, table, split_adjusted=True, name="b.db")
+    assert adjusted.step(table.index[15]).notes == []
+
+
+def test_notes_are_summed_up_and_leave_out_dividends_of_stocks_not_held(tmp_path, table):
+    paid = pd.DataFrame({"A": [0.1] * 3 + [0], "B": 0.2, "C": 0.3}, table.index[[15, 16, 17, 18]])
+    paid.to_csv(tmp_path / "d.csv")
+    table.loc[table.index[19] :, ["B", "C", "D"]] *= 2
+    account = holding_a(tmp_path, table, dividends=tmp_path / "d.csv")
+    assert account.step(table.index[19]).notes == [
+        "Booked dividends of A.",
+        "The prices of B, C, D made unusual moves. The step went on, because the account neither "
+        "holds nor buys them.",
+    ]

@@ -24,6 +24,7 @@ from robust_tracker.paper_trading.store.schema import (
     BOOKS,
     DEPOSIT,
     MAIN,
+    MANUAL,
     REBALANCE,
     SIMULATED,
     STRATEGY,
@@ -90,6 +91,8 @@ class Status:
     do_not_buy : dict
         With tax, each stock whose purchase would wash a loss, in any of your accounts, and the last
         day on which it would.
+    money_weighted_return : float or None
+        The annual return on the money as it was paid in and out. None without such flows.
     """
 
     date: str | None
@@ -113,6 +116,7 @@ class Status:
     closed: bool = False
     year_gains: dict[str, float] | None = None
     do_not_buy: dict[str, str] = field(default_factory=dict)
+    money_weighted_return: float | None = None
 
 
 def read_status(store: Store, history: SeenPrices) -> Status:
@@ -130,6 +134,7 @@ def read_status(store: Store, history: SeenPrices) -> Status:
             gains, barred = tax.this_year(tax.current_lots(store, history))
         except UnbookableFill as error:
             warnings.append(str(error))
+    percent = stats.iloc[:, 0].get(metrics.MONEY_WEIGHTED_RETURN, math.nan)
     return Status(
         book.date or None,
         float(book.value),
@@ -151,6 +156,7 @@ def read_status(store: Store, history: SeenPrices) -> Status:
         book.is_closed,
         gains,
         barred,
+        None if pd.isna(percent) else percent / 100,
     )
 
 
@@ -175,10 +181,17 @@ def starts_invested(settings: AccountSettings) -> bool:
 def value_ledger(history: SeenPrices, balances: pd.DataFrame) -> Ledger:
     """A ledger of a book's balances from its opening on, with their flows but no assets."""
     settings, dates = history.settings, list(balances["date"])
-    value, cost = (balances[name].to_numpy(dtype=float) for name in ("value", "costs"))
+    value, cost = (balances[name].to_numpy(dtype=float, copy=True) for name in ("value", "costs"))
+    has_moved = ((balances["cash"] > -0.005) | (balances["turnover"] > 0)).to_numpy()
+    is_manual = settings.venue == MANUAL and balances["book"].iloc[0] == MAIN
     flows = np.zeros(len(dates) + 1)
     for deposit in settings.of_kind(DEPOSIT):
-        flows[bisect.bisect_left(dates, deposit.date)] += deposit.detail["amount"]
+        bar, amount = bisect.bisect_left(dates, deposit.date), deposit.detail["amount"]
+        if is_manual and amount < 0 and bar < len(dates):
+            # Money can leave only once the sales for it are filled, and so bears their costs.
+            booked, bar = bar, bar + int(np.append(has_moved[bar:-1], True).argmax())
+            value[booked:bar] -= amount
+        flows[bar] += amount
     records = new_records(len(dates), 0)._replace(value=value, cost=cost)
     paid_in = settings.opening.cash, flows[:-1], np.zeros(0) if starts_invested(settings) else None
     return Ledger(records, records.orders, settings.costs(dates[-1]), 0.0, *paid_in)
@@ -209,7 +222,8 @@ def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, Beatin
         balances = store.of_book("balances", book)
         rows, returns = balances.iloc[waited:], np.empty(0)
         if len(rows):
-            returns = from_first_fill(value_ledger(history, balances), waited).returns()
+            ledger = from_first_fill(value_ledger(history, balances), waited)
+            returns = ledger.returns()
         index = (levels[1:] / levels[:-1] - 1.0)[: returns.size]
         active.append(returns - index)
         value = rows["value"].iloc[-1] if len(rows) else StoredBook(store, book, history).value
@@ -218,6 +232,11 @@ def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, Beatin
             turnover = rows["turnover"].to_numpy(dtype=float)[1:]
             figures[_LATEST_TE] = active[-1][-1] ** 2
             figures |= metrics.tracking_stats(returns, index, turnover, settings.periods_per_year)
+            if ledger.flows is not None:
+                rate = ledger.money_weighted_return(
+                    pd.DatetimeIndex(rows["date"]), settings.periods_per_year
+                )
+                figures[metrics.MONEY_WEIGHTED_RETURN] = 100 * rate
         table[settings.names[book]] = figures
     # A ruined book ends early.
     shared = min(map(len, active))
