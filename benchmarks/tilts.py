@@ -91,15 +91,14 @@ def ledoit_wolf_tilt(date: pd.Timestamp, scores: pd.Series, budget: float) -> pd
     pull, scores = covariance @ index.to_numpy(), scores[index.index].to_numpy()
     moments = covariance - pull - pull[:, None] + pull @ index.to_numpy()
 
+    rules, spread = rt.Constraints(long_only=True), scores @ np.linalg.solve(covariance, scores)
+
     @functools.cache
     def weights(reward: float) -> Floats:
-        """Minimise the variance less `reward` times the exposure, which is homogeneous too."""
-        shift = (
-            1
-            + reward * scores.max() ** 2
-            + reward**2 * scores @ np.linalg.solve(covariance, scores)
-        )
-        return textbook.long_only(moments - reward / 2 * (scores + scores[:, None]) + shift)
+        """The least variance less `reward` times the exposure, as a least-squares problem."""
+        definite = 1 + reward * np.abs(scores).max() + reward**2 * spread  # a constant, as Σu = 1
+        root = np.linalg.cholesky(moments - reward / 2 * (scores + scores[:, None]) + definite)
+        return rt.solve(root.T, np.zeros(len(root)), eta=0, constraints=rules).weights
 
     def excess(log_reward: float) -> float:
         held = weights(np.exp(log_reward))

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from robust_tracker import checks
 from robust_tracker.arrays import Flags, Floats
@@ -91,7 +90,11 @@ def _standardised(values: Floats, members: Flags) -> Floats:
 
 
 def _ranks(values: Floats, members: Flags) -> Floats:
-    return pd.Series(np.where(members, values, np.nan)).rank().to_numpy()
+    """Among the members, with equal values sharing their ranks."""
+    known, ranks = members & ~np.isnan(values), np.full(values.size, np.nan)
+    _, places, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    ranks[known] = (counts.cumsum() - counts / 2)[places]
+    return ranks
 
 
 def _known(panel: Panel, name: str, bar: int) -> Floats:

@@ -21,21 +21,27 @@ RULES = {
 
 
 @pytest.mark.parametrize(("loss", "eta"), LOSSES)
-@pytest.mark.parametrize("name", RULES)
-def test_no_worse_than_cvxpy(name, loss, eta):
+@pytest.mark.parametrize(
+    ("name", "assets", "periods"),
+    # With 150 assets, Hessians and their factors are kept from step to step.
+    [*((name, ASSETS, 120) for name in RULES), ("group", 150, 200), ("penalty", 150, 200)],
+)
+def test_no_worse_than_cvxpy(name, assets, periods, loss, eta):
     rng = np.random.default_rng(list(RULES).index(name))
-    stocks = 0.02 * rng.standard_t(5, (120, 1)) + 0.03 * rng.standard_t(5, (120, ASSETS + 15))
+    stocks = 0.02 * rng.standard_t(5, (periods, 1)) + 0.03 * rng.standard_t(
+        5, (periods, assets + 15)
+    )
     stocks[:, 0] = stocks[:, 1] if name == "capped" else stocks[:, 0]  # a singular Hessian
     problem = {
-        "asset_returns": stocks[:, :ASSETS],
-        "index_returns": stocks @ rng.dirichlet(np.full(ASSETS + 15, 0.5)),
-        "probabilities": np.full(120, 1 / 120),
+        "asset_returns": stocks[:, :assets],
+        "index_returns": stocks @ rng.dirichlet(np.full(assets + 15, 0.5)),
+        "probabilities": np.full(periods, 1 / periods),
         "lam": 0.2,
         "eta": eta,
         "loss": loss,
         "eps": 0.01,
         "constraints": rt.Constraints(**RULES[name]),
-        "holdings": rng.dirichlet(np.ones(ASSETS)),
+        "holdings": rng.dirichlet(np.ones(assets)),
     }
     weights = rt.solve(**problem).weights
     assert violation(problem, weights) < 1e-10

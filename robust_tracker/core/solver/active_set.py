@@ -45,6 +45,7 @@ class Programme(NamedTuple):
     reduced: Floats
     move: Floats  # in the order of `free`
     blocks: Floats  # (4, assets): the room for block pivoting
+    factored: Floats  # 1 for the assets whose reduced Hessian that pivoting left in `reduced`
 
 
 @allocating
@@ -63,6 +64,7 @@ def new_programme(assets: int, rows: int) -> Programme:
         np.empty((assets, assets)),
         np.empty(assets),
         np.empty((4, assets)),
+        np.empty(assets),
     )
 
 
@@ -238,6 +240,7 @@ def minimise(
     assets, rows = qp.weights.size, qp.pivots.size
     goal = TURNOVER if broken == NO_ROW else broken
     fill(qp.step, 0.0)
+    fill(qp.factored, 0.0)
     for i in range(assets):
         qp.sides[i] = 0.0 if rests(region, i, qp.weights[i]) else 1.0
     for row in range(rows):

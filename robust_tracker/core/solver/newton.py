@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from robust_tracker.arrays import Floats
 from robust_tracker.core.jit.compiled import kernel
-from robust_tracker.core.jit.linalg import add_scaled, combine, copy, dot
+from robust_tracker.core.jit.linalg import add_scaled, combine, copy, dot, fill
 from robust_tracker.core.losses import QUADRATIC
 from robust_tracker.core.region import Region, added_cost, stationarity_error
 from robust_tracker.core.solver.active_set import NO_ROW, Programme, minimise
@@ -24,6 +24,9 @@ BETA, ALPHA, BETA_STEP, ALPHA_STEP, VALUE, RESIDUAL = range(6)
 TOLERANCE = 1e-10
 # Rounding can keep the residual above TOLERANCE; one that has stalled below this is accepted.
 STALL_TOLERANCE = 2e-9
+# From this many assets on, a Hessian costs as much as several steps with the old one. It is then
+# kept for as long as each step leaves at most this share of the residual.
+_DEAR_HESSIAN, _FAST_ENOUGH = 150, 0.4
 
 
 class Problem(NamedTuple):
@@ -51,9 +54,17 @@ def residual(problem: Problem, eta: float, alpha: float, steepness: float) -> fl
 
 @kernel
 def _find_step(
-    problem: Problem, robust: bool, alpha_step: float, gradient_scale: float, error: float
+    problem: Problem,
+    robust: bool,
+    alpha_step: float,
+    gradient_scale: float,
+    error: float,
+    is_new: bool,
 ) -> bool:
-    """Solve the quadratic model with β eliminated, and α too unless its step is given."""
+    """Solve the quadratic model with β eliminated, and α too unless its step is given.
+
+    Unless the model's Hessian `is_new`, that of the last step and its factors are used again.
+    """
     qp, duals = problem.qp, problem.duals
     gradient, hessian = problem.objective.gradient, problem.objective.hessian
     assets = problem.weights.size
@@ -78,13 +89,15 @@ def _find_step(
         qp.gradient[i] = (
             gradient[i] + with_alpha[i] * alpha_step - via_beta * beta_pull - via_alpha * alpha_pull
         )
-        for j in range(i + 1):
+        for j in range(i + 1 if is_new else 0):
             entry = hessian[i, j] - via_beta * with_beta[j] - via_alpha * coupling[j]
             qp.hessian[i, j] = qp.hessian[j, i] = entry
         diagonal += hessian[i, i]
     # The ridge damps the step, not the solution: it only decides between equivalent assets.
     ridge = 1e-14 * diagonal / assets + 1e-8 * min(error, 1.0) * gradient_scale + 1e-300
     copy(qp.weights, problem.weights)
+    if is_new:
+        fill(qp.factored, 0.0)
     region, tolerance = problem.region, 1e-13 * gradient_scale
     is_solved = assets >= MANY_ASSETS and pivot_in_blocks(region, qp, ridge, tolerance)
     if not (is_solved or minimise(region, qp, NO_ROW, 0.0, ridge, tolerance)):
@@ -119,6 +132,7 @@ def newton(
     )
     error, can_bend = 1.0, robust or settings.loss != QUADRATIC
     small_step = 1e-3 if assets >= MANY_ASSETS else 1e-7  # A large Hessian is worth more steps.
+    previous, is_new, is_dear = math.inf, True, assets >= _DEAR_HESSIAN
     for iteration in range(iterations):
         duals[VALUE] = value
         if not math.isfinite(value):
@@ -130,11 +144,11 @@ def newton(
         lowest_step = -0.8 * alpha if exact else -alpha
         alpha_step = math.nan
         for _ in range(2):
-            if not _find_step(problem, robust, alpha_step, scale, error):
+            if not _find_step(problem, robust, alpha_step, scale, error, is_new or not is_dear):
                 return False
             if not robust or duals[ALPHA_STEP] >= lowest_step:
                 break
-            alpha_step = lowest_step
+            alpha_step, is_new = lowest_step, True
         combine(objective.direction, qp.step, objective.gaps)
         cost = added_cost(region, weights, qp.step)
         slope = cost + dot(qp.step, objective.gradient)
@@ -145,6 +159,10 @@ def newton(
 
         # After a small step the old Hessian serves as well as a new one.
         renew = not exact or iteration % 5 == 4 or (can_bend and -slope > small_step * value)
+        if is_dear and exact:
+            is_slow = error > _FAST_ENOUGH * previous and not is_new
+            renew = is_slow or (can_bend and -slope > 100.0 * small_step * value)
+        is_new = renew or not math.isnan(alpha_step)
         length, noise = 1.0, 1e-14 * (abs(value) + region.penalty)
         while True:
             beta = duals[BETA] + length * duals[BETA_STEP]

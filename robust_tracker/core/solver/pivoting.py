@@ -95,9 +95,10 @@ def _hold_rows(region: Region, qp: Programme, room: float, tolerance: float) -> 
 def _move_free_weights(region: Region, qp: Programme, ridge: float) -> bool:
     """Take the Newton step that also restores the budget. Return whether there is only one."""
     low, high, trial, pull = qp.blocks[LOW], qp.blocks[HIGH], qp.blocks[TRIAL], qp.blocks[PULL]
-    free, move, count, lack = qp.free, qp.move, 0, 0.0
+    free, move, count, lack, is_factored = qp.free, qp.move, 0, 0.0, True
     for i in range(trial.size):
         lack -= qp.step[i]
+        is_factored &= (low[i] < high[i]) == (qp.factored[i] == 1.0)
         if low[i] < high[i]:
             free[count] = i
             count += 1
@@ -105,17 +106,22 @@ def _move_free_weights(region: Region, qp: Programme, ridge: float) -> bool:
         return False
     # The last free weight is whatever the others leave of the budget.
     size, last = count - 1, free[count - 1]
-    of_last, reduced = qp.hessian[last], np.empty((size, size))
+    of_last, reduced = qp.hessian[last], qp.reduced.reshape(-1)[: size * size].reshape(size, size)
     last_cost = penalty_of(region, last) * (1.0 if low[last] >= region.holdings[last] else -1.0)
     for a in range(size):
         i = free[a]
         row, shared = qp.hessian[i], of_last[last] - of_last[i]
-        for b in range(a, size):
-            reduced[a, b] = row[free[b]] - of_last[free[b]] + shared
-        reduced[a, a] += ridge
+        if not is_factored:
+            for b in range(a, size):
+                reduced[a, b] = row[free[b]] - of_last[free[b]] + shared
+            reduced[a, a] += ridge
         cost = penalty_of(region, i) * (1.0 if low[i] >= region.holdings[i] else -1.0)
         move[a] = pull[last] + last_cost - pull[i] - cost + lack * shared
-    if size and not solve_definite(reduced, move[:size]):
+    fill(qp.factored, 0.0)
+    if is_factored:
+        _solve_forward(reduced, move)
+        _solve_backward(reduced, move)
+    elif size and not solve_definite(reduced, move[:size]):
         return False
     if not _keep_to_rows(region, qp, reduced, lack):
         return False
@@ -126,6 +132,7 @@ def _move_free_weights(region: Region, qp: Programme, ridge: float) -> bool:
             return False
     for a in range(count):
         i = free[a]
+        qp.factored[i] = 1.0
         qp.step[i] += move[a]
         trial[i] = qp.weights[i] + qp.step[i]
         add_scaled(pull, move[a], qp.hessian[i])
@@ -154,9 +161,7 @@ def _keep_to_rows(region: Region, qp: Programme, factor: Floats, lack: float) ->
         limit = region.caps[row] if qp.row_sides[row] > 0.0 else region.floors[row]
         reached = row_value(region, row, qp.blocks[TRIAL]) + lack * group[free[size]]
         excess[held], rows[held] = reached + dot(slope[:size], move) - limit, row
-        for a in range(size):  # F⁻ᵀ·slope
-            slope[a] /= factor[a, a]
-            add_scaled(slope[a + 1 : size], -slope[a], factor[a][a + 1 :])
+        _solve_forward(factor, slope)
         held += 1
     if held == 0:
         return True
@@ -172,8 +177,21 @@ def _keep_to_rows(region: Region, qp: Programme, factor: Floats, lack: float) ->
             return False
         qp.multipliers[rows[k]] = excess[k]
         add_scaled(correction, excess[k], slopes[k])
-    for a in range(size - 1, -1, -1):  # F⁻¹·correction
-        correction[a] -= dot(factor[a][a + 1 :], correction[a + 1 :])
-        correction[a] /= factor[a, a]
-        move[a] -= correction[a]
+    _solve_backward(factor, correction)
+    add_scaled(move[:size], -1.0, correction)
     return True
+
+
+@kernel
+def _solve_forward(factor: Floats, vector: Floats) -> None:
+    """Overwrite the start of `vector` with F⁻ᵀ·vector, for the upper triangle F of `factor`."""
+    for a in range(len(factor)):
+        vector[a] /= factor[a, a]
+        add_scaled(vector[a + 1 : len(factor)], -vector[a], factor[a][a + 1 :])
+
+
+@kernel
+def _solve_backward(factor: Floats, vector: Floats) -> None:
+    """The same with F⁻¹·vector."""
+    for a in range(len(factor) - 1, -1, -1):
+        vector[a] = (vector[a] - dot(factor[a][a + 1 :], vector[a + 1 :])) / factor[a, a]

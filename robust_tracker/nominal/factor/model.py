@@ -139,7 +139,7 @@ def _add_noise(
                 plus[t], minus[t] = row[t] + noise, row[t] - noise
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 @one_blas_thread()
 def _white_noise(seed: int, rows: int, draws: int) -> Floats:
     """Nearly normal rows with a mean square of exactly one, and exactly no cross moments."""
