@@ -60,7 +60,16 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         execution = dataclasses.replace(execution, delay=0, tax=tax)
         strategy = rt.HarvestTracker(WINDOW, rebalance=6, max_assets=6, max_gains=20_000)
     market = paying_market(seed, 110 if is_taxed else BARS)
-    dates = market.prices.index
+    dates, quoted, money = market.prices.index, market, {}
+    if seed % 4 in (1, 2):
+        walks = np.random.default_rng(seed).normal(0, 0.01, (len(dates), 2)).cumsum(axis=0)
+        rates = pd.DataFrame([0.9, 0.8] * np.exp(walks), dates, ["CHF", "GBP"]).round(6)
+        rates.rename_axis("Date").to_csv(tmp_path / "fx.csv")
+        codes = {"A4": "CHF", "A5": "CHF", "A6": "GBP", "A9": "GBP"}
+        money = {"currency": "USD", "currencies": codes, "fx": tmp_path / "fx.csv"}
+        paid = quoted.dividends.where(quoted.dividends > 0)
+        market = rt.Market(quoted.prices, quoted.index, dividends=paid, **money | {"fx": rates})
+        execution = dataclasses.replace(execution, conversion_fee=0.001)
     days = dates[np.sort(rng.choice(np.arange(WINDOW + 3, len(dates) - 1), 14, replace=False))]
     flows = pd.Series(rng.choice([500, 3_000, 20_000, -400, -9_000], days.size), days, float)
 
@@ -72,8 +81,8 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
     expected = {day: traded(row.index, row) for day, row in orders.iloc[:-1].iterrows()}
     assert strategy.rebalance > 1 or len(backtest.diagnostics) > 260
 
-    market.prices.assign(Index=market.index).rename_axis("Date").to_csv(tmp_path / "prices.csv")
-    paid = market.dividends.where(market.dividends > 0).rename_axis("Date")
+    quoted.prices.assign(Index=market.index).rename_axis("Date").to_csv(tmp_path / "prices.csv")
+    paid = quoted.dividends.where(quoted.dividends > 0).rename_axis("Date")
     paid.dropna(how="all").to_csv(tmp_path / "dividends.csv")
     account = rt.PaperAccount.init(
         tmp_path / "account.db",
@@ -83,6 +92,7 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         dividends=tmp_path / "dividends.csv",
         execution=execution,
         as_of=dates[WINDOW],
+        **money,
     )
     for day, amount in flows.items():
         account.deposit(amount, day)
@@ -105,8 +115,9 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         shares, flow = backtest.assets().loc[day] - orders.loc[day], flows.get(day, 0.0)
         spent = (orders * market.prices).loc[day].sum() + backtest.costs["trading"][day]
         held = rt.Holdings(traded(shares.index, shares), backtest.cash()[day] + spent - flow)
-        if is_taxed:  # A backtest makes no trades on its last bar.
-            before = strategy.backtest(market.select(end=day), execution, flows=flows[:day])
+        if is_taxed:  # A backtest makes no rebalance on its last bar.
+            earlier = flows[flows.index < day]
+            before = strategy.backtest(market.select(end=day), execution, flows=earlier)
             held = dataclasses.replace(held, lots=before.lots, realised=before.realised)
         plan = strategy.plan(
             market.select(end=day), held, execution, deposit=flow, as_of=day, on_schedule=True
