@@ -95,7 +95,8 @@ def align_membership(table: Any, prices: pd.DataFrame) -> tuple[pd.DataFrame, li
             f"per asset; got {type(table).__name__}."
         )
     labels = dated_like(table, prices, owner)
-    cells = table.to_numpy(dtype=object, na_value=False)
+    is_typed = all(kind == np.bool_ for kind in set(table.dtypes))
+    cells = table.to_numpy() if is_typed else table.to_numpy(dtype=object, na_value=False)
     member = cells == 1
     wrong = ~member & (cells != 0)
     if wrong.any():
@@ -114,7 +115,8 @@ def align_membership(table: Any, prices: pd.DataFrame) -> tuple[pd.DataFrame, li
             "about the dates before it."
         )
     rows = known.reindex(columns=prices.columns, fill_value=False).to_numpy(dtype=bool)
-    aligned = pd.DataFrame(rows[latest] & (latest >= 0)[:, None], prices.index, prices.columns)
+    flags = rows.T.take(latest, axis=1) & (latest >= 0)
+    aligned = pd.DataFrame(flags.T, prices.index, prices.columns, copy=False)
     return aligned, _membership_findings(known, prices)
 
 
@@ -128,7 +130,7 @@ def dated_like(table: pd.DataFrame, prices: pd.DataFrame, owner: str) -> pd.Inde
 
 def check_names(names: pd.Index, prices: pd.DataFrame, owner: str) -> None:
     """Refuse names of which none is an asset."""
-    if not prices.columns.isin(names).any():
+    if set(prices.columns.tolist()).isdisjoint(names.tolist()):
         raise DataError(
             f"No column of {owner} (such as {names[0]!r}) names an asset of the prices "
             f"(such as {prices.columns[0]!r}). Use the same names in both."
@@ -158,10 +160,12 @@ def stray_rows(labels: pd.Index, spacing: str | None) -> list[Finding]:
 def _membership_findings(known: pd.DataFrame, prices: pd.DataFrame) -> list[Finding]:
     findings = [
         Finding("never a member", asset, None, "not in the membership table")
-        for asset in prices.columns[~prices.columns.isin(known.columns)]
+        for asset in prices.columns[known.columns.get_indexer(prices.columns) < 0]
     ] + [
         Finding("member without prices", asset, None, "in the membership table only")
-        for asset in known.columns[known.any().to_numpy() & ~known.columns.isin(prices.columns)]
+        for asset in known.columns[
+            known.any().to_numpy() & (prices.columns.get_indexer(known.columns) < 0)
+        ]
     ]
     first, last = known.index[0], known.index[-1]
     if first > prices.index[0]:
@@ -191,8 +195,11 @@ def _price_values(table: Any, labels: pd.Index, names: Any) -> NDArray[np.float6
                     "a number. Keep dates in the row labels, and use NaN for a missing price."
                 )
     values = np.array(cells, dtype=np.float64)
-    wrong = (values <= 0) | (values == np.inf)
-    if wrong.any():
+    if (
+        np.fmin.reduce(values, None, initial=1) <= 0
+        or np.fmax.reduce(values, None, initial=1) == np.inf
+    ):
+        wrong = (values <= 0) | (values == np.inf)
         row, column = np.argwhere(wrong)[0]
         remedy = "Correct it, or leave it empty (NaN) if it is missing."
         if (values < 0).sum() > 0.2 * np.isfinite(values).sum():

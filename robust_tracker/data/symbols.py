@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
+from functools import lru_cache
 
 ISIN = re.compile(r"[A-Z]{2}[A-Z\d]{9}\d")
 # Other single letters after a point name an exchange: BP.L is not BPL.
@@ -44,6 +45,8 @@ def likely_assets(
     found: dict[Hashable, Hashable] = {}
     settled: set[Hashable] = set()
     for form in forms:
+        if len(settled) == len(names):
+            break
         spelled: dict[str, list[Hashable]] = {}
         for asset in assets:
             spelled.setdefault(form(asset), []).append(asset)
@@ -67,6 +70,7 @@ def _capitals(name: Hashable) -> str:
     return unicodedata.normalize("NFKC", str(name)).strip().upper()
 
 
+@lru_cache(maxsize=2**16, typed=True)
 def _with_one_mark(name: Hashable) -> str:
     return re.sub(r"[-./_ ]+", "-", _capitals(name)).strip("-")
 

@@ -126,7 +126,10 @@ def test_a_dividend_is_converted_from_the_currency_that_it_states(
         ),
         ("Pay date,AAA,BBB\n2024-03-20,1,1", "'Pay date', but a price falls on the ex-date"),
         ("Date,Symbol,Quantity,Amount\n2024-03-20,AAA,30,15", "may not be for one share"),
-        ("Date,Ticker,Gross,Net\n2024-03-20,AAA,1,0.85", '"dividend": "Gross"'),
+        (
+            "Date,Ticker,Gross,Net\n2024-03-20,AAA,1,0.85",
+            "Not used: 'Gross', 'Net'.*--column dividend=HEADER",
+        ),
     ],
 )
 def test_dividends_that_could_be_misread_are_refused(write, market, listed, cause):

@@ -78,8 +78,10 @@ def test_a_reinvested_dividend_is_a_purchase_and_a_split_is_named(write):
 
 
 def test_a_refusal_gives_the_argument_and_the_flags_that_read_the_file(write):
-    path = write("Booked on,Paper,What,Lots,Paid each,Remark\n2024-03-18,AAA,Buy,30,20.5,first")
-    with pytest.raises(rt.DataError, match=r"Not used: 'Booked on', 'Paper'") as refusal:
+    path = write(
+        "Settled,Booked on,My code,What,Ref,Qty done,Net price\n2024-03-20,2024-03-18,AAA,Buy,7,30,20.5"
+    )
+    with pytest.raises(rt.DataError, match=r"Not used: 'Settled', 'Booked on'") as refusal:
         rt.read_trades(path)
     argument, flags = re.search(r"`columns=(.*?)` / `(.*?)`", str(refusal.value)).groups()
     assert pairs("--fills-column", shlex.split(flags)[1::2]) == ast.literal_eval(argument)
@@ -114,6 +116,7 @@ def test_all_bad_rows_are_named_at_once(write):
         ("Status", "Partially filled", "does not say that all its shares were filled"),
         ("LevelOfDetail", "Allocation", "neither an order nor an execution"),
         ("Action", "SELL (Ca.)", "takes back a trade"),
+        ("Price", "11", "round trips"),
         ("Action", "Cancel Buy", "takes back a trade"),
         ("Fee,Commission", "€1,£2", "fees in two currencies"),
     ],
@@ -148,6 +151,8 @@ def test_several_accounts_need_a_choice_unless_all_are_other_accounts(write):
         ("Smer", "Koupe", "Odprodej", [5, 2], "If one of 'Smer' gives the side"),
         ("Side,Amount", "Buy,-54", "Sell,20", [5, -2], "4.00 away from shares × price"),
         ("Side,Avg Price", "Buy,9", "Sell,11", [5, -2], "'Price' as an order's limit"),
+        ("Market Value", "60", "24", [5, 2], "looks like positions or sales"),
+        ("Action,Sub Type", "Buy,Trade", "Buy,Forward Split", [5], "Forward Split (1)"),
         ("Side,Fee,Levy charge", "Buy,1,2", "Sell,1,0", [5, -2], "'Levy charge' was not read"),
     ],
 )

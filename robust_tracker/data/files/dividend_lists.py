@@ -96,7 +96,9 @@ def _from_tables(grid: Grid, assets: pd.Index, options: Options) -> list[tuple[s
             raise DataError(f"No column of {grid.source} names an asset, such as {assets[0]!r}.")
     except DataError as error:
         records = likeliest_list(grid, roles.DIVIDENDS.named(options.columns))
-        raise DataError(f"{error} {advice(records, DIVIDENDS, options)}") from None
+        # Where the table has symbols, its fault is that no column was recognised as the cash.
+        cause = f"{grid.source} has no list of dividends." if "asset" in records else error
+        raise DataError(f"{cause} {advice(records, DIVIDENDS, options)}") from None
     return [("", frame) for frame in frames]
 
 

@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -37,8 +36,9 @@ class Grid:
     turned: bool = False
     # The cells come from a table in memory, whose numbers have a decimal point.
     stored: bool = False
-    # The result of `distinct` for whole columns, which lists ask for many times.
-    _encoded: dict[int, tuple[Rows, pa.Array]] = field(default_factory=dict, init=False)
+    # Each stage of reading asks again for the first rows, and for a list's whole columns.
+    _top: dict[int, list[str]] = field(default_factory=dict, init=False)
+    _encoded: dict[int, tuple[Rows, Rows, list[str]]] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_lists(cls, rows: pa.Array) -> "Grid":
@@ -88,7 +88,11 @@ class Grid:
 
     def row(self, row: int, width: int | None = None) -> list[str]:
         """The cells of one row, padded or cut to `width`."""
+        if row < 100 and row not in self._top and width is None:
+            self._top[row] = self.row(row, self.lengths[row])
         count = self.lengths[row] if width is None else width
+        if row in self._top:
+            return self._top[row][:count] + [""] * (count - self.lengths[row])
         return self.block(np.array([row]), range(count)).to_pylist()
 
     def numbers(self, rows: Rows, columns: Sequence[int]) -> NDArray[np.float64] | None:
@@ -109,14 +113,17 @@ class Grid:
 
     def distinct(self, rows: Rows, column: int) -> tuple[Rows, list[str]]:
         """A column as codes, and the texts that they stand for in order of appearance."""
-        if len(rows) < max(10_000, len(self) / 2):
+        known = self._encoded.get(column)
+        if known is None or not np.array_equal(known[0], rows):
             encoded = self.block(rows, [column]).dictionary_encode()
-            return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
-        if column not in self._encoded:
-            encoded = self.block(np.arange(len(self)), [column]).dictionary_encode()
-            self._encoded[column] = encoded.indices.to_numpy(), encoded.dictionary
-        codes, used = pd.factorize(self._encoded[column][0][rows])
-        return codes, self._encoded[column][1].take(used).to_pylist()
+            known = (
+                rows,
+                encoded.indices.to_numpy().astype(np.int64),
+                encoded.dictionary.to_pylist(),
+            )
+            if 1000 < len(rows) < 1_000_000 and len(known[2]) < len(rows) / 10:
+                self._encoded[column] = known
+        return known[1].copy(), known[2].copy()
 
     def _with(self, cells: pa.Array, starts: Rows, lengths: Rows, **more: Any) -> "Grid":
         names = {"source": self.source, "stem": self.stem, "separator": self.separator}

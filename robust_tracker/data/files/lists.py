@@ -27,6 +27,8 @@ from robust_tracker.data.files.vocabulary import key
 from robust_tracker.errors import DataError, ParameterError
 
 EVERY_ACCOUNT = "*"
+# These have the shape of a date or a price, but are not the trade's.
+_NEVER = re.compile(r"(?i)settle|règlement|valuta|limit|stop|balance|reference")
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def advice(records: Records, schema: Schema, options: Options) -> str:
     named = {word_for(role): title for role, title in options.columns.items()}
     lacking = schema.lacking(records.columns)
     for role in lacking:
-        column = next((c for c in unused if _may_hold(records, c, role)), None)
+        column = _guess(records, unused, role, schema.roles)
         named[word_for(role)] = "HEADER" if column is None else records.header[column]
         unused = [other for other in unused if other != column]
     if not lacking:
@@ -137,7 +139,7 @@ def advice(records: Records, schema: Schema, options: Options) -> str:
     pairs = [f"{word}={title}" for word, title in named.items()]
     pairs = [x if re.fullmatch(r"[\w=]+", x) else json_text(x) for x in pairs]
     flags = " ".join(f"{schema.flag} {pair}" for pair in pairs)
-    opening = "Check this guess, and give it" if lacking else "To name a column yourself, give it"
+    opening = "Check this guess, and give it" if "HEADER" not in named.values() else "Name a column"
     return (
         f"{text} {opening} as `columns={json_text(named)}` / `{flags}`. The keys are "
         f"{', '.join(schema.roles.keys)}."
@@ -147,6 +149,15 @@ def advice(records: Records, schema: Schema, options: Options) -> str:
 def json_text(value: object) -> str:
     """A text or a mapping in double quotes, which Python and every shell understand."""
     return json.dumps(value, ensure_ascii=False)
+
+
+def _guess(records: Records, unused: list[int], role: str, roles: Roles) -> int | None:
+    """The first column of the right shape with one of the role's words, or else the only one."""
+    shaped = [column for column in unused if _may_hold(records, column, role)]
+    shaped = [column for column in shaped if not _NEVER.search(records.header[column])]
+    words = [word for word in roles.words[role] if len(word) > 2] + ["cost"] * (role == "price")
+    worded = [c for c in shaped if any(word in key(records.header[c]) for word in words)]
+    return next(iter(worded), shaped[0] if len(shaped) == 1 else None)
 
 
 def _may_hold(records: Records, column: int, role: str) -> bool:

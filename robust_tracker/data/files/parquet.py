@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from robust_tracker.arrays import Flags, Floats
-from robust_tracker.data.files.grid import Grid, Rows
+from robust_tracker.data.files.grid import Grid, Rows, chunks
 from robust_tracker.data.files.options import check_prices
 
 # By the exponent of a float32: the highest power of ten with steps wider than the float's own.
@@ -33,23 +33,30 @@ class TypedGrid(Grid):
 
     def block(self, rows: Rows, columns: Sequence[int]) -> pa.Array:
         width, count = len(self.slots), self.floats.shape[1]
-        wanted, below = np.minimum(columns, width - 1).astype(int), rows[:, None] - self.levels
-        is_absent = np.broadcast_to(np.asarray(columns) >= width, (len(rows), len(wanted)))
-        is_number = self.is_float[wanted] & (below >= 0) & ~is_absent
-        places = self.slots[wanted] * count + below
-        positions = np.where(
-            below < 0, rows[:, None] * width + wanted, self.levels * width + places
-        )
+        asked, below = np.asarray(columns, dtype=int), rows - self.levels
+        wanted, is_absent, in_header = np.minimum(asked, width - 1), asked >= width, below < 0
+        is_one_text = len(asked) == 1 and not (is_absent | self.is_float[wanted])[0]
+        if is_one_text and np.array_equal(below, np.arange(count)):
+            return self.cells.slice(self.levels * width + self.slots[asked[0]] * count, count)
+        is_number = np.outer(below >= 0, self.is_float[wanted] & ~is_absent)
+        places = self.slots[wanted] * count + below[:, None]
+        positions = places + self.levels * width
+        positions[in_header] = rows[in_header, None] * width + wanted
         cells = self.cells.take(pa.array(positions.ravel(), mask=(is_absent | is_number).ravel()))
         if is_number.any():
             numbers = pa.array(self.floats.ravel()[places[is_number]], from_pandas=True)
             cells = pc.replace_with_mask(cells, pa.array(is_number.ravel()), _texts(numbers))
-        return pc.utf8_trim_whitespace(cells.fill_null(""))
+        return cells.fill_null("")
 
     def numbers(self, rows: Rows, columns: Sequence[int]) -> Floats | None:
         if not (len(rows) and rows.min() >= self.levels and self.is_float[columns].all()):
             return None
-        values = self.floats.take(self.slots[columns], axis=0)
+        slots = self.slots[columns]
+        values = (
+            self.floats
+            if np.array_equal(slots, np.arange(len(self.floats)))
+            else self.floats[slots]
+        )
         is_whole = np.array_equal(rows, np.arange(self.levels, self.levels + values.shape[1]))
         return (values if is_whole else values.take(rows - self.levels, axis=1)).T
 
@@ -65,15 +72,16 @@ def read_parquet(data: bytes, source: str, cell_text: Callable[[Any], str]) -> G
     # A long table spends several cells on one price.
     width = file.metadata.num_columns
     check_prices(file.metadata.num_rows, width if width > 20 else 1, source)
-    frame = file.read().to_pandas()
+    frame = file.read(use_threads=False).to_pandas(use_threads=False)
     levels, kinds = frame.columns.nlevels, frame.dtypes.tolist()
     headers = [name if levels > 1 else (name,) for name in frame.columns]
     is_float = np.array([kind in (np.float32, np.float64) for kind in kinds], dtype=bool)
     others = [frame.iloc[:, column] for column in np.flatnonzero(~is_float)]
-    floats = np.ascontiguousarray(frame.iloc[:, is_float].to_numpy(float, copy=True).T)
-    for row, column in zip(floats, np.flatnonzero(is_float), strict=True):
-        if kinds[column] == np.float32:
-            row[:] = _as_written(row)
+    floats, stored = np.empty((is_float.sum(), len(frame))), frame.iloc[:, is_float].to_numpy().T
+    is_short = np.array([kind == np.float32 for kind in kinds], dtype=bool)[is_float]
+    floats[~is_short] = stored[~is_short]
+    for slots in chunks(np.flatnonzero(is_short), 20 * len(frame)):  # to stay in the cache
+        floats[slots] = _as_written(stored[slots])
     for level, name in reversed(list(enumerate(frame.index.names))):
         labels = frame.index.get_level_values(level)
         if name is not None or labels.dtype.kind not in "iu" or labels.min() > 18000101:
@@ -82,18 +90,20 @@ def read_parquet(data: bytes, source: str, cell_text: Callable[[Any], str]) -> G
             is_float = np.r_[False, is_float]
     titles = [cell_text(header[level]) for level in range(levels) for header in headers]
     cells = pa.concat_arrays([pa.array(titles, pa.large_string()), *map(_column_text, others)])
+    cells = pc.utf8_trim_whitespace(cells.fill_null(""))
     rows = np.arange(levels + len(frame))
     lengths = np.full(len(rows), len(headers))
     return TypedGrid(cells, rows, lengths, levels=levels, is_float=is_float, floats=floats)
 
 
-def _as_written(values: Floats) -> Floats:
+def _as_written(values: Any) -> Floats:
     """The shortest decimals that give these float32 values: 23.04, and not 23.040000915."""
-    stored = values.astype(np.float32)
+    stored, values = values.astype(np.float32, copy=False), values.astype(float)
     scales = _SCALES.take(stored.view(np.uint32) >> 23 & 255)
-    short = np.rint(values * scales) / scales
-    scales *= 10
-    return np.where(short.astype(np.float32) == stored, short, np.rint(values * scales) / scales)
+    is_too_short = (np.rint(values * scales) / scales).astype(np.float32) != stored
+    scales *= 1 + 9 * is_too_short.view(np.uint8)
+    values *= scales
+    return np.divide(np.rint(values, out=values), scales, out=values)
 
 
 def _column_text(values: pd.Series) -> pa.Array:
@@ -106,7 +116,8 @@ def _column_text(values: pd.Series) -> pa.Array:
         return _texts(stored)
     days = stored.cast(pa.date32(), safe=False)
     is_day = pc.all(pc.equal(days.cast(stored.type), stored)).as_py()
-    return _texts(days if is_day else stored)
+    moments = (days if is_day else stored).dictionary_encode()
+    return _texts(moments.dictionary).take(moments.indices)
 
 
 def _texts(stored: pa.Array) -> pa.Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
@@ -64,7 +65,7 @@ class Records:
         """Whether this is part of a statement, whose rows start with their section's name."""
         return self.header[1:2] == ["Header"]
 
-    def only(self, kept: NDArray[np.bool_]) -> "Records":
+    def only(self, kept: NDArray[Any]) -> "Records":
         """The same list with fewer lines."""
         return replace(self, rows=self.rows[kept])
 
@@ -137,13 +138,21 @@ class Records:
     def mapped(self, role: str, change: Callable[[str], object], kind: type = object) -> Any:
         """What a function makes of each of a role's cells."""
         if role not in self:
-            return np.full(len(self.rows), change(self.constants.get(role, "")), dtype=kind)
+            return np.array([change(self.constants.get(role, ""))], dtype=kind).repeat(
+                len(self.rows)
+            )
         codes, texts = self.grid.distinct(self.rows, self.columns[role])
         return np.array([change(text) for text in texts], dtype=kind)[codes]
 
     def texts(self, role: str) -> NDArray[np.object_]:
         """A role's cells, which are empty if no column has the role."""
         return self.mapped(role, str)
+
+    def strings(self, role: str) -> Any:
+        """The same for a long table, which pandas then need not convert."""
+        if role not in self:
+            return pd.array(pa.repeat("", len(self.rows)), dtype="str")
+        return pd.array(self.grid.block(self.rows, [self.columns[role]]), dtype="str")
 
     def holds(self, role: str, test: Callable[[str], object]) -> NDArray[np.bool_]:
         """Which of a role's cells pass a test."""
@@ -227,11 +236,14 @@ class Records:
         elif {group.casefold() for group in set(groups)} <= ACCOUNT_TYPES and "shares" in self:
             groups[:] = ""
         # A long list repeats each security on many dates.
-        columns, codes = (self.texts("asset"), self.texts("name"), groups), 0
-        for column in columns:
-            codes = pd.factorize(codes * len(column) + pd.factorize(column)[0])[0]
-        firsts = np.unique(codes, return_index=True)[1]
-        lines = zip(*(column[firsts] for column in columns), strict=True)
+        codes = pd.factorize(groups)[0]
+        for role in ("asset", "name"):
+            if role in self:
+                own = self.grid.distinct(self.rows, self.columns[role])[0]
+                codes = pd.factorize(codes * len(own) + own)[0]
+        firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+        some = self.only(firsts)
+        lines = zip(some.texts("asset"), some.texts("name"), groups[firsts], strict=True)
         return np.array([kind_of_line(*line) for line in lines], dtype=object)[codes]
 
     def listing(self) -> dict[str, NDArray[np.object_]]:
@@ -240,11 +252,11 @@ class Records:
         One Currency on all lines may be only that of the fund's accounts, and does not count.
         """
         found = {role: self.texts(role) for role in LISTING_COLUMNS}
+        if "currency" not in self:
+            return found
         found["currency"] = self.mapped("currency", currency_named)
         is_general = (
-            "currency" in self
-            and key(self.header[self.columns["currency"]])
-            in (CURRENCY_COLUMNS[CURRENCY_COLUMNS.index("currency") :])
+            key(self.title("currency")) in CURRENCY_COLUMNS[CURRENCY_COLUMNS.index("currency") :]
         )
         if is_general and len(set(found["currency"][self.kinds() == STOCK])) < 2:
             found["currency"][:] = ""

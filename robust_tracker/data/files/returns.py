@@ -72,8 +72,8 @@ def check_kind(frame: pd.DataFrame, source: str, options: Options) -> None:
     values = frame.to_numpy()
     if options.returns:
         values = np.where(values == FIRST_QUOTE, np.nan, values)
-    present = values[np.isfinite(values)]
-    if len(present) == 0:
+    is_finite = np.isfinite(values)
+    if not is_finite.any():
         return
     if _are_growth_factors(values):
         raise DataError(
@@ -81,12 +81,14 @@ def check_kind(frame: pd.DataFrame, source: str, options: Options) -> None:
             f"Subtract 1 from them and pass {spell('returns', True)}."
         )
     if not options.returns:
-        if (present < 0).mean() > 0.15:
+        negative = np.count_nonzero(values < 0) / np.count_nonzero(is_finite)
+        if negative > 0.15:
             raise DataError(
-                f"{(present < 0).mean():.0%} of the values in {source} are negative, so they are "
+                f"{negative:.0%} of the values in {source} are negative, so they are "
                 f"not prices. If they are returns, pass {spell('returns', True)}."
             )
         return
+    present = values[is_finite]
     moves = np.abs(present[present != 0])
     typical = np.median(moves) if len(moves) else 0.0
     if present.min() > 0 and (typical > _TYPICAL_LIMIT or options.percent) and len(present) > 3:

@@ -20,7 +20,7 @@ class Roles:
     def __init__(self, words: dict[str, tuple[str, ...]], public: str = "") -> None:
         # The roles that a user may name, as role or as user's word=role.
         self._public = {x.partition("=")[0]: x.rpartition("=")[2] for x in public.split()}
-        self.keys = list(self._public)
+        self.keys, self.words = list(self._public), words
         self._named: dict[str, str] = {}
         entries = [(word, role) for role in words for word in words[role]]
         ranked = [(word, (rank, role)) for rank, (word, role) in enumerate(entries)]
@@ -37,7 +37,10 @@ class Roles:
 
     def word_for(self, role: str) -> str:
         """The key of `columns` that stands for a role."""
-        return next((word for word, own in self._public.items() if own == role), role)
+        return next(
+            (word for word, own in self._public.items() if own == role),
+            role.replace("asset", "symbol"),
+        )
 
     def named(self, headers: dict[str, str]) -> "Roles":
         """These roles, of which some belong to the given headers alone."""
@@ -222,11 +225,12 @@ _TRADES = {
         "tradedate activitytradedate filldate filleddate filledtime filltime filledat "
         "executiondate executiontime "
         "exectime executedat executed dateexecuted date datetime transactiondate transactiontime "
+        "tradedatetime td datedetransaction dateopération datedopération "
         "tradetime activitydate rundate handelstag handelsdag affärsdag datum data fecha 成交日期 "
         "約定日 timestamp time dateandtime"
     ),
     "time": _words("orderexecutiontime timeofday zeit uhrzeit tijd heure hora ora 成交时间"),
-    "side": (*SIDES, *_words("activity activitytype tradetype *transaction")),
+    "side": (*SIDES, *_words("activity activitytype tradetype typedetransaction subtype")),
     # This may say what was done, what was traded, or how it was paid for.
     "type": _words("type typ tipo art"),
     "shares": (*FILLED_SHARES, *(x for x in _POSITIONS["shares"] if x != "position")),
@@ -234,7 +238,7 @@ _TRADES = {
         "fillprice filledprice executionprice executedprice execprice priceexecuted tradeprice "
         "tradedprice tprice filledavgprice avgfillprice averagefillprice avgprice averageprice "
         "price pricepershare priceshare shareprice unitprice priceperunit purchaseprice "
-        "ausführungskurs kurs koers cours precio prezzo preço 成交均价 成交价格 約定単価"
+        "ausführungskurs kurs koers cours prix precio prezzo preço 成交均价 成交价格 約定単価"
     ),
     "fee": _words(
         "fee fees commission commissions ibcommission comm commfee feescomm feesandcomm "
@@ -245,8 +249,8 @@ _TRADES = {
         "transaktionskosten 佣金 手续费 印花税 过户费 手数料"
     ),
     "amount": _words(
-        "netamount amount totalamount total netcash proceeds principalamount value betrag belopp "
-        "montant importe"
+        "netamount amount totalamount total netcash netproceeds proceeds principalamount value "
+        "betrag belopp montant importe"
     ),
     "rate": _words("exchangerate fxrate wechselkurs devisenkurs wisselkoers valutakurs växelkurs"),
     "status": _words("status state orderstatus orderstate"),
@@ -255,7 +259,8 @@ _TRADES = {
     "split": ("split",),
     "other_account": ("otheraccount",),
     **{role: _POSITIONS[role] for role in ("account", "account name", "acquired")},
-    **{role: _LINE[role] for role in ("asset", "name", "class", "currency")},
+    "asset": (*_LINE["asset"], "instrumentcode"),
+    **{role: _LINE[role] for role in ("name", "class", "currency")},
 }
 # For lots and realised sales.
 _TAX = {

@@ -92,7 +92,10 @@ def check_calendars(prices: pd.DataFrame, index: pd.Series) -> None:
     days = index.dropna().index
     if not isinstance(days, pd.DatetimeIndex) or not isinstance(prices.index, pd.DatetimeIndex):
         return
-    quoted, on_bar = prices.notna().to_numpy(), prices.index.isin(days)
+    on_bar = prices.index.isin(days)
+    if on_bar.all():
+        return
+    quoted = prices.notna().to_numpy()
     for column in np.flatnonzero(quoted[on_bar].sum(axis=0) < quoted.sum(axis=0) / 2):
         own = prices.index[quoted[:, column]]
         bars = days[(days >= own[0]) & (days <= own[-1])]
@@ -220,13 +223,22 @@ def join(pieces: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
                 "matched. Give dates in both, or the same number of rows without dates."
             )
     labels = np.unique(np.concatenate([frame.index.to_numpy() for _, frame in pieces]))
-    names = pd.Index(dict.fromkeys(name for _, frame in pieces for name in frame.columns).keys())
+    names = pd.Index(
+        dict.fromkeys(name for _, frame in pieces for name in frame.columns.tolist()).keys()
+    )
     check_prices(len(labels), len(names), "The data")
     rows = pd.Index(labels, name=first.index.name)
-    values = np.full((len(rows), len(names)), np.nan)
+    # With an asset a row, as pandas stores it, a whole file is copied in one piece.
+    values, is_filled = np.full((len(names), len(rows)), np.nan), np.zeros(len(names), dtype=bool)
     for source, frame in pieces:
-        cells = np.ix_(rows.get_indexer(frame.index), names.get_indexer(frame.columns))
-        old, new = values[cells], frame.to_numpy()
+        assets, new = names.get_indexer(frame.columns), frame.to_numpy()
+        cells = (
+            (assets,) if frame.index.equals(rows) else np.ix_(assets, rows.get_indexer(frame.index))
+        )
+        if not is_filled[assets].any():
+            values[cells], is_filled[assets] = new.T, True
+            continue
+        old, is_filled[assets] = values[cells].T, True
         if (differs := np.abs(old - new) > 1e-9 * np.abs(new)).any():
             row, column = np.argwhere(differs)[0]
             name = frame.columns[column]
@@ -235,5 +247,5 @@ def join(pieces: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
                 f"{name} on {label_text(frame.index[row])} is {old[row, column]:g} in {earlier} "
                 f"but {new[row, column]:g} in {source}. Keep one, or name them differently."
             )
-        values[cells] = np.where(np.isnan(new), old, new)
-    return pd.DataFrame(values, rows, names, copy=False)
+        values[cells] = np.where(np.isnan(new), old, new).T
+    return pd.DataFrame(values.T, rows, names, copy=False)

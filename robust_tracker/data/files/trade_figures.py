@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_tracker.arrays import Flags, Floats
+from robust_tracker.data.currencies import main_unit
 from robust_tracker.data.files.options import DOUBT, Options
 from robust_tracker.data.files.records import Records, Texts
 from robust_tracker.data.files.vocabulary import key
@@ -39,9 +40,10 @@ def read_figures(records: Records, options: Options, shares: Floats, needed: Fla
     prices, units = records.numbers("price", options, needed), records.currencies("price")
     amounts = np.nan_to_num(records.numbers("amount", options, needed=False))
     rates, paid_in = records.numbers("rate", options, False), records.currencies("amount", False)
-    is_converted = ((rates > 0) & (rates != 1)) | (
-        (units != paid_in) & (units != "") & (paid_in != "")
+    is_other = np.array(
+        [main_unit(x) != main_unit(y) for x, y in zip(units, paid_in, strict=True)], bool
     )
+    is_converted = ((rates > 0) & (rates != 1)) | (is_other & (units != "") & (paid_in != ""))
     fees, fee_units = _fees(records, options, needed)
     scales = np.where((amounts == 0) | is_converted, np.nan, 1)
     figures = Figures(shares, prices, fees, amounts, units, fee_units, scales)
@@ -69,7 +71,7 @@ def check_amounts(records: Records, options: Options, figures: Figures, is_trade
         options.note(
             DOUBT,
             f"{records.places()[is_odd][0]}: {records.title('amount')!r} is {gaps[is_odd][0]:,.2f} "
-            f"away from shares × price and the fees, and {is_odd.sum() - 1} more rows are off too. "
+            f"away from shares × price and the fees ({is_odd.sum()} of the rows are off). "
             "Check for fees that were not read, and for another currency.",
         )
 

@@ -1,6 +1,7 @@
 """What each row of a broker's history is: a trade with its figures, or something else."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,25 +10,43 @@ import pandas as pd
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.files import roles
 from robust_tracker.data.files import trade_words as words
-from robust_tracker.data.files.dates import time_of_day
+from robust_tracker.data.files.dates import looks_like_date, time_of_day
 from robust_tracker.data.files.lists import json_text
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import DOUBT, Options, listing
 from robust_tracker.data.files.records import Records, Texts
 from robust_tracker.data.files.trade_figures import CONTRACT, Figures, check_amounts, read_figures
 from robust_tracker.data.files.vocabulary import key
+from robust_tracker.errors import DataError
 
 FIX = "Correct the row, or remove it."
 PRICE_FAULT = f" needs a price above zero. {FIX}"
 _OWN_ID = re.compile(r"\d{8}(-\d+){1,2}")
+_NO_PURCHASE = re.compile(r"(?i)market.?value|gain|profit|proceeds")
 _UNKNOWN = "unknown"
 _SIDED = [words.BUY, words.SELL, words.REINVESTMENT]
 
 
 def read_rows(records: Records, options: Options) -> pd.DataFrame:
     """Each row with its figures, why it is `passed` over, and its `fault` if it is a trade."""
+    # Time may head a date or a time of day.
+    dated = [
+        c
+        for c in records.choices.get("date", [])
+        if records.using("date", c).holds("date", looks_like_date).any()
+    ]
+    if dated and not records.holds("date", looks_like_date).any():
+        records = replace(records, columns=records.columns | {"date": dated[0]})
     is_sum = records.holds("id", roles.is_total) | records.holds("asset", roles.is_total)
     records = _with_own_ids(records.only(~(is_sum & records.holds("date", is_missing))), options)
+    if (
+        records.header.count(records.title("price")) > 1
+        and "price" in records.columns.keys() - options.columns
+    ):
+        raise DataError(
+            f"{records.grid.source} has two columns {records.title('price')!r}, as a list of round "
+            "trips does. Export a row for each purchase and each sale."
+        )
     said, actions = _actions(records, options)
     needed = ~np.isin(actions, [words.NO_TRADE, _UNKNOWN])
     shares = records.numbers("shares", options, needed)
@@ -40,16 +59,20 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
     passed = _first(
         (_is_detail(records), "details of an order"),
         (is_unfilled, records.texts("status")),
-        (is_event, [" ".join(text.split()[:2]) or "cash" for text in said]),
+        (is_event, [" ".join(text.split()[:2]) or "cash or empty" for text in said]),
         (_is_no_stock(records, figures), "options, bonds or cash"),
     )
     is_trade = (passed == "") & ((shares != 0) | (splits > 0))
     is_sided, is_sale = np.isin(actions, _SIDED), (actions == words.SELL) | (shares < 0)
-    if not (is_sided | is_sale)[is_trade].any() and "id" not in records:
+    if is_trade.any() and not (is_sided | is_sale)[is_trade].any() and "id" not in records:
         is_sale = _sales_by_amount(records, options, figures.amounts, is_trade)
     check_amounts(records, options, figures, is_trade)
     day = "date" if "date" in records else "acquired"
-    dates, acquired = records.dates(options, day, "acquired", needed=[is_trade, is_trade & is_sale])
+    # A row without a side may fill an order to sell.
+    names_lot = is_sale | (~is_sided & ("id" in records))
+    dates, acquired = records.dates(
+        options, day, "acquired", needed=[is_trade, is_trade & names_lot]
+    )
     is_level = records.holds("level", lambda x: words.ORDER.fullmatch(x) or words.PART.fullmatch(x))
     is_filled = is_counted | records.holds("status", words.FILLED.fullmatch)
     is_priced = np.isfinite(figures.prices) & (figures.prices >= 0)
@@ -82,7 +105,7 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
         "fee_currency": figures.fee_currencies,
         "id": records.given("id") if "id" in records else None,
         "fill_id": records.given("fill_id"),
-        "acquired": acquired.where(is_sale),
+        "acquired": acquired.where(names_lot),
         "split": splits,
         "other_account": _flags(records, "other_account"),
         "place": records.places(),
@@ -103,8 +126,9 @@ def _is_named(records: Records) -> Flags:
 def _is_event(records: Records, actions: Texts, figures: Figures) -> Flags:
     """Whether each row is something else than a trade, by its words or by the figures it lacks."""
     has_shares, has_price = np.abs(figures.shares) > 0, np.abs(figures.prices) > 0
-    is_payment = ~_is_named(records) | (~np.isin(actions, _SIDED) & (figures.amounts != 0))
-    is_whole = has_shares & (has_price | ("price" not in records))
+    is_named, is_empty = _is_named(records), (figures.amounts != 0) | np.isnan(figures.shares)
+    is_payment = ~is_named | (~np.isin(actions, _SIDED) & is_empty)
+    is_whole = is_named & has_shares & (has_price | ("price" not in records))
     return (
         (actions == words.NO_TRADE)
         | (is_payment & ~has_shares & ~has_price)
@@ -209,6 +233,11 @@ def _actions(records: Records, options: Options) -> tuple[Texts, Texts]:
         if not any(said):
             records.columns["side"] = column
         said = np.where(said == "", texts, said)
+    for part in (records.using("side", column) for column in named):
+        is_moved = part.holds(
+            "side", lambda x: meaning(x) == words.NO_TRADE and words.MOVEMENT.search(x)
+        )
+        said = np.where(is_moved, part.texts("side"), said)
     codes, texts = pd.factorize(said)
     return said, np.array([meaning(text) for text in texts], dtype=object)[codes]
 
@@ -227,7 +256,11 @@ def _sales_by_amount(records: Records, options: Options, amounts: Floats, is_tra
         if column not in used
         and any(x[:1].isalpha() for x in records.grid.distinct(records.rows[is_trade], column)[1])
     ]
-    if worded and "side" not in options.columns:
+    held = [title for title in records.header if _NO_PURCHASE.search(title) and "date" in records]
+    if held and "side" not in options.columns:
+        detail = f"{source} has no column of Buy and Sell, so every row was read as a purchase."
+        options.note(DOUBT, f"{detail} With {held[0]!r}, it looks like positions or sales instead.")
+    elif worded and "side" not in options.columns:
         options.note(
             DOUBT,
             f"{source} has no column of Buy and Sell, so every row was read as a purchase. If one "

@@ -31,6 +31,8 @@ _ACTIONS = {
     rf"\b({_SELLS})$": SELL,
 }
 
+# A broker may book these as a purchase, and say what they are in another column.
+MOVEMENT = re.compile(r"(?i)split|transfer|merger|spin")
 INCOME = re.compile(r"(?i)div|distribut|interest|ausschütt|utdeln")
 FILLED = re.compile(
     r"(?i)(fully |all )?(filled|fill|executed|complete|completed|done|settled|traded|confirmed|"
