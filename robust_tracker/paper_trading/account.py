@@ -164,8 +164,8 @@ class PaperAccount(BrokerRecords):
             account then opens with Alpaca's positions and cash, not with the execution's cash.
             The twin is always simulated, and with real orders the `delay` applies only to the twin.
         split_adjusted
-            The files' closes are adjusted for splits, so a move within the `jump_limit` is never
-            taken for one. Yahoo's prices always count as such.
+            The files' closes are adjusted for splits, as Yahoo's are. Then only a move beyond the
+            `jump_limit` stops a step, and only if it came from one row to the next.
         scores
             A file or a folder for `read_scores`, which you keep updating. The account stores each
             bar's scores. New ones without a date count from the newest bar of the next step.

@@ -103,6 +103,10 @@ class Source:
         """The currency to which prices are converted, if the user named one."""
         return self.reader.get("currency")
 
+    @property
+    def accounts_for_splits(self) -> bool:
+        return self.split_adjusted or not self.files
+
     def paths(self) -> list[str]:
         """Every file or folder that is read."""
         paths = (*self.files, self.index_file, *self.companions())

@@ -230,3 +230,19 @@ def test_notes_are_summed_up_and_leave_out_dividends_of_stocks_not_held(tmp_path
         "The prices of B, C, D made unusual moves. The step went on, because the account neither "
         "holds nor buys them.",
     ]
+
+
+@pytest.mark.parametrize(
+    ("falls", "stops"), [([0.8, 0.8], False), ([0.64, 1], True), ([1, 0.01], True)]
+)
+def test_with_adjusted_closes_a_week_must_have_jumped_in_one_day(tmp_path, falls, stops):
+    table = simulated(assets="AB")
+    for day, fall in zip(("2024-01-24", "2024-01-26"), falls, strict=True):
+        table.loc[day:, "A"] *= fall
+    account = open_on(
+        tmp_path, table, rt.EqualWeight(2), at=14, frequency="weekly", split_adjusted=True
+    )
+    if stops:
+        stops_until_accepted(account, "2024-01-26", ("jump",), "A moved by")
+    else:
+        assert account.step("2024-01-26").notes == []

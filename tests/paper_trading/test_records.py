@@ -209,7 +209,9 @@ def test_a_missed_deposit_and_orders_that_have_grown_old(tmp_path):
     account = manual(tmp_path, rebalance=99)
     account.record_fills(fills((A, FIRST, 50, 100), (B, FIRST, 100, 50)))
     account.deposit(1000, DAYS[14])
-    orders = account.step(DAYS[18]).open_orders
+    result = account.step(DAYS[18])
+    orders = result.open_orders
+    assert result.notes == []
     assert orders[["date", "shares"]].to_numpy().tolist() == [
         [DAYS[18], pytest.approx(n)] for n in (5, 10)
     ]

@@ -134,8 +134,8 @@ def declare(
                 "adjusted for it. Check the date, which is the first day at the new price, and the "
                 "ratio, which is the new shares for each old one."
             )
-        if is_real and kind == SPLIT:
-            text += " The shares and values since then were worked out again."
+        if is_real:
+            text += " It is booked on that date" + (", by the next step." if kind != SPLIT else ".")
         elif day > history.settings.opened:
             text += (
                 f" The next step books the {kind} for the shares held on that day. The orders and "

@@ -211,7 +211,7 @@ def _advance(
         raise
     held |= _held(store, history, MAIN) | store.wanted(MAIN, before.dates[-1])
     found += guards.find_restatements(history, history.actions[len(before.actions) :], held)
-    if settings.source.files and not settings.source.split_adjusted:
+    if not settings.source.accounts_for_splits:
         for bar, asset, note in guards.find_splits(history, known):
             if any(
                 store.shares_before(book, history.dates[bar], [settings.assets[asset]])[0]

@@ -11,10 +11,10 @@ from robust_tracker.paper_trading.feed.downloads import factor_of
 from robust_tracker.paper_trading.feed.history import (
     MOVED_DAYS,
     PLAIN_MOVE,
+    RESTATED_DAYS,
     SeenPrices,
     key_of,
     shows_fall,
-    stands_for,
 )
 from robust_tracker.paper_trading.sources import Action, Reading, days_between
 from robust_tracker.paper_trading.store.rows import Note
@@ -39,7 +39,7 @@ def book_reported(
         is_ours = action.symbol in settings.symbols and dates[0] < action.ex_date <= dates[-1]
         if not is_ours or any(is_same(action, other) for other in declared):
             continue
-        if key_of(action) not in booked and any(stands_for(action, x) for x in spin_offs):
+        if key_of(action) not in booked and any(history.stands_for(action, x) for x in spin_offs):
             continue
         earlier = booked.get(key_of(action)) or _moved(action, vanished)
         if earlier is not None:
@@ -114,10 +114,10 @@ def is_missing_from_prices(history: SeenPrices, split: Action) -> bool:
 def was_restated(history: SeenPrices, split: Action) -> bool:
     """Whether the source has scaled its old closes by about the split's ratio, around its date."""
     size = math.log(split.value)
+    earliest = MOVED_DAYS if abs(size) < PLAIN_MOVE else RESTATED_DAYS
     return any(
         (other.symbol, other.kind) == (split.symbol, ADJUSTMENT)
-        and days_between(split.ex_date, other.date)
-        >= -(MOVED_DAYS if abs(size) < PLAIN_MOVE else 100)
+        and days_between(other.date, split.ex_date) <= earliest
         and abs(math.log(other.factor) - size) < abs(size) / 4
         for other in history.actions
     )

@@ -10,7 +10,7 @@ from robust_tracker.data.periods import label_text
 from robust_tracker.paper_trading.errors import STOPS, StepStopped
 from robust_tracker.paper_trading.feed import calendars
 from robust_tracker.paper_trading.feed.actions import declared_actions, name_of, was_restated
-from robust_tracker.paper_trading.feed.history import SeenPrices, key_of, stands_for
+from robust_tracker.paper_trading.feed.history import SeenPrices, key_of
 from robust_tracker.paper_trading.feed.members import closes_on
 from robust_tracker.paper_trading.sources import Action, Reading
 from robust_tracker.paper_trading.store.rows import Note
@@ -145,9 +145,20 @@ def find_jumps(history: SeenPrices, first: int, watched: Flags) -> Iterator[Note
     moves, own = _moves(history, first)
     is_large = np.minimum(np.abs(moves), np.abs(own)) > np.log1p(history.settings.limits.jump)
     for t, i in np.argwhere(is_large & watched):
+        if history.settings.source.accounts_for_splits and not _is_sudden(history, first + t, i):
+            continue
         yield Note(
             "jump", f"{_moved(history, first + t, i, moves[t, i])}.", history.settings.symbols[i]
         )
+
+
+def _is_sudden(history: SeenPrices, bar: int, column: int) -> bool:
+    """A wrong price or a missed split passes the limit in one row. A crash often takes days."""
+    if not history.rows.dates:
+        return True
+    start, stop = np.searchsorted(history.rows.dates, history.dates[bar - 1 : bar + 1], "right")
+    prices = pd.Series(history.adjusted_rows[:stop, column]).ffill().to_numpy()[start - 1 :]
+    return bool((np.abs(np.diff(np.log(prices))) > np.log1p(history.settings.limits.jump)).any())
 
 
 def find_splits(history: SeenPrices, first: int) -> Iterator[tuple[int, int, Note]]:
@@ -192,7 +203,7 @@ def find_restatements(
     for action in actions if settings.venue != SIMULATED else []:
         symbol, factor = action.symbol, action.value
         if symbol not in held or any(
-            stands_for(action, x) for x in settings.reorganisations(is_real=True)
+            history.stands_for(action, x) for x in settings.reorganisations(is_real=True)
         ):
             continue
         if action.kind == ADJUSTMENT:

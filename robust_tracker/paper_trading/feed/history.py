@@ -37,7 +37,7 @@ COMPARED = 100
 # An action that vanishes while another appears this near has only had its date corrected.
 MOVED_DAYS = 10
 # A restatement is dated at the first bar of the step that saw it, which may be weeks too early.
-_RESTATED_DAYS = 100
+RESTATED_DAYS = 100
 # From this size on, in logarithms, a bar's own move tells whether an action is in the prices.
 PLAIN_MOVE = 0.15
 
@@ -198,9 +198,26 @@ class SeenPrices:
             for action in self.actions
         ]
 
+    def stands_for(self, action: Action, change: Reorganisation) -> bool:
+        """Whether an action is the source's way of reporting a declared spin-off.
+
+        That may be a split, a large dividend, or a restatement of the closes before it.
+        """
+        if change.kind != SPIN_OFF or action.symbol != change.symbol:
+            return False
+        days = days_between(action.ex_date, change.ex_date)
+        if action.kind == ADJUSTMENT:
+            bar_before = self.dates[bisect.bisect_left(self.dates, action.date) - 1]
+            is_near = bar_before < change.ex_date and days <= RESTATED_DAYS
+        else:
+            is_near = abs(days) <= (MOVED_DAYS if action.kind == SPLIT else 1)
+        size = -math.log1p(-change.cost_share)
+        factor = action.value if action.kind == SPLIT else action.factor
+        return is_near and abs(math.log(factor) - size) < size / 2
+
     def is_restated(self, change: Reorganisation) -> bool:
         """Whether the source has reported a spin-off as something else, which was then booked."""
-        return any(stands_for(action, change) for action in self.actions)
+        return any(self.stands_for(action, change) for action in self.actions)
 
     @cached_property
     def _spin_offs(self) -> list[Action]:
@@ -256,6 +273,11 @@ class SeenPrices:
     def adjusted(self) -> Floats:
         """Local total returns. They are adjusted forward, so an action changes no earlier bar."""
         return self._adjust(Dated(self.dates, self._estimated))
+
+    @cached_property
+    def adjusted_rows(self) -> Floats:
+        """The same on the rows behind resampled bars."""
+        return self._adjust(self.rows)
 
     def price_on(self, symbol: str, date: str) -> float:
         """A share's worth in the account's currency on a day, or else at that day's bar."""
@@ -334,7 +356,7 @@ class SeenPrices:
                 name: self._frame(*table) for name, table in self.scores.items() if table.dates
             }
         if len(self.rows.dates) > len(self.dates):
-            values = self.converted(self._adjust(self.rows), self.rows.dates)
+            values = self.converted(self.adjusted_rows, self.rows.dates)
             rows = self._frame(self.rows.dates, values)
             facts["_finest"] = (rows, pd.Series(values[:, -1], rows.index, name=settings.index))
         return market._replace(**facts)
@@ -352,18 +374,6 @@ def shows_fall(prices: Floats, bar: int, factor: float) -> bool:
         return True
     move = math.log(after[0] / before[-1])
     return abs(move + math.log(factor)) < abs(move)
-
-
-def stands_for(action: Action, change: Reorganisation) -> bool:
-    """Sources report a spin-off as a split or a large dividend, or restate the closes before it."""
-    if change.kind != SPIN_OFF or action.symbol != change.symbol:
-        return False
-    days = _RESTATED_DAYS if action.kind == ADJUSTMENT else MOVED_DAYS
-    size, own = (
-        -math.log1p(-change.cost_share),
-        math.log(action.value if action.kind == SPLIT else action.factor),
-    )
-    return abs(days_between(change.ex_date, action.ex_date)) <= days and abs(own - size) < size / 2
 
 
 def day_after(date: str) -> str:

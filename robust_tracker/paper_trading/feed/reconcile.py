@@ -12,7 +12,7 @@ from robust_tracker.data.market import Market
 from robust_tracker.data.periods import period_numbers
 from robust_tracker.paper_trading.feed.actions import book_declared, book_reported, declared_actions
 from robust_tracker.paper_trading.feed.currencies import with_rates
-from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices, stands_for
+from robust_tracker.paper_trading.feed.history import COMPARED, SeenPrices
 from robust_tracker.paper_trading.feed.members import admit, closes_on, follow_index, newcomers
 from robust_tracker.paper_trading.feed.scores import follow_scores
 from robust_tracker.paper_trading.sources import NOISE, Action, Reading
@@ -135,7 +135,11 @@ def _readjustment(ratios: Floats) -> float:
 def _declared_cause(history: SeenPrices, adjustment: Action, last: str) -> str | None:
     """The ex-date of a declared spin-off, or a real holder's split, behind a restatement."""
     settings, size = history.settings, np.log(adjustment.factor)
-    dates = [x.ex_date for x in settings.reorganisations(is_real=True) if stands_for(adjustment, x)]
+    dates = [
+        x.ex_date
+        for x in settings.reorganisations(is_real=True)
+        if history.stands_for(adjustment, x)
+    ]
     for split in declared_actions(history) if settings.venue != SIMULATED else []:
         if (split.symbol, split.kind) == (adjustment.symbol, SPLIT) and abs(
             np.log(split.value) - size

@@ -64,7 +64,8 @@ class RealRunner(StoredRunner):
             if not isinstance(event, Delisting):
                 yield event
                 continue
-            for symbol in (self.stored.assets[i] for i in event.assets):
+            has_had_price = ~np.isnan(self.stored.history.closes[:bar, event.assets]).all(axis=0)
+            for symbol in (self.stored.assets[i] for i in event.assets[has_had_price]):
                 text = f"{self.dates[bar]}: {symbol} still has no price, and is still held."
                 self.notes.append(Note("unpriced", f"{text} {NO_SALE}"))
 
@@ -131,9 +132,11 @@ class RealRunner(StoredRunner):
         return book, closes
 
     def record(self, result: BarResult) -> None:
-        if (orders := result.orders) is not None:
+        if result.orders is not None:
             result = result._replace(planner=self._planner)
-            self._place(self.dates[result.bar], orders, self._planner.book.shares)
+            self._place(self.dates[result.bar], result.orders, self._planner.book.shares)
+        else:  # The flow of a missed bar is still to be placed, and so earns no note.
+            result = result._replace(planner=replace(result.planner, flow=0.0))
         super().record(result)
 
     def _place(self, date: str, orders: Orders, held: Floats) -> None:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from robust_tracker.data.periods import label_text
 from robust_tracker.data.quotes import day_of
-from robust_tracker.paper_trading.feed.history import SeenPrices, stands_for
+from robust_tracker.paper_trading.feed.history import SeenPrices
 from robust_tracker.paper_trading.sources import Action, Reorganisation
 from robust_tracker.paper_trading.store.rows import Activity
 from robust_tracker.paper_trading.store.schema import (
@@ -96,7 +96,11 @@ def _reported(history: SeenPrices, *kinds: str) -> Iterator[Action]:
     declared = settings.reorganisations(is_real=True)
     for action in history.actions:
         is_ours = action.ex_date > settings.opened and action.symbol != settings.index
-        if action.kind in kinds and is_ours and not any(stands_for(action, x) for x in declared):
+        if (
+            action.kind in kinds
+            and is_ours
+            and not any(history.stands_for(action, x) for x in declared)
+        ):
             yield action
 
 

@@ -13,6 +13,8 @@ from robust_tracker.paper_trading.venues.orders import Order
 from robust_tracker.paper_trading.venues.runner import NO_SALE
 
 _OLD_DAYS = 7  # An open order that is older has probably been forgotten.
+# Between rebalances, short positions take a simulated account's cash a little below zero.
+_SIMULATED_DEBT = 0.01
 
 
 def needed(book: StoredBook, waiting: list[Order]) -> Iterator[str]:
@@ -20,7 +22,8 @@ def needed(book: StoredBook, waiting: list[Order]) -> Iterator[str]:
     history = book.history
     # The next step raises a withdrawal that it has not booked yet.
     cash = book.book.cash - min(book.settings.flow(book.date, day_after(history.dates[-1])), 0.0)
-    if round(cash, 2) < 0:
+    allowed = _SIMULATED_DEBT * abs(book.value) if history.settings.venue == SIMULATED else 0.0
+    if round(cash, 2) < -allowed:
         yield (
             f"The cash is overdrawn by {-cash:,.2f}. Check the fills and the deposits, or raise "
             "the money with a sale, a `deposit` or a `rebalance`."
