@@ -59,6 +59,16 @@ def clean_dividends(table: Any, prices: pd.DataFrame) -> pd.DataFrame:
     return paid
 
 
+def part_of_dividends(gains: pd.DataFrame, dividends: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Check funds' capital gains against all that was paid. Return None if there are none."""
+    if dividends is None or (gains > dividends * (1 + 1e-4)).any(axis=None):
+        raise DataError(
+            "capital_gains must be a part of dividends, which is all the cash that a share pays. "
+            "Add the gains to the dividends too."
+        )
+    return gains.clip(upper=dividends) if gains.any(axis=None) else None
+
+
 def summed_on(dividends: pd.DataFrame, bars: pd.Index) -> pd.DataFrame:
     """Add up the dividends after one bar and up to the next. The first bar has none."""
     places = bars.searchsorted(dividends.index)

@@ -12,7 +12,12 @@ from robust_tracker import checks
 from robust_tracker.arrays import Flags
 from robust_tracker.data import align, periods
 from robust_tracker.data.currencies import MIXED, Quotation, quotation
-from robust_tracker.data.dividends import clean_dividends, reinvested_shares, summed_on
+from robust_tracker.data.dividends import (
+    clean_dividends,
+    part_of_dividends,
+    reinvested_shares,
+    summed_on,
+)
 from robust_tracker.data.fx import Rates
 from robust_tracker.data.index_weights import clean_weights, index_levels, place
 from robust_tracker.data.periods import PERIODS_PER_YEAR, label_text
@@ -79,6 +84,9 @@ class Market:
         Date × asset table of the cash paid per share, on the ex-dates. The prices must then be
         closes that leave dividends out, and the index a total-return index. Strategies learn from
         total returns, and a backtest receives the dividends as cash.
+    capital_gains : DataFrame, optional
+        The part of `dividends` that funds paid out as capital gains, in the same form. It is taxed
+        as a long-term gain, which losses offset.
     scores : dict, optional
         Numbers to limit or to tilt towards, by name; see `with_scores`.
 
@@ -132,6 +140,7 @@ class Market:
     compounded: bool = False
     _quotation = Quotation(None, {})
     _row_dividends: pd.DataFrame | None = None  # on the rows of `source_rows`
+    _row_gains: pd.DataFrame | None = None  # the part of them that is capital gains
     _isins: dict[str, Hashable] | None = None  # the assets by ISIN, where constituents give it
     # The snapshots of index weights that are dated after the last bar.
     _later_weights: pd.DataFrame | None = None
@@ -152,6 +161,7 @@ class Market:
         currencies: pd.Series | Mapping[Any, Any] | None = None,
         fx: Rates | None = None,
         scores: Mapping[str, Any] | None = None,
+        capital_gains: pd.DataFrame | None = None,
     ) -> None:
         prices, index = from_vectorbt(prices, index)
         table = align.clean_prices(prices)
@@ -180,6 +190,9 @@ class Market:
             self._row_dividends = quoted.converted(clean_dividends(dividends, self.prices)).fillna(
                 0
             )
+        if capital_gains is not None:
+            gains = quoted.converted(clean_dividends(capital_gains, self.prices)).fillna(0)
+            self._row_gains = part_of_dividends(gains, self._row_dividends)
         self.currency = quoted.currency
         findings += quoted.check(self.prices, self.index)
         self.prices, table = quoted.converted(self.prices), quoted.converted(table)
@@ -271,6 +284,11 @@ class Market:
         """The cash per share of each bar, or None if the prices are taken to include dividends."""
         rows = self._row_dividends
         return None if rows is None else summed_on(rows, self.prices.index)
+
+    @property
+    def capital_gains(self) -> pd.DataFrame | None:
+        """The part of `dividends` that is funds' capital gains, or None if there is none."""
+        return None if self._row_gains is None else summed_on(self._row_gains, self.prices.index)
 
     @property
     def currencies(self) -> pd.Series | None:
@@ -417,6 +435,7 @@ class Market:
             membership=None if self.membership is None else self.membership.loc[rows, columns],
             _finest=(self._finest[0].loc[rows, columns], self._finest[1].loc[rows]),
             _row_dividends=None if paid is None else paid.loc[rows, columns],
+            _row_gains=None if self._row_gains is None else self._row_gains.loc[rows, columns],
             _findings=tuple(filter(applies, self._findings)),
         )
 
@@ -530,7 +549,7 @@ def total_returns(market: Market) -> tuple[Market, pd.DataFrame | None]:
     shares = reinvested_shares(rows, market._row_dividends)
     on_bars = pd.DataFrame(shares, rows.index, rows.columns).loc[market.prices.index]
     changes = {"prices": market.prices * on_bars, "_finest": (rows * shares, levels)}
-    return market._replace(**changes, _row_dividends=None), on_bars
+    return market._replace(**changes, _row_dividends=None, _row_gains=None), on_bars
 
 
 def weight_snapshots(market: Market) -> pd.DataFrame | None:

@@ -11,6 +11,8 @@ import numpy as np
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.book.costs import Costs, costs_of
 from robust_tracker.book.events import (
+    CAPITAL_GAIN,
+    DIVIDEND,
     BorrowFee,
     CashInLieu,
     Conversion,
@@ -77,6 +79,8 @@ class Backtest(Runner):
         book, self.flows = funding.on(panel, self.start, execution.cash, tax)
         super().__init__(strategy, panel, bars, book, execution.delay, panel.closes)
         self.opening, self.progress = book.copy(), progress
+        gains = panel.traded_market.capital_gains if tax else None
+        self.capital_gains = None if gains is None else gains.to_numpy()
         market = panel.market
         if mixed := mixed_currencies(market):
             warnings.warn(mixed, DataWarning, stacklevel=5)
@@ -98,8 +102,13 @@ class Backtest(Runner):
 
     def outside_events(self, bar: int) -> Iterator[Event]:
         if self.panel.dividends is not None and not self.is_opening(bar):
-            amounts = self.book.shares * self.panel.dividends[bar]
-            yield Distribution(amounts.nonzero()[0], amounts[amounts != 0])
+            paid = {DIVIDEND: self.panel.dividends[bar]}
+            if self.capital_gains is not None:
+                gains = self.capital_gains[bar]
+                paid = {DIVIDEND: paid[DIVIDEND] - gains, CAPITAL_GAIN: gains}
+            for kind, per_share in paid.items():
+                amounts = self.book.shares * per_share
+                yield Distribution(amounts.nonzero()[0], amounts[amounts != 0], kind)
         if self.flows[bar]:
             yield Flow(float(self.flows[bar]))
 

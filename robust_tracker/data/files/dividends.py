@@ -21,6 +21,7 @@ from robust_tracker.data.symbols import match_symbols
 from robust_tracker.errors import DataError
 
 CASH = "cash"
+GAINS = "capital gains"  # among payments, the part that funds pay out as such
 
 
 def distributions(
@@ -49,7 +50,7 @@ def closes_and_dividends(
         closes = sources.read_files(files, replace(options, unadjusted=True, notes=[]))
     if isinstance(given, str) and given == CASH:
         cash, gains = _beside_closes(files, closes, options)
-        return closes, {"": distributions(closes, adjusted, cash, gains)}
+        return closes, {"": distributions(closes, adjusted, cash, gains), GAINS: gains}
     if isinstance(given, pd.DataFrame):
         payments = _from_frame(given, roles.DIVIDENDS.named(columns), options)
     else:

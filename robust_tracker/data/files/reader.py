@@ -20,7 +20,7 @@ from robust_tracker.data.files.constituents import (
 )
 from robust_tracker.data.files.currencies import settled
 from robust_tracker.data.files.dividend_lists import Payments, as_quoted
-from robust_tracker.data.files.dividends import closes_and_dividends, total_return_index
+from robust_tracker.data.files.dividends import GAINS, closes_and_dividends, total_return_index
 from robust_tracker.data.files.options import DOUBT, FilePath, Options, listing, loosely, spell
 from robust_tracker.data.fx import Rates, pair_named
 from robust_tracker.data.market import Market, with_findings
@@ -182,6 +182,7 @@ def read_market(
     if isinstance(fx, str | os.PathLike):
         fx = sources.read_rates(fx, options, columns)
     codes, cash = _all_currencies(prices, levels.name, members, currency, currencies, options), None
+    gains = None if payments is None else payments.pop(GAINS, None)
     if payments is not None:
         home = None if currency is None else currency_code(currency)
         cash = as_quoted(payments, codes, home, fx, prices.index)
@@ -194,6 +195,7 @@ def read_market(
         name=name,
         compounded=bool(returns),
         dividends=cash,
+        capital_gains=gains,
         currency=currency,
         currencies=codes,
         fx=fx,

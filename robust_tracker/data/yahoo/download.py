@@ -197,6 +197,7 @@ def download_market(
         currencies={symbol: currency_code(each.currency) for symbol, each in histories.items()},
         fx=partial(download_rates, **access) if currency and fx is None else fx,
         dividends=None if dividends is None else _distributions(assets),
+        capital_gains=None if dividends is None else _capital_gains(assets),
     )
     caveats = list(find_caveats(histories, index))
     warned = [caveat.detail for caveat in caveats]
@@ -224,9 +225,12 @@ def _distributions(histories: list[History]) -> pd.DataFrame:
                 "Yahoo has no exchange rate between these currencies. Leave the ticker out."
             )
     closes, adjusted, cash = (_field(histories, x) for x in ("Close", "Adj Close", "Dividends"))
+    return distributions(closes, adjusted, cash.fillna(0.0), _capital_gains(histories))
+
+
+def _capital_gains(histories: list[History]) -> pd.DataFrame:
     gains = pd.DataFrame({history.ticker: history.capital_gains for history in histories})
-    gains = gains.reindex(closes.index).astype(float)
-    return distributions(closes, adjusted, cash.fillna(0.0), gains.fillna(0.0))
+    return gains.reindex(_field(histories, "Close").index).astype(float).fillna(0.0)
 
 
 def _lists_in_force(members: pd.DataFrame, first: pd.Timestamp) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,8 @@ def book_reported(
         if not is_ours or any(is_same(action, other) for other in declared):
             continue
         if key_of(action) not in booked and any(history.stands_for(action, x) for x in spin_offs):
+            continue
+        if action.kind in DISTRIBUTIONS and _was_one_dividend(action, reading, booked):
             continue
         earlier = booked.get(key_of(action)) or _moved(action, vanished)
         if earlier is not None:
@@ -148,6 +151,15 @@ def _close_before(history: SeenPrices, dividend: Action, actions: list[Action]) 
     prices, same_day = prices[~np.isnan(prices)], (dividend.symbol, SPLIT, dividend.ex_date)
     splits = math.prod(other.value for other in actions if key_of(other) == same_day)
     return float(prices[-1]) / splits if prices.size else math.nan
+
+
+def _was_one_dividend(action: Action, reading: Reading, booked: dict[Any, Action]) -> bool:
+    """Whether all of that day's cash is booked. Release 0.3.0 took a file's gains for dividends."""
+    dividend = booked.get(key_of(action._replace(kind=DIVIDEND)))
+    if dividend is None or (math.isclose(dividend.value, action.value) and action.kind == DIVIDEND):
+        return False
+    paid = sum(other.value for other in reading.actions if is_same(other, dividend))
+    return math.isclose(paid, dividend.value, rel_tol=1e-3)
 
 
 def _vanished(history: SeenPrices, reading: Reading) -> list[Action]:

@@ -29,7 +29,7 @@ from robust_tracker.paper_trading.sources import (
     Source,
     under_new_names,
 )
-from robust_tracker.paper_trading.store.schema import DIVIDEND
+from robust_tracker.paper_trading.store.schema import CAPITAL_GAIN, DIVIDEND
 
 # The reader's options that also serve the files of members.
 LIST_OPTIONS = ("dayfirst", "decimal", "encoding", "sheet")
@@ -125,11 +125,13 @@ def _read_files(
     if options.get("dividends", CASH) != CASH:
         options["dividends"] = folder / options["dividends"]
     market = read_market(files, index, membership=None if source.renamed else members, **options)
-    paid, codes = market.dividends, market._quotation.codes
+    codes = market._quotation.codes
     if not source.renamed:
         return market, codes
-    if paid is not None:
-        paid = under_new_names(paid.where(paid > 0).rename(columns=str), source.renamed)
+    paid, gains = (
+        None if x is None else under_new_names(x.where(x > 0).rename(columns=str), source.renamed)
+        for x in (market.dividends, market.capital_gains)
+    )
     return Market(
         under_new_names(market.prices.rename(columns=str), source.renamed),
         market.index,
@@ -137,6 +139,7 @@ def _read_files(
         periods_per_year=market.periods_per_year,
         name=market.name,
         dividends=paid,
+        capital_gains=gains,
     ), codes
 
 
@@ -144,10 +147,15 @@ def _dividends_of(market: Market) -> list[Action]:
     if (paid := market.dividends) is None:
         return []
     amounts, before = paid.to_numpy(), market.prices.ffill().shift().to_numpy()
-    return [
-        Action(
-            "", str(paid.columns[i]), DIVIDEND, label_text(paid.index[row]), x, factor_of(x / close)
-        )
-        for row, i in np.argwhere(amounts > 0).tolist()
-        for x, close in [(float(amounts[row, i]), float(before[row, i]))]
-    ]
+    gains = 0.0 * amounts if market.capital_gains is None else market.capital_gains.to_numpy()
+    actions = []
+    for at in map(tuple, np.argwhere(amounts > 0).tolist()):
+        symbol, date = str(paid.columns[at[1]]), label_text(paid.index[at[0]])
+        cash, gain, close = float(amounts[at] - gains[at]), float(gains[at]), float(before[at])
+        factor = factor_of(cash / close)
+        if cash:
+            actions.append(Action("", symbol, DIVIDEND, date, cash, factor))
+        if gain:
+            factor = factor_of((cash + gain) / close) / factor
+            actions.append(Action("", symbol, CAPITAL_GAIN, date, gain, factor))
+    return actions
