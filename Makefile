@@ -45,6 +45,7 @@ benchmarks: .venv/has-dev
 	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.trades
 	$(BIN)/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.accuracy
 
 # The demo reads two data files of skfolio's, so it needs none of skfolio's dependencies.

@@ -13,6 +13,7 @@ from .data.files import read_market as read_market
 from .data.files import read_prices as read_prices
 from .data.files.lots import read_lots as read_lots
 from .data.files.scores import read_scores as read_scores
+from .data.files.trades import read_trades as read_trades
 from .data.holdings import Holdings as Holdings
 from .data.market import Market as Market
 from .data.samples import load_sample as load_sample
