@@ -98,5 +98,6 @@ def check_sales(given: Any) -> pd.DataFrame:
 
 
 def check_purchases(given: Any) -> pd.DataFrame:
-    """Return the purchases in other accounts of `Holdings`."""
-    return check_table("other_purchases", given, "symbol date shares")
+    """Return the purchases in other accounts of `Holdings`. Sales there wash nothing."""
+    trades = check_table("other_purchases", given, "symbol date shares", signed=True)
+    return trades[trades["shares"] > 0].reset_index(drop=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker import checks
+from robust_tracker.data.files.trades import trades_for_gains
 from robust_tracker.data.holdings import Holdings
 from robust_tracker.data.lots import check_table
 from robust_tracker.data.market import Market
@@ -28,9 +29,10 @@ def realised_gains(trades: Any, tax: Tax | None = None) -> pd.DataFrame:
 
     Parameters
     ----------
-    trades : DataFrame
-        The columns date, symbol, shares (below zero for a sale) and price. Trades of one day count
-        in the order given. These further columns may be given, and may have empty cells:
+    trades : DataFrame or path
+        The columns date, symbol, shares (below zero for a sale) and price, or any table or file
+        that `read_trades` reads. Trades of one day count in the order of their times, or else in
+        the order given. These further columns may be given, and may have empty cells:
 
         - fee or fees: the trade's costs in cash, which add to the cost or lower the proceeds.
         - acquired: for a sale, the purchase date of the lots that it takes.
@@ -62,15 +64,13 @@ def realised_gains(trades: Any, tax: Tax | None = None) -> pd.DataFrame:
     0  short -150.0       100.0
     """
     lots = Lots(Tax(lots=FIFO) if tax is None else checks.record("tax", tax, Tax))
-    columns = "date symbol shares price", "fee fees side acquired split other_account"
+    columns = "date symbol shares price", "fee fees acquired split other_account"
+    # A table with just these columns leaves nothing to recognise.
+    if not (isinstance(trades, pd.DataFrame) and {*trades} <= {*" ".join(columns).split()}):
+        trades = trades_for_gains(trades)
     table = check_table("trades", trades, *columns, signed=True)
     table["fee"] = table["fee"].fillna(table["fees"]).fillna(0.0)
     for row in _by_date(table):
-        if row.shares > 0 and str(row.side).lower().startswith("s"):
-            raise ParameterError(
-                f"Row {row.Index + 1} of trades is a sale with shares above zero. Give each sale's "
-                "shares a minus sign."
-            )
         lots.today = row.date.toordinal()
         elsewhere = pd.notna(row.other_account) and checks.flag("other_account", row.other_account)
         if row.split > 0:
