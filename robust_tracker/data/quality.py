@@ -108,7 +108,7 @@ def tabulate(findings: Iterable[Finding], *, dated: bool) -> pd.DataFrame:
     rank = {kind: position for position, kind in enumerate(_HEADINGS)}
     rows = sorted(findings, key=lambda finding: rank.get(finding.kind, -1))
     table = pd.DataFrame(rows, columns=list(Finding._fields), dtype=object)
-    table.attrs[_LASTING] = frozenset(np.flatnonzero(table.pop("lasting")).tolist())
+    table.attrs[_LASTING] = np.flatnonzero(table.pop("lasting")).tolist()
     table["date"] = pd.to_datetime(table["date"]) if dated else table["date"].astype("Int64")
     return table
 
