@@ -1,6 +1,6 @@
 """Measure large problems and start-up, each in a process of its own. Needs Linux.
 
-python -m benchmarks.scale [scenarios] [russell] [history] [start-up]
+python -m benchmarks.scale [scenarios] [russell] [history] [wash-sales] [start-up]
 """
 
 import cProfile
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import robust_tracker as rt
 from benchmarks import release
@@ -141,6 +142,41 @@ def _history_table() -> tuple[str, bool]:
     return table(header, rows), bool(is_met)
 
 
+def _taxed_backtest(days: int) -> tuple[int, int, float]:
+    """The orders, the rows of sales and the CPU seconds of 20 stocks, weighted equally each day."""
+    rng = np.random.default_rng(0)
+    moves = rng.normal(0.0003, 0.009, (days, 1)) + rng.normal(0, 0.012, (days, 20))
+    prices = pd.DataFrame(50 * np.exp(moves.cumsum(0)), pd.bdate_range("1994-01-03", periods=days))
+    market = rt.Market(prices, prices.mean(axis=1).rename("I"), dividends=pd.DataFrame())
+    started = time.process_time()
+    portfolio = rt.EqualWeight(2).backtest(market, fees=0.0005, tax=rt.Tax())
+    return len(portfolio.order_records), len(portfolio.realised), time.process_time() - started
+
+
+def _trades_of_one_stock(count: int) -> tuple[int, int, float]:
+    """The same for fractional trades of one stock, two a day."""
+    rng, dates = np.random.default_rng(0), pd.date_range("1900-01-01", periods=count // 2).repeat(2)
+    shares = np.diff(100 + rng.uniform(-20, 20, count), prepend=0)
+    prices = 50 * np.exp(rng.normal(0, 0.01, count).cumsum())
+    trades = pd.DataFrame({"date": dates, "symbol": "A", "shares": shares, "price": prices})
+    started = time.process_time()
+    return count, len(rt.realised_gains(trades)), time.process_time() - started
+
+
+def _wash_sale_table() -> tuple[str, bool]:
+    rows, ratios = [], []
+    for name, measure, size in (
+        ("daily backtest of 20 stocks", _taxed_backtest, 700),
+        ("trades of one stock", _trades_of_one_stock, 10_000),
+    ):
+        _, small, large = (measure(x) for x in (100, size, 10 * size))  # The first one compiles.
+        ratios.append(large[2] / small[2])
+        for (orders, sales, seconds), ratio in ((small, ""), (large, f"{ratios[-1]:.1f}×")):
+            rows.append([name, f"{orders:,}", f"{sales:,}", duration(seconds), ratio])
+    header = ["chained wash sales", "orders", "rows of sales", "CPU time", "growth"]
+    return table(header, rows), max(ratios) < GROWTH
+
+
 def _cold_and_warm(tree: Path, code: str) -> Floats:
     """The CPU seconds of a process with an empty compile cache, and the best of two after it."""
     code += "; import time; print(time.process_time())"
@@ -169,6 +205,7 @@ SECTIONS: dict[str, Callable[[], tuple[str, bool]]] = {
     "scenarios": _scenario_table,
     "russell": lambda: (_alone(_russell_table), True),
     "history": _history_table,
+    "wash-sales": _wash_sale_table,
     "start-up": _start_up_table,
 }
 

@@ -31,6 +31,7 @@ from robust_tracker.tax.wash_sales import (
 )
 
 _MOST_PIECES = 8  # A sale of more reports the like pieces of each purchase in one row.
+_FEW_LOTS = 300
 _EMPTY = Stock()
 
 
@@ -303,22 +304,26 @@ class Lots:
         is_long = lots[:, HELD_SINCE] < year_before(self.today)
         return np.where(is_long, self.tax.long_term, self.tax.short_term)
 
-    def _in_order(self, lots: Floats, price: float) -> Ints:
-        """The rows in the order in which a sale at `price` takes them."""
+    def _in_order(self, lots: Floats, price: float, shares: float = math.inf) -> Ints:
+        """The rows in the order in which a sale at `price` takes them, at least up to `shares`."""
         if self.tax.lots == FIFO:
             return np.arange(len(lots))
         if self.tax.lots == LIFO:
             return np.arange(len(lots) - 1, -1, -1)
-        if self.tax.lots == HIFO:
-            return np.argsort(-lots[:, COST], kind="stable")
-        return np.lexsort((-lots[:, COST], self._rates(lots) * (price - lots[:, COST])))
+        costs = lots[:, COST]
+        keys = -costs if self.tax.lots == HIFO else self._rates(lots) * (price - costs)
+        rows = np.arange(len(lots))
+        if len(lots) > _FEW_LOTS:  # Sorting all pieces for each sale would take most of the time.
+            first = (keys <= np.partition(keys, _FEW_LOTS)[_FEW_LOTS]).nonzero()[0]
+            rows = first if lots[first, SHARES].sum() > shares else rows
+        return rows[np.lexsort((-costs[rows], keys[rows]))]
 
     def _sell(
         self, symbol: Hashable, shares: float, price: float, named: Iterable[tuple[int, float]]
     ) -> None:
         held, parts, rounding = self.stocks.get(symbol, _EMPTY).held, [], DUST * shares
         for day, most in (*named, (None, shares)):
-            rows = self._in_order(held, price)
+            rows = self._in_order(held, price, shares if day is None else math.inf)
             rows = rows if day is None else rows[held[rows, DAY] == day]
             part, held = take(held, rows, min(most, shares))
             parts.append(part)

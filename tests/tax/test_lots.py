@@ -289,8 +289,10 @@ def test_chained_wash_sales_give_few_rows_with_the_totals_of_all_pieces(monkeypa
     trades = trades_of(
         *zip(pd.date_range("2020-01-01", periods=700, freq="2D"), shares, prices, strict=True)
     )
+    monkeypatch.setattr("robust_tracker.tax.lots._FEW_LOTS", 30)
     few = rt.realised_gains(trades, rt.Tax())
     monkeypatch.setattr("robust_tracker.tax.lots._MOST_PIECES", np.inf)
+    monkeypatch.setattr("robust_tracker.tax.lots._FEW_LOTS", np.inf)
     many = rt.realised_gains(trades, rt.Tax())
     assert len(few) < 3 * len(trades) < len(many) / 5
     totals = [
