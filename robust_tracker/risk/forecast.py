@@ -76,9 +76,12 @@ class Forecaster:
         if calibration.is_due(self.state, self.panel, bar):
             self.review(bar, held)
 
-    def review(self, bar: int, held: Floats) -> None:
-        """Score the misses up to `bar`, and refit the models."""
-        before, assets = self._next, np.flatnonzero(held)
+    def review(self, bar: int, held: Floats, learnt: State | None = None) -> None:
+        """Score the misses up to `bar`, and refit the models.
+
+        `learnt` is a calibration to go on from, in place of this forecaster's own.
+        """
+        before, assets = self._next | ({"calibration": learnt} if learnt else {}), held.nonzero()[0]
         window, self._model, fitted = self._fit(bar, held, before["nominal"])
         self.risk_model = review(window, self._model, before["calibration"], self.ball.tilt)
         self._next = {"nominal": fitted, "calibration": self.risk_model.holding(held)}

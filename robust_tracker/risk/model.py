@@ -11,12 +11,12 @@ from robust_tracker.core.selection.subsets import Moments
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window, panel_of
 from robust_tracker.engine.decision import State
-from robust_tracker.engine.scores import Tilt
+from robust_tracker.engine.scores import Tilt, tilt_scores
 from robust_tracker.nominal.factor.index_weights import index_composition
 from robust_tracker.nominal.factor.nominal import SHORTEST_WINDOW, Factor
 from robust_tracker.nominal.models import Model
 from robust_tracker.risk import calibration
-from robust_tracker.risk.tilt_factor import with_tilt_factor
+from robust_tracker.risk.tilt_factor import missed_volatility
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class RiskModel:
     assets: Ints
     moments: Moments
     state: State
+    tilt: Floats | None = None  # the strategy's score of all assets, measured from the index's
 
     @cached_property
     def rows(self) -> slice:
@@ -83,11 +84,13 @@ class RiskModel:
         """The annual tracking error to expect.
 
         The bias was learnt on the run's `own` portfolio, so it does not extend to risk beyond that
-        portfolio's. By default `weights` are that portfolio.
+        portfolio's, nor to risk that owes less to a tilt. By default `weights` are that portfolio.
         """
         variance = self.variance(weights)
-        relevance = 1.0 if own is None or not variance else min(self.variance(own) / variance, 1.0)
-        scale = calibration.scale_of(self.state, relevance)
+        relevance = 1.0 if own is None or not variance else self.variance(own) / variance
+        if own is not None and self.tilt is not None and variance and self.tilt @ own > 0:
+            relevance *= (self.tilt @ weights / (self.tilt @ own)) ** 2
+        scale = calibration.scale_of(self.state, min(relevance, 1.0))
         return math.sqrt(scale * variance * self.panel.market.periods_per_year)
 
     def holding(self, weights: Floats) -> State:
@@ -105,6 +108,7 @@ def review(
 
     `model` is the strategy's own, and serves if it tells each asset's noise from what the assets
     share. Bare scenarios flatter the weights fitted to them, so the factor nominal stands in.
+    With a `tilt`, its score is one more factor.
     """
     panel, bar, assets = panel_of(window), window.bar, window.columns
     scored, places = calibration.score(state, panel, bar), np.arange(assets.size)
@@ -118,11 +122,14 @@ def review(
             rows, none = _rows(panel, bar), np.zeros(assets.size)
             gaps = panel.index_returns[rows] - panel.returns[rows, assets].T
             moments = Moments(gaps / math.sqrt(gaps.shape[1]), none, none)
-    if tilt and assets.size:
-        composition = state.get("composition") if state else None
-        weights, _, scored["composition"] = index_composition(window, composition)
-        moments = with_tilt_factor(moments, panel, bar, assets, tilt, weights)
-    return RiskModel(panel, bar, assets, moments, scored)
+    if not (tilt and assets.size):
+        return RiskModel(panel, bar, assets, moments, scored)
+    composition = state.get("composition") if state else None
+    weights, _, scored["composition"] = index_composition(window, composition)
+    scores = tilt_scores(panel, tilt, bar, weights)
+    loadings = missed_volatility(moments, panel, bar, assets, tilt) * scores[assets]
+    moments = moments._replace(common=np.column_stack([moments.common, loadings]))
+    return RiskModel(panel, bar, assets, moments, scored, scores)
 
 
 def _rows(panel: Panel, bar: int) -> slice:

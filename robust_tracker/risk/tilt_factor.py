@@ -18,19 +18,15 @@ _HALF_LIFE, _MEMORY, _LEAST_HISTORY = 0.5, 2.0, 0.25  # in years
 _LARGEST_MOVE = 0.3  # One takeover or wrong price must not make the factor's return.
 
 
-def with_tilt_factor(
-    moments: Moments, panel: Panel, bar: int, assets: Ints, tilt: Tilt, index_weights: Floats
-) -> Moments:
-    """Add v·(sᵀ(u − w))² to the moments of `assets`, for the score s and the index's weights w."""
+def missed_volatility(moments: Moments, panel: Panel, bar: int, assets: Ints, tilt: Tilt) -> float:
+    """The risk in one unit of exposure that the `moments` of these `assets` lack, for one bar."""
     today = tilt_scores(panel, tilt, bar)
     scores = today[assets] - today[assets].mean()
     if not scores.any():
-        return moments
+        return 0.0
     long_short = scores / (scores @ scores)  # Its return is the slope on the score.
     modelled = np.sum((long_short @ moments.common) ** 2) + moments.noise @ long_short**2
-    missed = max(_factor_variance(panel, tilt, bar, today) - modelled, 0.0)
-    loadings = math.sqrt(missed) * tilt_scores(panel, tilt, bar, index_weights)[assets]
-    return moments._replace(common=np.column_stack([moments.common, loadings]))
+    return math.sqrt(max(_factor_variance(panel, tilt, bar, today) - modelled, 0.0))
 
 
 def _factor_variance(panel: Panel, tilt: Tilt, bar: int, today: Floats) -> float:

@@ -81,7 +81,8 @@ def warm_up(strategy: Strategy, panel: Panel, execution: Execution) -> WarmUp:
         forecaster.follow(bar, decisions.weights[row])
     latest = runner.latest_target(last - 1)
     held = np.zeros(assets) if latest is None else runner.drifted(*latest, last)
-    forecaster.review(last, held)
+    # A budget was calibrated on every decision, and the forecast must agree with it.
+    forecaster.review(last, held, runner.state.get("tilt", {}).get("risk"))
     return WarmUp(runner, held, forecaster, tuple(notes))
 
 

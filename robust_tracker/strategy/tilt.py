@@ -207,12 +207,12 @@ class TiltSearch:
                     raise
                 high, level = level, (low + level) / 2
                 continue
-            is_short = trial.exposure < level - _ROUNDING  # Tax can stand in the way.
-            if trial.error > self.budget and (trial.exposure > level + _ROUNDING):
+            miss = (trial.error - goal) / self.budget
+            if miss > close / 2 and trial.exposure > level + _ROUNDING:
                 break  # The floor does not bind, so a lower one changes nothing.
-            if trial.error > self.budget or is_short:
+            if miss > close / 2 or trial.exposure < level - _ROUNDING:  # Tax can stand in the way.
                 high = level
-            elif abs(trial.error - goal) <= close / 2 * self.budget:
+            elif miss >= -close / 2:
                 return trial
             else:
                 low = trial.exposure

@@ -12,6 +12,7 @@ import robust_tracker as rt
 from robust_tracker.data.universe import Panel
 from robust_tracker.data.window import Window
 from robust_tracker.risk.model import review
+from robust_tracker.risk.warm_up import warm_up
 from tests.tilts.indexes import WINDOW, dated, index, parts, tracker
 
 PRICES, INDEX, CARBON = parts()
@@ -168,6 +169,19 @@ def test_the_holdings_without_the_tilt_need_a_trade():
     assert plan.worthwhile
     assert plan.risk_before.expected < plan.risk_after.expected == pytest.approx(0.04, rel=0.006)
     assert not any("tilt" in text for text in (*plan.notes, *plan.binding))
+
+
+def test_what_was_learnt_on_the_tilt_does_not_flatter_other_holdings():
+    market, strategy = index(), tracker(nominal="factor", tilt="momentum", te_budget=0.05)
+    past = warm_up(strategy, Panel(market, WINDOW, rt.Universe()), rt.Execution())
+    model, target = past.forecaster.risk_model, past.target()
+    assert past.risk(target).expected == pytest.approx(0.05, rel=0.006)
+    other = np.random.default_rng(0).normal(0, 0.002, 15)
+    rows = np.array([np.ones(15), model.tilt])
+    untilted = INDEX.iloc[-1].to_numpy() + other - np.linalg.pinv(rows) @ rows @ other
+    scale = 52 * 1.1 * model.state["turbulence"]["mean"]
+    assert past.risk(untilted).expected ** 2 == pytest.approx(scale * model.variance(untilted))
+    assert model.state["bias"]["mean"] != pytest.approx(1.1, rel=0.05)
 
 
 def test_a_strategy_file_and_a_saved_backtest_keep_all_of_it(tmp_path):
