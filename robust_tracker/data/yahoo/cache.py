@@ -59,7 +59,7 @@ def store(history: History, first: pd.Timestamp, expires: pd.Timestamp, *, repai
         "capital_gains": list(history.capital_gains.items()),
         "dividend_currencies": list(history.dividend_currencies.items()),
         "later_splits": history.later_splits,
-        "findings": history.findings,
+        "findings": [finding[:4] for finding in history.findings],
     }
     path = _path(history.ticker, repair)
     try:
