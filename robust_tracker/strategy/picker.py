@@ -7,7 +7,7 @@ import numpy as np
 
 from robust_tracker.arrays import Ints
 from robust_tracker.core.constraints import Constraints
-from robust_tracker.core.region import TURNOVER
+from robust_tracker.core.region import TILT, TURNOVER
 from robust_tracker.core.selection.pinning import limits_a_score, pinned, pins_at
 from robust_tracker.core.selection.search import Search
 from robust_tracker.core.selection.stepwise import forward_stepwise
@@ -101,7 +101,11 @@ class Picker(NamedTuple):
             search.toll = toll
             return search
 
-        search = search_with(pins := pins_at(region, None))
+        pins = pins_at(region, None)
+        if not is_due:  # A tilt gives way, as it is no reason for a swap before its time.
+            is_tilt = [name.limit == TILT for name in region.names or ()]
+            region = region._replace(floors=np.where(is_tilt, -math.inf, region.floors))
+        search = search_with(pins)
         if terms is None and self.selection == "stepwise":
             returns, index = window.arrays()
             kept = np.union1d(np.flatnonzero(required), start[: 0 if is_due else None])[:limit]

@@ -184,9 +184,12 @@ class TiltSearch:
 
     def _best(self, trials: list[_Trial]) -> _Trial:
         """The most exposure within the budget, or else the last trial, which has no floor."""
-        if within := [trial for trial in trials if trial.error <= self.budget]:
-            return max(within, key=lambda trial: trial.exposure)
-        return trials[-1]
+        within = [trial for trial in trials if trial.error <= self.budget]
+        if not within:
+            return trials[-1]
+        # Equal weights can come with other idle stocks, and rounding must not choose among those.
+        most = max(trial.exposure for trial in within)
+        return next(trial for trial in within if trial.exposure > most - _ROUNDING)
 
     def _search(
         self,

@@ -97,6 +97,12 @@ def test_a_budget_that_cannot_be_spent_buys_the_best_scores(count):
     assert_allclose(strategy.target_weights(index())[CARBON.nlargest(4).index], 0.25, atol=1e-5)
 
 
+def test_a_tilt_swaps_no_stock_between_reselections():
+    rules = {"max_assets": 5, "reselect": 99, "exposures": {"beta": {"max_gap": 9}}}
+    weights = tracker(tilt="momentum", te_budget=0.5, rebalance=4, **rules).target_weights(index())
+    assert (weights != 0).any().sum() <= 5
+
+
 @pytest.mark.filterwarnings("ignore:te_budget")
 def test_a_turnover_cap_still_applies():
     run = tracker(tilt="momentum", te_budget=0.08, max_turnover=0.15, rebalance=4).backtest(index())
