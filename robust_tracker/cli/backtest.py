@@ -9,24 +9,50 @@ import robust_tracker as rt
 from robust_tracker.cli.data_notes import note_data, note_data_behind
 from robust_tracker.cli.data_options import DataOptions
 from robust_tracker.cli.execution_options import ExecutionOptions
+from robust_tracker.cli.funding_options import FundingOptions
 from robust_tracker.cli.groups import with_groups
-from robust_tracker.cli.results import JsonFlag, OutputOptions, check_destination, show_comparison
+from robust_tracker.cli.option_values import date_or_row
+from robust_tracker.cli.results import (
+    JsonFlag,
+    OutputOptions,
+    TradeFrom,
+    check_destination,
+    show_comparison,
+)
 from robust_tracker.cli.strategy_options import StrategyOptions
 from robust_tracker.cli.terminal import print_json, print_table, progress_bar, say
+from robust_tracker.cli.trades import LotOptions
 
 
 @with_groups
 def backtest(
-    data: DataOptions, rule: StrategyOptions, costs: ExecutionOptions, output: OutputOptions
+    data: DataOptions,
+    rule: StrategyOptions,
+    costs: ExecutionOptions,
+    funding: FundingOptions,
+    lots: LotOptions,
+    output: OutputOptions,
+    trade_from: TradeFrom = None,
 ) -> None:
     """Backtest a strategy beside its twin, which is the same strategy without robustness."""
     data.check()
-    check_destination(output.report, data, rule.strategy)
+    funding.check(costs.cash, lots)
+    tables = *(lots.lots or ()), lots.realised, lots.other_purchases
+    check_destination(output.report, data, rule.strategy, funding.flows, funding.holdings, *tables)
+    costs.tax = True if any(tables) else costs.tax
     execution, strategy = costs.build(), rule.build()
-    market = data.market()
+    cash = (costs.cash or 0.0) if lots.lots else execution.cash
+    market, holdings, flows = funding.read(data, lots, cash)
     with progress_bar("Backtesting") as progress:
         result = rt.compare(
-            market, strategy, execution, baselines=output.baselines, progress=progress
+            market,
+            strategy,
+            execution,
+            baselines=output.baselines,
+            progress=progress,
+            flows=flows,
+            holdings=holdings,
+            trade_from=date_or_row(trade_from, market.dated),
         )
     show_comparison(result, as_json=output.as_json)
     output.write_report(result)

@@ -140,3 +140,9 @@ def test_a_rounding_error_in_the_cash_does_not_narrow_the_band():
     book = Book(np.array([503e3, 497e3]), -2e-10)
     planner = Planner(book, Quotes(np.ones(2), np.ones(2, bool)), costs)
     assert not planner.plan_orders(np.array([0.5, 0.5])).shares.any()
+
+
+def test_a_deposit_pays_one_fee_where_a_second_order_gains_nothing():
+    shares = np.array([30_000, 30_010, 40_000])
+    weights = deposit_into(shares, [0.35, 0.35, 0.3], 1_000, fixed_fees=5)
+    assert (weights * 101_005 - shares).tolist() == pytest.approx([995, 0, 0], abs=1e-6)
