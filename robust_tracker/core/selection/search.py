@@ -63,7 +63,9 @@ class Search:
         """Search from nothing and from the previous choice, and return the better result."""
         starts = [previous[:0], previous] if previous.size else [previous]
         results = [self._swap(self._enter(start), 0.0) for start in starts]
-        return np.sort(min(results, key=lambda result: result[0])[1])
+        (value, members), (other, others) = results[0], results[-1]
+        # Sets that differ only in assets without a weight tie, and rounding must not decide.
+        return np.sort(others if other < value - _LEAST_GAIN * abs(value) else members)
 
     def improve(self, start: Ints, threshold: float) -> Ints:
         """Make only those swaps that each lower the objective by the share `threshold`."""
