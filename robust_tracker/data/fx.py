@@ -84,7 +84,17 @@ def _per_unit_of(home: str, fx: Any, rows: pd.DataFrame, needed: list[str]) -> p
     except DataError as error:
         raise DataError(f"In the exchange rates: {error}") from None
     pairs = {name: series_named(name, home) for name in fx.columns}
-    series = {pair: fx[name] for name, pair in pairs.items() if pair}
+    series: dict[tuple[str, str], pd.Series] = {}
+    for name, pair in pairs.items():
+        if (
+            pair
+            and fx[name].notna().any()
+            and not series.setdefault(pair, fx[name]).equals(fx[name])
+        ):
+            raise DataError(
+                f"In the exchange rates, {series[pair].name!r} and {name!r} both give "
+                f"{''.join(pair)}. Keep one of them."
+            )
     columns = {base: 1 / x for (base, code), x in series.items() if code == home != base}
     columns |= {code: x for (base, code), x in series.items() if base == home}
     table = pd.DataFrame(columns, fx.index)
@@ -102,12 +112,12 @@ def _per_unit_of(home: str, fx: Any, rows: pd.DataFrame, needed: list[str]) -> p
     lacking = [code for code in needed if code not in table]
     unknown = [name for name, pair in pairs.items() if pair is None]
     if lacking and unknown:
-        pair = lacking[0] + home
+        wanted = lacking[0] + home
         raise DataError(
             f"There is no exchange rate of {lacking[0]}, and these columns name no currency or "
             f"pair: {', '.join(map(repr, unknown[:12]))}. If one gives the {home} that one "
-            f"{lacking[0]} costs, head it {pair}, or name it as in "
-            f'`columns={{"{pair}": "{unknown[0]}"}}` / `--column "{pair}={unknown[0]}"`. If it '
+            f"{lacking[0]} costs, head it {wanted}, or name it as in "
+            f'`columns={{"{wanted}": "{unknown[0]}"}}` / `--column "{wanted}={unknown[0]}"`. If it '
             f"gives the {lacking[0]} for one {home}, the pair is {home}{lacking[0]}."
         )
     return table

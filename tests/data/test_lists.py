@@ -63,6 +63,13 @@ def test_lots_in_another_currency_are_refused_wherever_that_is_said(write, row):
         rt.read_lots(write(f"symbol,date,shares,cost\n{row}"))
 
 
+def test_a_file_of_one_stocks_lots_may_be_named_after_it(write):
+    content = "Date acquired,Quantity,Cost basis/share\nJun-30-2022,4,60"
+    assert rt.read_lots(write(content, "BRK.B.csv"))["symbol"].tolist() == ["BRK.B"]
+    with pytest.raises(rt.DataError, match="names no symbol"):
+        rt.read_lots(write(content, "LOTS.csv"))
+
+
 def test_what_is_no_open_lot_is_counted(write):
     assert "'CASH'" in rt.read_lots(write(LAYOUTS["E*Trade"])).attrs["notes"][0][1]
     path = write(
@@ -141,6 +148,7 @@ def test_dividends_that_could_be_misread_are_refused(write, market, listed, caus
     ("listed", "columns"),
     [
         ("PERMNO,date,TICKER,DIVAMT\n7,20/03/2024,AAA,0.75\n7,20/03/2024,AAA,0.25", None),
+        ("Ex-Date,Symbol,Amount\n2024-03-20,AAA,1\nTotal,,1", None),
         ("product,ex_dividend_date,dividend_per_share\nAAA,2024-03-20,1", None),
         (
             "Ex Date,Symbol,Amount,Type\n2024-03-20,AAA,0.5,Regular\n2024-03-20,AAA,0.5,Special",
@@ -178,6 +186,10 @@ RATES = {
     "portal.csv": ('DATE,"US dollar/Euro (EXR.D.USD.EUR.SP00.A)"', "1.25"),
     "yahoo.csv": ("Date,JPY=X,EURJPY=X", "120,150"),
     "terminal.csv": ("Date,EUR Curncy", "1.25"),
+    "sdmx.csv": ("TIME_PERIOD,BASE_CUR,Base Currency,QUOTE_CUR,UNIT_MULT,OBS_VALUE", "EUR,Euro,USD,2,125"),
+    "yfinance.csv": ("Price,Close,High\nTicker,EURUSD=X,EURUSD=X\nDate,,", "1.25,1.3"),
+    "based.csv": ("date,base,EUR,USD", "GBP,1.2,1.5"),
+    "flags.csv": ("Date,BBEX3.D.USD.EUR.BB,BBEX3.D.USD.EUR.BB_FLAGS", "1.25,"),
     "list.csv": ("date,base,quote,rate", "EUR,USD,1.25"),
 }  # fmt: skip
 
@@ -220,6 +232,35 @@ def test_an_unknown_column_of_rates_is_named_and_can_be_declared(write, market, 
     with pytest.raises(rt.DataError, match=r'\{"EURUSD": "Spot rate"\}'):
         market(**given)
     assert market(**given, columns={"EURUSD": "Spot rate"}).prices["AAA"].iloc[0] == 250
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("Date,EURUSD bid,EURUSD offer\n2024-03-18,1.24,1.26", "both give EURUSD"),
+        ("Date,Currency,Rate\n2024-03-18,EUR,1.25\n2024-03-18,CHF,1.1", "which way round"),
+    ],
+)
+def test_rates_that_can_be_read_in_two_ways_are_refused(write, market, content, cause):
+    with pytest.raises(rt.DataError, match=cause):
+        market(currency="USD", currencies={"AAA": "EUR"}, fx=write(content, "r.csv"))
+
+
+@pytest.mark.parametrize(
+    ("listed", "said"),
+    [
+        (
+            "Date,Action,Symbol,Value\n2024-03-20,dividend,AAA,1\n2024-03-20,listed,BBB,9",
+            "over 1 row",
+        ),
+        ("Ex Date,Symbol,Face value\n2024-03-20,AAA,1", "no column Dividend"),
+        ("Ex Date,Amount (cents)\n2024-03-20,1", "in cents"),
+    ],
+)
+def test_a_doubtful_list_of_dividends_is_named(write, market, listed, said):
+    with pytest.warns(rt.DataWarning, match=said):
+        found = market(dividends=write(listed, "AAA_dividends.csv"))
+    assert found.dividends.sum().tolist() == [1, 0]
 
 
 def test_a_rate_for_a_hundred_units_is_refused(write, market):

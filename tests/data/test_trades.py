@@ -153,6 +153,7 @@ def test_several_accounts_need_a_choice_unless_all_are_other_accounts(write):
         ("Side,Avg Price", "Buy,9", "Sell,11", [5, -2], "'Price' as an order's limit"),
         ("Market Value", "60", "24", [5, 2], "looks like positions or sales"),
         ("Action,Sub Type", "Buy,Trade", "Buy,Forward Split", [5], "Forward Split (1)"),
+        ("Side,Currency", "Buy,cents", "Sell,cents", [5, -2], "'cents' is no currency"),
         ("Side,Fee,Levy charge", "Buy,1,2", "Sell,1,0", [5, -2], "'Levy charge' was not read"),
     ],
 )
@@ -160,6 +161,11 @@ def test_what_may_be_misread_is_said(write, more, first, second, shares, doubt):
     text = f"Date,Symbol,Qty,Price,{more}\n2024-03-18,A,5,10,{first}\n2024-03-19,A,2,10,{second}"
     trades, (said,) = read(write(text))
     assert (trades["shares"].tolist(), doubt in said) == (shares, True)
+
+
+def test_two_spellings_of_one_symbol_are_named(write):
+    with pytest.warns(rt.DataWarning, match="'A' and 'a' were read as two assets"):
+        rt.read_trades(write("date,symbol,shares,price\n2024-03-18,A,5,10\n2024-03-19,a,-5,9"))
 
 
 def test_the_amount_shows_pence(write):

@@ -27,6 +27,7 @@ from robust_tracker.errors import DataError
 # Date × asset tables of cash per share, by the currency that is stated for it, or "".
 Payments = dict[str, pd.DataFrame]
 
+_CASH = re.compile(r"(?i)div|distrib|cash|gain")
 _NO_CASH = re.compile(r"(?i)split|bonus|scrip|spin|^stock( div\w*)?$|cancel")
 
 
@@ -86,6 +87,8 @@ def _from_tables(grid: Grid, assets: pd.Index, options: Options) -> list[tuple[s
                 f"{grid.source} gives the dividends as {yields[0]!r}. Multiply each yield by the "
                 "close before its ex-date, and call that column Dividend."
             )
+        detail = f"{grid.source} has no column Dividend, so its only column of numbers was read."
+        options.note(DOUBT, f"{detail} Name the column of the cash as dividend in `columns`.")
     plain, frames = replace(options, columns={}), []
     try:
         for table in find_tables(usual_shape(grid, plain), plain):
@@ -105,12 +108,18 @@ def _from_tables(grid: Grid, assets: pd.Index, options: Options) -> list[tuple[s
 def _from_list(records: Records, assets: pd.Index, options: Options) -> Payments:
     source, title = records.grid.source, records.title("dividend")
     _check_ex_date(records.title("ex_date"), source, options)
-    is_total = ("shares" in records or "account" in records) and "share" not in key(title)
-    if is_total and "dividend" not in options.columns:
+    is_total = {"shares", "account"} & {*records.columns} or (
+        "action" in records and key(title) == "amount"
+    )
+    if is_total and "share" not in key(title) and "dividend" not in options.columns:
         raise DataError(f"{source} is an account's list, so {title!r} may not be for one share.")
+    if re.search(r"(?i)\bcents?\b|¢|\(c\)", title) or records.marked("dividend", "¢").any():
+        options.note(DOUBT, f"{source}: {title!r} is in cents. Check that the prices are too.")
     is_other = records.holds("class", _NO_CASH.search) | records.holds("status", _NO_CASH.search)
+    is_other |= records.holds("action", lambda x: x and (_NO_CASH.search(x) or not _CASH.search(x)))
     if is_other.any():
         options.note(PASSED_OVER, f"{source}: passed over {is_other.sum()} rows that pay no cash.")
+    records.doubt_currencies(options)
     records = _with_assets(records.only(~is_other), assets)
     (dates,), amounts = records.dates(options, "ex_date"), records.numbers("dividend", options)
     records.reject(
@@ -141,10 +150,11 @@ def _with_assets(records: Records, assets: pd.Index) -> Records:
         for column in columns
         if column not in figures
     }
-    is_own_file = "asset" not in records and match_symbols([records.grid.stem], assets)
-    if any(counts.values()) and not is_own_file:
+    stem = records.grid.stem
+    in_name = match_symbols([stem], assets) or match_symbols(re.split("[_ ]", stem)[:1], assets)
+    if any(counts.values()) and ("asset" in records or not in_name):
         return records.using("asset", max(counts, key=counts.__getitem__))
-    return replace(records, constants={"asset": records.grid.stem})
+    return replace(records, constants={"asset": next(iter(in_name), stem)})
 
 
 def as_quoted(

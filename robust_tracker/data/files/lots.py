@@ -17,6 +17,7 @@ from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import DOUBT, PASSED_OVER, Options, listing
 from robust_tracker.data.files.position_lines import not_held, read_lines, with_purchase_dates
 from robust_tracker.data.files.records import Records
+from robust_tracker.data.files.sources import note_lookalikes
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.errors import DataError
 
@@ -86,8 +87,9 @@ def read_lots(
         lines = pd.concat([_lines(records, options) for records in lists], ignore_index=True)
         chosen = account if lines["account"].any() else None  # It may be meant for the positions.
         lines = of_account(lines, chosen, str(source))
-    options.warn_of_doubts()
     lots, others = lines[lines["is_lot"]].reset_index(drop=True), lines[~lines["is_lot"]]
+    note_lookalikes(lots["symbol"].unique(), options)
+    options.warn_of_doubts()
     washed = [name for name in ("held_since", "deferred") if lots[name].notna().any()]
     lots = lots[["symbol", "date", "shares", "cost", *washed]]
     if len(others):
@@ -115,7 +117,7 @@ def _lines(records: Records, options: Options) -> pd.DataFrame:
     is_position &= lines["symbol"].isin(lines["symbol"][is_part])
     is_lot = is_stock & ~lines["acquired"].map(is_missing).to_numpy(bool) & ~is_position.to_numpy()
     in_symbol = records.holds("asset", looks_like_date) & is_part.to_numpy()
-    if options.dayfirst is None and (in_symbol.any() or "asset" not in records):
+    if options.dayfirst is None and (in_symbol.any() or _TITLE.search(" ".join(records.titles))):
         options = replace(options, dayfirst=False)  # These layouts are US brokers'.
     needed = [is_lot & ~in_symbol, in_symbol, is_lot, is_lot]
     opened, under, bought, since = (
@@ -166,9 +168,11 @@ def _titled(records: Records) -> str:
         found = _TITLE.search(title)
         if found:
             return found[1] or found[2]
+    if re.fullmatch(r"(?!LOTS$)[A-Z]{1,5}([.-][A-Z])?", records.grid.stem):
+        return records.grid.stem
     raise DataError(
         f"{records.grid.source} names no symbol, in a column or in a title such as 'AAPL Lot "
-        "Details'. Add a column Symbol."
+        "Details'. Add a column Symbol, or name the file after its stock, as in AAPL.csv."
     )
 
 

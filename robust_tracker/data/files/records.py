@@ -16,7 +16,7 @@ from robust_tracker.data.files.currencies import currency_in, currency_named
 from robust_tracker.data.files.dates import find_date, is_date, looks_like_date, parse_dates
 from robust_tracker.data.files.grid import Grid, Rows, chunks, spread
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
-from robust_tracker.data.files.options import NO_COLUMN, Faults, Options, listing
+from robust_tracker.data.files.options import DOUBT, NO_COLUMN, Faults, Options, listing
 from robust_tracker.data.files.roles import (
     ACCOUNT_TYPES,
     MEANINGS,
@@ -128,6 +128,17 @@ class Records:
         # A sign such as $ stands for several currencies.
         is_code = [pd.Series(codes).str.len().to_numpy() == 3 for codes in sources]
         return np.select(is_code, sources, "")
+
+    def doubt_currencies(self, options: Options) -> None:
+        """Warn of a word in the column of currencies that names none, such as cents."""
+        unknown = [
+            text
+            for text in dict.fromkeys(self.given("currency"))
+            if text and not currency_named(text)
+        ]
+        if unknown:
+            detail = f"{self.grid.source}: {unknown[0]!r} is no currency, and was ignored."
+            options.note(DOUBT, f"{detail} Write a code such as USD, or GBp for pence.")
 
     def _currency_in_remarks(self) -> str:
         below = range(self.rows.max(initial=self.start) + 1, len(self.grid))[:10]
@@ -408,8 +419,10 @@ def _without_remarks(records: Records) -> Records:
     """Leave out blank rows, titles, further lines of the header, and footers."""
     grid, width = records.grid, len(records.header)
     records = replace(records, rows=grid.filled(records.rows, range(width)))
-    figured = [role for role in ("weight", "shares", "amount", "value") if role in records]
-    dated = [role for role in ("date", "start", "end") if role in records]
+    figured = [
+        role for role in ("weight", "shares", "amount", "value", "dividend") if role in records
+    ]
+    dated = [role for role in ("date", "ex_date", "start", "end") if role in records]
     has_figure = np.zeros(len(records.rows), dtype=bool)
     for role in figured:
         has_figure |= records.has_number(role) | records.marked(role, "^<[\\d. ]")

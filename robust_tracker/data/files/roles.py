@@ -105,6 +105,7 @@ _LINE = {
         "銘柄コード 종목코드 constituents constituent members components *ticker *tickers *symbol "
         "ticker* symbol* instrument asset stock stocks member component kortnamn "
         "asxcode isin isincode "
+        "symbolcusip "
         "securityid identifier cusip sedol gvkey wkn slice scrip simbolo *isin 銘柄コード*"
     ),
     "name": _words(
@@ -272,13 +273,14 @@ _TAX = {
         "purchaseprice buyprice averagecost* avgcost*"
     ),
     "total_cost": _words(
-        "adjustedcostbasis costbasis costbasismoney costbasistotal totalcost* basis"
+        "adjustedcostbasis adjustedcost costbasis costbasismoney costbasistotal totalcost* basis"
     ),
     "cost": _words("cost"),
     "deferred": _words("deferred"),
     "gain": _words("gain gainloss realisedgain* realizedgain* totalgain*"),
     "disallowed": _words("disallowed* washsale*disallowed"),
     **{role: words for role, words in _POSITIONS.items() if role != "cost"},
+    "sold": (*_POSITIONS["sold"], "closedate"),
     "acquired": (*_POSITIONS["acquired"], *_words("open openeddate")),
 }
 # On these dates, the price does not fall by the dividend.
@@ -290,11 +292,13 @@ _DIVIDENDS = {
         *_words("pay*date record*date regist*date declar*date announc*date"),
     ),
     "dividend": _words(
+        "adjdividend adjusteddividend "
         "dividends dividend dividendpershare dividendamount cashamount amountpershare amount "
         "dividende dividendo divamt disdivamt divcash cashdividend dividendrate cash div dps value"
     ),
     "currency": CURRENCY_COLUMNS,
-    "class": _words("type dividendtype distributiontype action event"),
+    "class": _words("type dividendtype distributiontype"),
+    "action": _words("action event"),
     "status": _words("status"),
     **{role: _POSITIONS[role] for role in ("asset", "shares", "account")},
 }
@@ -322,11 +326,13 @@ PRICES = Roles({}, "date symbol price")
 RATES = Roles(
     {
         "date": (*DATES, *_words("timeperiod")),
-        "base": _words("base basecurrency basecur from fromcurrency currencydenom"),
+        "base": _words("base basecur basecurrency from fromcurrency currencydenom"),
         "quote": _words(
-            "quote quotecurrency quotecur to tocurrency target targetcurrency currency"
+            "quote quotecur quotecurrency to tocurrency target targetcurrency currency"
         ),
         "rate": _words("rate exchangerate fxrate obsvalue value close"),
+        # The rate is for ten to this power of the base.
+        "power": ("unitmult",),
     }
 )
 DIVIDENDS = Roles(_DIVIDENDS, "ex_date dividend dividend_currency=currency")

@@ -1,7 +1,7 @@
 """From the paths that a user gives to one table of prices."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from unicodedata import normalize
 
@@ -28,7 +28,7 @@ from robust_tracker.data.files.options import (
     listing,
     within_memory,
 )
-from robust_tracker.data.files.records import find_records
+from robust_tracker.data.files.records import Records, find_records
 from robust_tracker.data.files.returns import check_kind, compound, like_the_assets
 from robust_tracker.data.files.shape import upright, usual_shape
 from robust_tracker.data.fx import pair_named, series_named
@@ -83,7 +83,7 @@ def read_files(files: list[Path], options: Options) -> pd.DataFrame:
     pieces = [piece for file in files for piece in _read_file(file, options)]
     source = pieces[0][0] if len(pieces) == 1 else "The data"
     frame = pieces[0][1] if len(pieces) == 1 else join(pieces)
-    _note_lookalikes(frame.columns, options)
+    note_lookalikes(frame.columns, options)
     return compound(frame, source, options) if options.returns else frame
 
 
@@ -132,17 +132,17 @@ def read_rates(source: object, options: Options, columns: object = None) -> pd.D
 
     A file's only series may be named by the file. Of `columns`, only the keys that are pairs count.
     """
-    named = {str(x): k for k, x in roles.headers_in(columns).items() if pair_named(str(k))}
+    named = {
+        roles.plain_header(str(title)): pair
+        for pair, title in roles.headers_in(columns).items()
+        if pair_named(str(pair))
+    }
     only = next(iter(named)) if len(named) == 1 else None
-    own = Options(
-        options.dayfirst, options.decimal, only, encoding=options.encoding, companion=True
-    )
+    own = Options(options.dayfirst, options.decimal, only, companion=True)
     pieces = []
     for file in list_files(source, own):
-        table = _listed_pairs(file, own)
-        table = read_files([file], own) if table is None else table
-        titles = {roles.plain_header(title): pair for title, pair in named.items()}
-        names = [titles.get(roles.plain_header(name), name) for name in table.columns]
+        table = _rates_in(file, own)
+        names = [named.get(roles.plain_header(name), name) for name in table.columns]
         is_vague = len(names) == 1 and (names[0] == file.stem or not series_named(names[0], "USD"))
         if is_vague and only:
             names = [named[only]]
@@ -152,23 +152,39 @@ def read_rates(source: object, options: Options, columns: object = None) -> pd.D
     return pieces[0][1] if len(pieces) == 1 else join(pieces)
 
 
-def _listed_pairs(file: Path, options: Options) -> pd.DataFrame | None:
-    """The rates of a list that has a column for each of a pair's two currencies."""
+def _rates_in(file: Path, options: Options) -> pd.DataFrame:
+    """Read a table as prices are read, unless its rows name their currencies."""
     grid = open_grids(file, options, holds_data)[0]
-    for records in find_records(grid, roles.RATES, lambda found: len(found) == 4):
-        pairs = records.texts("base") + records.texts("quote")
-        rates = pd.Series(
-            records.numbers("rate", options), [*records.dates(options, "date"), pairs]
-        )
-        rates = rates[rates.index.get_level_values(0).notna()]
-        spans = rates.groupby(level=[0, 1]).agg(["min", "max"])
-        if (spans["min"] < spans["max"]).any():
-            raise DataError(f"{file} has several rates for one pair on one date. Keep one series.")
-        return spans["min"].unstack()
-    return None
+    for records in find_records(grid, roles.RATES, _names_currencies):
+        bases, quotes = (set(records.given(role)) - {""} for role in ("base", "quote"))
+        if bases and quotes and "rate" in records:
+            return _listed_rates(records, options)
+        if len(bases) > 1 or (len(quotes) > 1 and all(len(code) == 3 for code in quotes)):
+            raise DataError(
+                f"{file} does not say which way round its rates are. Give it the columns Date, "
+                "Base, Quote and Rate, where a rate is the quote for one of the base."
+            )
+        if bases:
+            return read_files([file], options).add_prefix(bases.pop())
+    return read_files([file], options)
 
 
-def _note_lookalikes(names: pd.Index, options: Options) -> None:
+def _names_currencies(found: Collection[str]) -> bool:
+    return "date" in found and ("base" in found or "quote" in found)
+
+
+def _listed_rates(records: Records, options: Options) -> pd.DataFrame:
+    (dates,), pairs = records.dates(options, "date"), records.texts("base") + records.texts("quote")
+    rates = records.numbers("rate", options) / 10 ** np.nan_to_num(
+        records.numbers("power", options)
+    )
+    spans = pd.Series(rates).groupby([dates, pairs]).agg(["min", "max"])
+    if (spans["min"] < spans["max"]).any():
+        raise DataError(f"{records.grid.source} has two rates for one pair on one date. Keep one.")
+    return spans["min"].unstack()
+
+
+def note_lookalikes(names: Iterable[str], options: Options) -> None:
     """A slip in a ticker splits one asset's history in two."""
     seen: dict[str, str] = {}
     for name in names:

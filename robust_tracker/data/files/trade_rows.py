@@ -67,6 +67,7 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
     if is_trade.any() and not (is_sided | is_sale)[is_trade].any() and "id" not in records:
         is_sale = _sales_by_amount(records, options, figures.amounts, is_trade)
     check_amounts(records, options, figures, is_trade)
+    records.only(is_trade).doubt_currencies(options)
     day = "date" if "date" in records else "acquired"
     # A row without a side may fill an order to sell.
     names_lot = is_sale | (~is_sided & ("id" in records))

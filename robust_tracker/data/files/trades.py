@@ -19,6 +19,7 @@ from robust_tracker.data.files.lists import (
 )
 from robust_tracker.data.files.options import PASSED_OVER, Options, listing
 from robust_tracker.data.files.records import Records
+from robust_tracker.data.files.sources import note_lookalikes
 from robust_tracker.data.files.trade_rows import FIX, read_rows
 from robust_tracker.errors import DataError, ParameterError
 
@@ -144,8 +145,9 @@ def read_sales(source: Any, columns: Any = None, **given: Any) -> pd.DataFrame:
             table = dict(zip(("date", "acquired", "held_since"), days, strict=True))
             table |= {x: records.numbers(x, options) for x in ("shares", "gain", "disallowed")}
             tables.append(pd.DataFrame({"symbol": records.texts("asset"), **table}))
-            is_lacking = tables[-1][["date", "shares", "gain"]].isna().any(axis=1)
-            records.reject(is_lacking, f" needs a date, shares and a gain. {FIX}")
+            is_lacking = ~np.isfinite(table["shares"] + table["gain"]) | days[0].isna()
+            is_lacking |= records.holds("asset", roles.is_blank)
+            records.reject(is_lacking, f" needs a symbol, a date, shares and a gain. {FIX}")
             is_foreign = ~np.isin(records.currencies("gain"), ["", "USD"])
             records.reject(is_foreign, " needs its gain in US dollars. Convert it.")
     options.warn_of_doubts()
@@ -181,6 +183,7 @@ def trade_lines(
             * bool(moved),
         )
     trades = lines[lines["passed"] == ""]
+    note_lookalikes(trades["symbol"].unique(), options)
     # A day on which some trade has no time keeps the order of its rows.
     is_timed = trades["time"].notna().groupby(trades["date"]).transform("all").astype(bool)
     moments = trades["date"] + trades["time"].where(is_timed, pd.Timedelta(0))
