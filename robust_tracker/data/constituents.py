@@ -53,8 +53,12 @@ def clean_constituents(table: pd.DataFrame) -> pd.DataFrame:
     if clean["asset"].isna().any() or 0 < clean["date"].count() < len(clean):
         raise DataError("Some constituents have no asset or no date. Fill them in, or drop them.")
     clean["sector"] = clean["sector"].astype("str")
-    clean = clean.drop_duplicates().infer_objects()
-    if (twice := clean.duplicated(["date", "asset"])).any():
+    clean = clean.infer_objects()
+    twice = clean.duplicated(["date", "asset"])
+    if twice.any():
+        clean = clean.drop_duplicates()
+        twice = clean.duplicated(["date", "asset"])
+    if twice.any():
         date, asset = clean.loc[twice, ["date", "asset"]].iloc[0]
         when = "" if pd.isna(date) else f" of {label_text(date)}"
         raise DataError(f"{asset} is among the constituents{when} twice. Keep one row.")
@@ -62,6 +66,8 @@ def clean_constituents(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _listings(table: pd.DataFrame) -> dict[Hashable, tuple[str | None, str | None]]:
+    if table.reindex(columns=LISTING_COLUMNS).isna().all(axis=None):
+        return {}
     facts = (
         table.reindex(columns=LISTING_COLUMNS).set_axis(table["asset"]).astype(object).fillna("")
     )
@@ -142,10 +148,12 @@ def apply_constituents(market: Market, table: pd.DataFrame) -> Market:
     sectors = None
     if matched["sector"].notna().any():
         names = np.full(flags.shape, np.nan, dtype=object)
-        names[cells] = matched["sector"]
+        codes, texts = pd.factorize(matched["sector"])
+        names[cells] = np.array([*texts, np.nan], dtype=object)[codes]
         sectors = pd.DataFrame(names, dates, market.prices.columns, dtype=object)
     market = with_index_facts(market, membership, weights, sectors)
-    assets = dict(zip(matched["asset"], market.prices.columns[matched["column"]], strict=True))
+    last_rows = matched.drop_duplicates("asset", keep="last") if isins else matched[:0]
+    assets = dict(zip(last_rows["asset"], market.prices.columns[last_rows["column"]], strict=True))
     known = {isin: assets[name] for isin, name in isins.items() if name in assets}
     return with_findings(market._replace(_isins=known), findings)
 
@@ -160,8 +168,9 @@ def _columns(table: pd.DataFrame, assets: pd.Index, found: dict[Hashable, Hashab
         )
     columns = np.array([assets.get_loc(found[n]) if n in found else -1 for n in names])[codes]
     exact = np.array([found.get(name) == name for name in names])[codes]
-    shared = pd.DataFrame({"date": table["date"], "column": columns}).duplicated(keep=False)
-    columns[shared.to_numpy() & ~exact] = -1
+    if not exact[columns >= 0].all():
+        shared = pd.DataFrame({"date": table["date"], "column": columns}).duplicated(keep=False)
+        columns[shared.to_numpy() & ~exact] = -1
     return columns
 
 

@@ -28,11 +28,21 @@ def clean_scores(scores: Any, prices: pd.DataFrame) -> dict[str, ByAsset]:
 
 def clean_sectors(sectors: Any, prices: pd.DataFrame) -> ByAsset:
     """Return each asset's sector as text, or NaN. A table keeps only the rows that change one."""
-    table = _by_asset(sectors, prices, "sectors", lambda x: x.map(str, "ignore").astype(object))
+    names: list[Any] = []
+
+    def numbered(table: pd.DataFrame) -> pd.DataFrame:
+        """pandas fills and compares numbers many times faster than text."""
+        codes, found = pd.factorize(table.to_numpy(dtype=object).T.ravel())
+        names.extend([*map(str, found), np.nan])
+        codes = np.where(codes < 0, np.nan, codes).reshape(table.shape[::-1]).T
+        return pd.DataFrame(codes, table.index, table.columns)
+
+    table = _by_asset(sectors, prices, "sectors", numbered).fillna(-1).astype(int)
+    texts = np.array(names, dtype=object)
     if isinstance(table, pd.Series):
-        return table
-    names = table.fillna("")
-    return table[(names != names.shift()).any(axis=1)]
+        return pd.Series(texts[table], table.index, dtype=object)
+    table = table[np.r_[True, np.diff(table, axis=0).any(axis=1)]]
+    return pd.DataFrame(texts[table], table.index, table.columns, dtype=object)
 
 
 def _numbers(table: pd.DataFrame) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from robust_tracker.data.files.currencies import currency_named
 from robust_tracker.data.files.dates import OpenOrderError
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.grid import Grid
+from robust_tracker.data.files.lists import Schema, advice, likeliest_list
 from robust_tracker.data.files.member_lists import Members, holds_members, read_members
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import (
@@ -31,7 +32,6 @@ from robust_tracker.data.files.options import (
     FilePath,
     Options,
     listing,
-    pointing_to_columns,
     within_memory,
 )
 from robust_tracker.data.files.records import Records, check_named_columns, find_records
@@ -41,6 +41,7 @@ from robust_tracker.data.symbols import match_symbols, plain_symbol
 from robust_tracker.errors import DataError, DataWarning
 
 Constituents: TypeAlias = pd.DataFrame | FilePath | Iterable[FilePath]
+_MEMBERS = Schema("constituents", roles.MEMBERS, "asset", "--constituents-column")
 
 
 def read_constituents(
@@ -170,6 +171,8 @@ def _read(files: list[Path], options: Options) -> pd.DataFrame:
 
 def _sectors_of(lists: pd.DataFrame, pieces: list[Members]) -> Any:
     """Each line's own sector, or else the stock's last one before, or else its first one after."""
+    if lists["sector"].notna().all() and not any(map(is_missing, lists["sector"].unique())):
+        return lists["sector"].array
     parts = [*(piece.rows for piece in pieces), lists]
     lines = pd.concat([x.reindex(columns=["date", "asset", "sector"]) for x in parts])
     lines = lines.reset_index(drop=True).sort_values("date", kind="stable")
@@ -184,9 +187,13 @@ def _pieces(files: list[Path], options: Options) -> list[Members]:
 
     def read(file: Path, options: Options) -> list[Members]:
         grids = open_grids(file, options, lambda grid: holds_members(grid, options))
-        with pointing_to_columns("constituents", "symbol"):
+        try:
             check_named_columns(grids, options)
             return [piece for grid in grids for piece in read_members(grid, options)]
+        except DataError as error:
+            records = likeliest_list(grids[0], roles.MEMBERS.named(options.columns))
+            error.args = (f"{error} {advice(records, _MEMBERS, options)}",)
+            raise
 
     pieces: list[Members] = []
     waiting: list[Path] = []

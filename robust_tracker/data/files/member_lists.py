@@ -138,7 +138,7 @@ def _dates_the_lines(records: Records, columns: Collection[str]) -> bool:
         return False
     if {"add", "remove", "action"} & set(columns) or records.holds("asset", _is_list).any():
         return True
-    days, assets = (len(set(records.texts(role))) for role in ("date", "asset"))
+    days, assets = (records.strings(role).unique().size for role in ("date", "asset"))
     if days == 1 or assets < 0.9 * len(records.rows):
         return True
     if not is_date_header(records.header[records.columns["date"]]):

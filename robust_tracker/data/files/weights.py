@@ -14,23 +14,19 @@ from robust_tracker.errors import DataError
 _SLACK = 0.05
 # Market values replace weights that are rounded to 0.01 % if they agree within this.
 _ROUNDING = 2e-4
-_TEXTS = ("sector", *LISTING_COLUMNS)
 
 
 def stock_weights(records: Records, dates: pd.DatetimeIndex, options: Options) -> pd.DataFrame:
     """Return date, asset, weight and sector, without cash, derivatives and totals."""
     source, kinds = records.grid.source, records.kinds()
-    records, dates, kinds = (
-        records.only(kinds != roles.TOTAL),
-        dates[kinds != roles.TOTAL],
-        kinds[kinds != roles.TOTAL],
-    )
+    is_line = kinds != roles.TOTAL
+    records, dates, kinds = records.only(is_line), dates[is_line], kinds[is_line]
     role = "weight" if "weight" in records else "value"
     lines = pd.DataFrame(
         {
             "date": dates,
-            **{name: records.texts(name) for name in ("asset", "name", "sector")},
-            **records.listing(),
+            **{name: records.strings(name) for name in ("asset", "name", "sector")},
+            **{role: texts for role, texts in records.listing().items() if role in records},
             "weight": records.numbers(role, options),
             "value": _values(records, options),
             "stock": kinds == roles.STOCK,
@@ -38,26 +34,35 @@ def stock_weights(records: Records, dates: pd.DatetimeIndex, options: Options) -
         }
     )
     # A line without a symbol or a name is a total.
-    lines = lines[lines["named"] | (lines["name"] != "") | ~lines["stock"]].drop_duplicates()
+    lines = lines[lines["named"] | (lines["name"] != "") | ~lines["stock"]]
+    has_twins = lines.duplicated(["date", "asset"]).any()
+    lines = lines.drop_duplicates() if has_twins else lines
     if lines["weight"].isna().all():
-        return lines.loc[lines["stock"] & lines["named"], ["date", "asset", *_TEXTS]]
+        return lines.loc[lines["stock"] & lines["named"], ["date", "asset", *_texts(lines)]]
     lines["stock"] &= ~(lines["weight"] < 0)
     if role == "value":
         title = records.header[records.columns[role]]
         options.note("constituents", f"{source} has no weights, so they were made from {title!r}.")
         lines["weight"] /= _totals(lines, lines["weight"].where(lines["stock"]))
         lines.loc[~lines["stock"], "weight"] = 0.0
-    in_percent = records.holds("weight", lambda text: text.endswith("%")).any()
+    in_percent = records.marked("weight", "%$").any()
     stocks = as_fractions(lines, source, options, in_percent=bool(in_percent))
-    exact = stocks["value"] / _totals(stocks, stocks["value"])
-    if ((exact - stocks["weight"]).abs() <= _ROUNDING).all() and (exact >= 0).all():
-        stocks["weight"] = exact
+    if "value" in records:
+        exact = stocks["value"] / _totals(stocks, stocks["value"])
+        if ((exact - stocks["weight"]).abs() <= _ROUNDING).all() and (exact >= 0).all():
+            stocks["weight"] = exact
     if len(blank := stocks["asset"][stocks["named"] & stocks["weight"].isna()].unique()):
         options.note(
             "constituents", f"These members have no weight in {source}: {listing(blank, 5)}."
         )
     _note_left_out(lines[~lines["stock"]], stocks[~stocks["named"]], source, options)
-    return _one_line_each(stocks[stocks["named"]], source)
+    stocks = stocks[stocks["named"]].reset_index(drop=True)
+    stocks = _one_line_each(stocks, source) if has_twins else stocks
+    return stocks[["date", "asset", "weight", *_texts(stocks)]]
+
+
+def _texts(lines: pd.DataFrame) -> list[str]:
+    return [name for name in ("sector", *LISTING_COLUMNS) if name in lines]
 
 
 def as_fractions(
@@ -123,7 +128,7 @@ def _note_left_out(
 
 def _one_line_each(stocks: pd.DataFrame, source: str) -> pd.DataFrame:
     """Add up one company's lines, and tell apart companies that share a symbol."""
-    stocks, slot = stocks.reset_index(drop=True), ["date", "asset"]
+    slot = ["date", "asset"]
     twins = stocks[stocks.duplicated(slot, keep=False)]
     if len(twins):
         if (twins["name"] == "").any():
@@ -137,5 +142,5 @@ def _one_line_each(stocks: pd.DataFrame, source: str) -> pd.DataFrame:
         minor = twins[own < 0.9 * twins.groupby(slot, dropna=False)["weight"].transform("sum")]
         stocks.loc[minor.index, "asset"] = minor["asset"] + " (" + minor["name"] + ")"
         merged = stocks.groupby(slot, dropna=False, sort=False, as_index=False)
-        stocks = merged.agg(weight=("weight", "sum"), **{x: (x, "first") for x in _TEXTS})
-    return stocks[[*slot, "weight", *_TEXTS]]
+        stocks = merged.agg(weight=("weight", "sum"), **{x: (x, "first") for x in _texts(stocks)})
+    return stocks
