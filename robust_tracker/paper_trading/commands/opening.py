@@ -114,7 +114,12 @@ def describe_source(
         index = yahoo.clean_ticker(index)
         if index in symbols:
             raise ParameterError(f"{index} is the index. Remove it from the tickers.")
-        usable = ("currency", "fx", *(LIST_OPTIONS if lists or scores is not None else ()))
+        usable = (
+            "currency",
+            "fx",
+            "columns",
+            *(LIST_OPTIONS if lists or scores is not None else ()),
+        )
         unused = [name for name in reader if name not in usable]
         unused += ["assets"] if assets is not None else []
         if unused:

@@ -52,9 +52,8 @@ def read_fx(source: Source, folder: Path, reading: Reading) -> pd.DataFrame | No
     path, home = source.reader.get("fx"), main_unit(home)
     foreign = sorted(set(map(main_unit, reading.currencies.values())) - {home})
     if path is not None:
-        return read_rates(
-            folder / path, Options(source.reader.get("dayfirst"), source.reader.get("decimal"))
-        )
+        options = Options(source.reader.get("dayfirst"), source.reader.get("decimal"))
+        return read_rates(folder / path, options, source.reader.get("columns"))
     return download_rates(home, foreign, reading.rows.prices.index) if foreign else None
 
 
