@@ -40,7 +40,7 @@ def signed(orders):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::robust_tracker.TrackerWarning")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(10))
 def test_all_three_make_the_same_orders(seed, tmp_path):
     rng = np.random.default_rng(seed)
     frictions = {name: x for name, x in FRICTIONS.items() if rng.random() < 0.5}
@@ -54,12 +54,16 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         constraints={"long_only": seed != 2},
         universe={"haircut": 0.2},
     )
-    if is_taxed := seed > 5:
+    if is_taxed := seed in (6, 7):
         # With a delay, a trade list would follow its own backtest's last decision, not these lots.
         tax = rt.Tax(lots="fifo" if seed % 2 else "least-tax")
         execution = dataclasses.replace(execution, delay=0, tax=tax)
         strategy = rt.HarvestTracker(WINDOW, rebalance=6, max_assets=6, max_gains=20_000)
-    market = paying_market(seed, 110 if is_taxed else BARS)
+    market = paying_market(seed, BARS if seed < 6 else 110)
+    if seed == 9:
+        # A budget learns from past targets. In a halt those depend on the flows, which a trade
+        # list does not know.
+        market = rt.Market(market.prices.ffill(), market.index, dividends=market.dividends)
     dates, quoted, money = market.prices.index, market, {}
     if seed % 4 in (1, 2):
         walks = np.random.default_rng(seed).normal(0, 0.01, (len(dates), 2)).cumsum(axis=0)
@@ -70,6 +74,13 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         paid = quoted.dividends.where(quoted.dividends > 0)
         market = rt.Market(quoted.prices, quoted.index, dividends=paid, **money | {"fx": rates})
         execution = dataclasses.replace(execution, conversion_fee=0.001)
+    if seed > 7:  # An exposure, and then a tilt too, on scores that change.
+        lines = pd.MultiIndex.from_product([dates[::20], market.prices], names=["Date", "Symbol"])
+        pd.DataFrame({"carbon": rng.lognormal(4, 1, len(lines))}, lines).to_csv(tmp_path / "s.csv")
+        market = market.with_scores(rt.read_scores(tmp_path / "s.csv"))
+        strategy = strategy.replace(exposures={"carbon": rt.Exposure(max_ratio=0.7)})
+    if seed == 9:
+        strategy = strategy.replace(tilt={"momentum": 1, "carbon": -0.5}, te_budget=0.12)
     days = dates[np.sort(rng.choice(np.arange(WINDOW + 3, len(dates) - 1), 14, replace=False))]
     flows = pd.Series(rng.choice([500, 3_000, 20_000, -400, -9_000], days.size), days, float)
 
@@ -92,6 +103,7 @@ def test_all_three_make_the_same_orders(seed, tmp_path):
         dividends=tmp_path / "dividends.csv",
         execution=execution,
         as_of=dates[WINDOW],
+        scores=tmp_path / "s.csv" if market.scores else None,
         **money,
     )
     for day, amount in flows.items():
