@@ -134,7 +134,7 @@ class StoredBook:
         return self.store.shares_before(self.name, date, self.assets)
 
     def book_at(self, bar: int, *, after_trades: bool = False) -> Book:
-        """The book that a past decision saw, or else the one after its bar."""
+        """The book as a past bar's decision saw it or, with `after_trades`, at that bar's end."""
         date, closes = self.history.dates[bar], self.history.marks[bar]
         *_, value, paid = self.store.balance(self.name, date) or (0.0, 0.0)
         shares = self.shares_before(day_after(date))
@@ -186,7 +186,7 @@ class StoredBook:
             yield Flow(flow)
 
     def _simulated(self, change: Reorganisation, closes: Floats) -> Iterator[Event]:
-        """A late spin-off gives what the shares of its ex-date were due, or else its worth."""
+        """A late spin-off is due on the shares of its ex-date, in cash if they have been sold."""
         asset = self.columns[change.symbol]
         held = due = self.book.shares[asset]
         if change.kind == SPIN_OFF and change.ex_date <= self.date:
@@ -244,8 +244,10 @@ class StoredBook:
         dates, asset = self.history.dates, self.columns[action.symbol]
         bar = bisect.bisect_left(dates, action.ex_date)
         held = self.shares_before(action.ex_date)[asset]
-        for other in self.history.actions if action.kind in DISTRIBUTIONS else []:
-            # A split that the books did not show yet, but the dividend's amount does.
+        if action.kind not in DISTRIBUTIONS:
+            return held
+        for other in self.history.actions:
+            # The dividend is per share after a split that the stored positions did not show yet.
             is_unseen = other.ex_date <= action.ex_date and other.date >= dates[bar]
             if is_unseen and (other.symbol, other.kind) == (action.symbol, SPLIT):
                 held += self.shares_before(other.ex_date)[asset] * (other.factor - 1)

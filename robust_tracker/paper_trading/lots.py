@@ -50,7 +50,7 @@ def plain_tables(
 
 
 def first_lots(settings: AccountSettings) -> Lots:
-    """Those that the account opened with. Some may be younger than its first bar."""
+    """The opening lots. Some may have been bought after the first bar, before `as_of`."""
     tables, tax = settings.opening.tax_tables, tax_at(settings, MAIN, settings.opened) or Tax()
     dates = [row["date"] for name in ("lots", "realised") for row in tables.get(name, [])]
     holdings = Holdings({**settings.opening.shares}, **tables)  # type: ignore[dict-item]

@@ -248,7 +248,7 @@ class StoredRunner(Runner):
                 self.store.save_forecast_state(self.dates[bars[-1]], text)
 
     def _held_after(self, bars: list[int]) -> Iterator[tuple[int, Floats]]:
-        """While a delayed first purchase is on its way, the target stands for the holdings."""
+        """The weights after each bar's trades, or the target while the first ones are delayed."""
         for bar in bars:
             held = self.stored.book_at(bar, after_trades=True).weights(self.closes[bar])
             is_waiting = bar < self.bars[0] + self.delay and not held.any()

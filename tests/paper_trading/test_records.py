@@ -138,7 +138,7 @@ def two_lots(folder, table=None):
     strategy, owned = rt.EqualWeight(WINDOW, rebalance=99), rt.Holdings(lots=lots)
     table = flat() if table is None else table
     account = open_on(folder, table, strategy, venue="manual", holdings=owned, execution=TAXED)
-    account.step(FIRST)
+    assert "which lots to sell" in account.step(FIRST).notes[0]
     return account
 
 
@@ -286,6 +286,25 @@ def test_a_funds_capital_gain_is_a_long_term_gain(tmp_path, yahoo):
     taxes = account.portfolio().taxes().loc[2024]
     assert [taxes["long_term"], taxes["dividends"]] == pytest.approx([25, 10])
     assert account.status().year_gains["long"] == pytest.approx(25)
+
+
+def test_a_split_and_a_dividend_that_are_reported_late_count_on_their_own_days(tmp_path, yahoo):
+    table = flat()
+    table.loc[EX:, "A"] /= 2
+    for symbol, closes in table.items():
+        yahoo.add(symbol, closes)
+    options = {"tickers": "A,B", "index": "IDX", "venue": "manual", "as_of": FIRST}
+    owned, strategy = rt.Holdings({"A": 100, "B": 200}), rt.EqualWeight(WINDOW, rebalance=99)
+    account = rt.PaperAccount.init(tmp_path / "a.db", strategy, holdings=owned, **options)
+    account.step(FIRST), account.step(DAYS[18], accept="jump")
+    account.record_fills(trade(DAYS[17], -50, 50))
+    before = dump(account.path, "notes")
+    yahoo.add("A", table["A"], splits={table.index[15]: 2}, dividends={table.index[16]: 0.1})
+    account.step(DAYS[20])
+    assert held(account) == {"A": 150, "B": 200, "cash": 2500 + 20}
+    assert values(account)[DAYS[16]] == pytest.approx(20_020)
+    account.undo()
+    assert dump(account.path, "notes") == before
 
 
 def test_the_page_counts_fees_as_costs_and_knows_of_dividends(tmp_path):

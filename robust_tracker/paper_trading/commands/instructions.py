@@ -257,7 +257,7 @@ def check_change(
 def read_to_add(
     settings: AccountSettings, folder: Path, today: str, last_bar: str, names: list[str]
 ) -> Reading:
-    """Read the whole past of these assets, and of one old asset in case they are all unknown."""
+    """Read these assets' whole past. With one old asset, the reading works if none is known."""
     source = settings.source
     if not source.files:
         source = dataclasses.replace(source, constituents=[], membership=None)

@@ -128,7 +128,7 @@ def take_step(path: Path, as_of: str, accept: Collection[str], dry_run: bool) ->
 def _declare_coming_splits(
     store: Store, history: SeenPrices, reading: Reading
 ) -> tuple[SeenPrices, list[str]]:
-    """A broker splits the shares on the ex-date, without waiting for the account's bar to end."""
+    """Enter the splits after the last finished bar, since a broker has already applied them."""
     settings, last = history.settings, label_text(reading.market.prices.index[-1])
     coming = [
         x
@@ -153,7 +153,10 @@ def _declare_coming_splits(
 
 
 def _request(store: Store, history: SeenPrices) -> Request:
-    """After a migration all is read once, for the rows and capital gains that schema 1 lacked."""
+    """What to ask of the source: from Yahoo, only the recent bars.
+
+    An account of schema 1 asks for everything once, as it stored no daily rows or capital gains.
+    """
     settings, dates = history.settings, history.dates
     _, step = store.last_bar()
     if settings.source.files or step <= settings.last_old_step:

@@ -31,7 +31,10 @@ from robust_tracker.paper_trading.store.schema import (
 def book_reported(
     history: SeenPrices, reading: Reading, dates: list[str], latest: Floats, seen: Floats
 ) -> tuple[list[Action], list[Note]]:
-    """Book the source's actions. `latest` is corrected for splits that it already held."""
+    """Give the source's new actions their bars.
+
+    If the stored `latest` prices were already adjusted for a late split, that is undone in place.
+    """
     settings, known = history.settings, len(history.dates)
     booked = {key_of(action): action for action in history.actions}
     vanished, declared = _vanished(history, reading), declared_actions(history)

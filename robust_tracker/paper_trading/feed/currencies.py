@@ -84,12 +84,13 @@ def with_rates(history: SeenPrices, reading: Reading) -> SeenPrices:
 
 
 def check_newcomers(history: SeenPrices, reading: Reading, names: list[str]) -> None:
-    """An account without a currency of its own takes no asset in a further one."""
+    """Refuse a new asset in another currency, unless the account converts currencies."""
     known = {reading.currencies.get(name) for name in history.settings.assets} - {None}
-    for name in names if known and history.settings.source.currency is None else ():
-        if (code := reading.currencies.get(name)) not in (None, *known):
-            raise DataError(
-                f"{name} is quoted in {code}, and the account converts no currencies. Leave the "
-                "asset out, or open a new account with `currency` / `--currency`, and with "
-                "`holdings` / `--holdings` set to this account's file."
-            )
+    others = [name for name in names if reading.currencies.get(name) not in (None, *known)]
+    if others and known and history.settings.source.currency is None:
+        name, code = others[0], reading.currencies[others[0]]
+        raise DataError(
+            f"{name} is quoted in {code}, and the account converts no currencies. Leave the "
+            "asset out, or open a new account with `currency` / `--currency`, and with "
+            "`holdings` / `--holdings` set to this account's file."
+        )

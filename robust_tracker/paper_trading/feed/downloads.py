@@ -82,7 +82,7 @@ def _fetch(source: Source, symbols: list[str], start: object, required: list[str
 
 
 def _is_rewritten(history: History, recent: pd.DataFrame) -> bool:
-    """Whether the recent bars leave it open what the whole history now says."""
+    """Whether Yahoo has changed the recent closes, so that the whole history must be read."""
     if history.ticker not in recent.columns:
         return True
     ratios = history.traded_closes.reindex(recent.index) / recent[history.ticker]

@@ -200,7 +200,9 @@ def find_restatements(
 ) -> Iterator[Note]:
     """Find what the source has done to a real holding that may hide a split or a spin-off."""
     settings = history.settings
-    for action in actions if settings.venue != SIMULATED else []:
+    if settings.venue == SIMULATED:
+        return
+    for action in actions:
         symbol, factor = action.symbol, action.value
         if symbol not in held or any(
             history.stands_for(action, x) for x in settings.reorganisations(is_real=True)
@@ -268,5 +270,7 @@ def check_newcomers(history: SeenPrices, known: int, old_assets: int) -> Iterato
     """Name the jumps in the past window of the assets that have just been appended."""
     is_new = np.append(np.arange(len(history.settings.assets)) >= old_assets, False)
     first = max(known - history.settings.at(history.dates[-1]).window(MAIN), 1)
-    for jump in find_jumps(history, first, is_new) if is_new.any() else ():
+    if not is_new.any():
+        return
+    for jump in find_jumps(history, first, is_new):
         yield Note("members", f"Check the past prices of a new asset: {jump.text}")

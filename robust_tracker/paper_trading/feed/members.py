@@ -108,7 +108,9 @@ def standing(settings: AccountSettings, date: str) -> dict[str, str]:
 def _overrule(history: SeenPrices, known: int, members: Flags) -> None:
     """An added asset counts as a member from its date on, and an excluded one as none."""
     settings = history.settings
-    for bar in range(known, len(history.dates)) if settings.of_kind(ADD, EXCLUDE) else ():
+    if not settings.of_kind(ADD, EXCLUDE):
+        return
+    for bar in range(known, len(history.dates)):
         for symbol, word in standing(settings, history.dates[bar]).items():
             members[bar, settings.assets.index(symbol)] = word == ADD
 

@@ -108,7 +108,7 @@ def _rows(history: SeenPrices, reading: Reading, last: str) -> Dated:
 
 
 def _old_rows(history: SeenPrices, reading: Reading, labels: list[str]) -> Dated:
-    """Schema 1 kept only the bars. Today's rows are scaled to them, and end in their closes."""
+    """Daily rows for an account of schema 1: the source's, scaled to fit the stored bars."""
     symbols, bars = history.settings.symbols, history.dates
     dates = sorted({*bars, *(label for label in labels if label < bars[-1])})
     scales = history.closes / closes_on(reading.market, bars, symbols)
@@ -119,7 +119,7 @@ def _old_rows(history: SeenPrices, reading: Reading, labels: list[str]) -> Dated
 
 
 def _readjustment(ratios: Floats) -> float:
-    """The old prices over the new, where the history meets the new bars.
+    """The factor by which the source has divided its past prices, or 1 if it has not.
 
     A re-adjustment scales the past up to its last bar, and a correction only a part of it.
     Of the last three prices, one that was also corrected is outvoted.

@@ -108,7 +108,7 @@ def _restore_replaced(db: sqlite3.Connection, step: int) -> None:
 
 
 def _restore_old_scale(db: sqlite3.Connection, step: int, opened: str) -> None:
-    """Schema 1 kept no old values, but its actions tell how a step rescaled the latest prices."""
+    """Undo a step's rescaling of `latest` prices from its actions, as schema 1 kept no copy."""
     query = "SELECT actions.* FROM actions JOIN bars USING (date) WHERE step = ?"
     for _, symbol, kind, ex_date, value, factor in db.execute(query, (step,)).fetchall():
         was_in_prices = kind == SPLIT and factor == 1 and ex_date >= opened

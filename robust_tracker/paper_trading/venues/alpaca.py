@@ -71,7 +71,7 @@ class _Redo(Exception):
 
 
 def _statement(client: Client, last_date: str | None) -> Statement:
-    """Read again if a fill came in between."""
+    """Read the positions and the activities, and again if a fill came between the two."""
     after = last_date and label_text(pd.Timestamp(last_date) - _REREAD)
     activities = list(client.activities(after))
     for _ in range(_READINGS):

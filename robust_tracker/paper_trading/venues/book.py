@@ -111,7 +111,7 @@ class RealBook(StoredBook):
         return book, closes
 
     def book_at(self, bar: int, *, after_trades: bool = False) -> Book:
-        """After its trades, a decision counts as filled: its forecast is made before any fill."""
+        """With `after_trades`, the bar's orders count as filled, as its forecast needs them."""
         date, closes = self.history.dates[bar], self.history.marks[bar]
         book, own = super().book_at(bar, after_trades=True), self.store.orders_on(date)
         ids, ordered = {order for order, *_ in own}, np.zeros(closes.size)
@@ -125,7 +125,7 @@ class RealBook(StoredBook):
         return book
 
     def write(self, result: BarResult, catch_up: bool) -> None:
-        """The runner saw the book with the bar's fills in it, and so knew of no cost."""
+        """Store the bar as if its fills were one trade an asset, made at the close."""
         events, cost = _netted(result.events, self.history.marks[result.bar])
         planner = replace(result.planner, book=Book(self.book.shares, self.book.cash + cost))
         super().write(BarResult(result.bar, events, planner, None, cost), False)

@@ -33,6 +33,7 @@ from robust_tracker.paper_trading.venues.orders import DUST, SHORT_SALE, order_i
 from robust_tracker.paper_trading.venues.timeline import Timeline
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.baselines import EqualWeight
+from robust_tracker.tax.rules import FIFO
 
 NO_SALE = (
     "If it has merged or was bought out, declare that with `declare_merger` / `paper merger`. If "
@@ -152,9 +153,17 @@ class RealRunner(StoredRunner):
                 is_short = self.stored.has_broker and shares == parts[-1] < 0 and after < -DUST
                 key = (order_id(date, asset, repeats[asset]), step, date, symbol)
                 why = (SHORT_SALE if is_short else reason, date < self.newest)
-                lots = self._lots_of(asset, shares)
-                rows.append((*key, shares, orders.prices[asset], *why, None, None, None, lots))
+                named = self._lots_of(asset, shares)
+                rows.append((*key, shares, orders.prices[asset], *why, None, None, None, named))
         self.store.add("orders", rows)
+        lots = self._planner.book.lots
+        if (
+            lots
+            and lots.tax.lots != FIFO
+            and any(row[-1] and len(lots.of(row[3])) > 1 for row in rows)
+        ):
+            text = "Tell your broker which lots to sell: `lots_to_sell` / `paper lots` lists them."
+            self.notes.append(Note("orders", f"{date}: {text}"))
 
     def _lots_of(self, asset: int, shares: float) -> str | None:
         """The purchase dates and the shares that the plan of a sale has counted on, as JSON."""

@@ -94,7 +94,9 @@ def _delayed_orders(store: Store, history: SeenPrices) -> Iterator[Order]:
         return
     stored, costs = StoredBook(store, MAIN, history), settings.costs(last)
     quotes = Quotes(closes, ~np.isnan(history.closes[-1, :-1]))
-    for date in history.dates[-settings.execution.delay :] if stored.value > 0 else []:
+    if stored.value <= 0:
+        return
+    for date in history.dates[-settings.execution.delay :]:
         decided, target = store.latest_target(MAIN, date, settings.assets) or ("", closes)
         if decided == date:
             orders = Planner(stored.book.copy(), quotes, costs).plan_orders(target)
