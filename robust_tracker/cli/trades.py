@@ -190,7 +190,8 @@ def trades(
         data = dataclasses.replace(data, end=options.as_of)
     for name, chosen in given(data, "assets", "tickers").items():  # They need prices too.
         symbols = dict.fromkeys(listed([chosen]) + listed(options.manage))
-        data = dataclasses.replace(data, **{name: ",".join(symbols)})
+        widened: dict[str, Any] = {name: ",".join(symbols)}
+        data = dataclasses.replace(data, **widened)
     market = data.with_history_for(strategy).market()
     # A sample is an illustration, whatever its age.
     last_day = market.prices.index[-1] if data.sample else data.end

@@ -133,6 +133,15 @@ def test_the_command_reads_lots_sales_and_other_purchases(write, capsys):
     assert sorted(plan["no_buy_until"]) == ["A0", "A7"]
 
 
+def test_the_command_names_the_columns_of_lots_and_what_it_leaves_out(write, capsys):
+    file = write("symbol,date,shares,Paid\nSIM01,2024-03-04,10,900\nCASH,,5,\n")
+    command = "trades", "--sample", "simulated", "--lots", file, "--long-only", "--json"
+    assert "--lots-column cost=Paid" in " ".join(run(capsys, *command, code=2).err.split())
+    done = run(capsys, *command, "--lots-column", "cost=Paid")
+    assert json.loads(done.out)["realised"][0]["cost"] == 900
+    assert "no lots of stocks: 'CASH'" in done.err
+
+
 def test_the_command_asks_how_to_read_an_ambiguous_date(write, capsys):
     file = write("symbol,date,shares,cost\nSIM01,03/04/2024,10,900\n")
     command = "trades", "--sample", "simulated", "--lots", file, "--long-only", "--json"

@@ -6,6 +6,7 @@ import datetime as dt
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -210,6 +211,7 @@ def _build(parts: _Parts | None, dayfirst: bool) -> dt.datetime | None:
         return None
 
 
+@lru_cache(maxsize=2**14)
 def _split(text: str, numbers: bool) -> _Parts | None:
     if _ISO_DAY.fullmatch(text):
         return _Parts(int(text[:4]), int(text[5:7]), int(text[8:]))

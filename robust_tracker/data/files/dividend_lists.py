@@ -14,10 +14,11 @@ from robust_tracker.data.files import roles, sources
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.grid import Grid
 from robust_tracker.data.files.layout import to_frame
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.lists import Schema, advice, explained, json_text, likeliest_list
 from robust_tracker.data.files.locate import find_tables, holds_data
 from robust_tracker.data.files.options import DOUBT, PASSED_OVER, Options
-from robust_tracker.data.files.records import Records, find_records
+from robust_tracker.data.files.records import find_records
 from robust_tracker.data.files.shape import usual_shape
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.fx import rates_on
@@ -154,7 +155,7 @@ def _with_assets(records: Records, assets: pd.Index) -> Records:
     in_name = match_symbols([stem], assets) or match_symbols(re.split("[_ ]", stem)[:1], assets)
     if any(counts.values()) and ("asset" in records or not in_name):
         return records.using("asset", max(counts, key=counts.__getitem__))
-    return replace(records, constants={"asset": next(iter(in_name), stem)})
+    return replace(records, constants={"asset": str(next(iter(in_name), stem))})
 
 
 def as_quoted(

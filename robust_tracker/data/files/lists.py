@@ -13,14 +13,10 @@ import pandas as pd
 from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.formats import open_grids
 from robust_tracker.data.files.grid import Grid
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.numbers import is_missing, looks_like_number
 from robust_tracker.data.files.options import Faults, Options, listing, spell, within_memory
-from robust_tracker.data.files.records import (
-    Records,
-    check_named_columns,
-    find_records,
-    headless_records,
-)
+from robust_tracker.data.files.records import check_named_columns, find_records, headless_records
 from robust_tracker.data.files.roles import Roles
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.files.vocabulary import key

@@ -12,11 +12,11 @@ from robust_tracker.arrays import Floats
 from robust_tracker.data.constituents import NOTES
 from robust_tracker.data.files import roles
 from robust_tracker.data.files.dates import looks_like_date
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.lists import Schema, json_text, of_account, reading
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import DOUBT, PASSED_OVER, Options, listing
 from robust_tracker.data.files.position_lines import not_held, read_lines, with_purchase_dates
-from robust_tracker.data.files.records import Records
 from robust_tracker.data.files.sources import note_lookalikes
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.errors import DataError

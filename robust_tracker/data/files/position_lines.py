@@ -10,9 +10,9 @@ from robust_tracker.data.files import roles
 from robust_tracker.data.files.currencies import currency_in, currency_named
 from robust_tracker.data.files.dates import looks_like_date
 from robust_tracker.data.files.grid import Grid
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.numbers import is_missing, looks_like_number, parse_numbers
 from robust_tracker.data.files.options import DOUBT, PASSED_OVER, Options
-from robust_tracker.data.files.records import Records
 from robust_tracker.data.files.trade_words import is_trade
 from robust_tracker.data.files.vocabulary import key
 

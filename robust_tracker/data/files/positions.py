@@ -11,6 +11,7 @@ from robust_tracker.data.currencies import check_currency, currency_code, main_u
 from robust_tracker.data.exchanges import yahoo_suffix
 from robust_tracker.data.files import position_checks, roles
 from robust_tracker.data.files.currencies import settled
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.lists import Schema, of_account, reading
 from robust_tracker.data.files.numbers import looks_like_number
 from robust_tracker.data.files.options import (
@@ -24,7 +25,6 @@ from robust_tracker.data.files.position_lines import (
     read_lines,
     with_purchase_dates,
 )
-from robust_tracker.data.files.records import Records
 from robust_tracker.data.files.sources import list_files
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.data.holdings import Holdings

@@ -18,6 +18,7 @@ from robust_tracker.data.files.formats import (
     open_grids,
 )
 from robust_tracker.data.files.layout import to_frame
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.locate import find_tables, holds_data
 from robust_tracker.data.files.membership import to_membership
 from robust_tracker.data.files.options import (
@@ -28,7 +29,7 @@ from robust_tracker.data.files.options import (
     listing,
     within_memory,
 )
-from robust_tracker.data.files.records import Records, find_records
+from robust_tracker.data.files.records import find_records
 from robust_tracker.data.files.returns import check_kind, compound, like_the_assets
 from robust_tracker.data.files.shape import upright, usual_shape
 from robust_tracker.data.fx import pair_named, series_named

@@ -7,8 +7,8 @@ import numpy as np
 
 from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.currencies import main_unit
+from robust_tracker.data.files.list_cells import Records, Texts
 from robust_tracker.data.files.options import DOUBT, Options
-from robust_tracker.data.files.records import Records, Texts
 from robust_tracker.data.files.vocabulary import key
 
 CONTRACT, HUNDREDTH = 100, 0.01

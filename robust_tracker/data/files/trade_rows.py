@@ -11,10 +11,10 @@ from robust_tracker.arrays import Flags, Floats
 from robust_tracker.data.files import roles
 from robust_tracker.data.files import trade_words as words
 from robust_tracker.data.files.dates import looks_like_date, time_of_day
+from robust_tracker.data.files.list_cells import Records, Texts
 from robust_tracker.data.files.lists import json_text
 from robust_tracker.data.files.numbers import is_missing
 from robust_tracker.data.files.options import DOUBT, Options, listing
-from robust_tracker.data.files.records import Records, Texts
 from robust_tracker.data.files.trade_figures import CONTRACT, Figures, check_amounts, read_figures
 from robust_tracker.data.files.vocabulary import key
 from robust_tracker.errors import DataError
@@ -29,16 +29,9 @@ _SIDED = [words.BUY, words.SELL, words.REINVESTMENT]
 
 def read_rows(records: Records, options: Options) -> pd.DataFrame:
     """Each row with its figures, why it is `passed` over, and its `fault` if it is a trade."""
-    # Time may head a date or a time of day.
-    dated = [
-        c
-        for c in records.choices.get("date", [])
-        if records.using("date", c).holds("date", looks_like_date).any()
-    ]
-    if dated and not records.holds("date", looks_like_date).any():
-        records = replace(records, columns=records.columns | {"date": dated[0]})
     is_sum = records.holds("id", roles.is_total) | records.holds("asset", roles.is_total)
-    records = _with_own_ids(records.only(~(is_sum & records.holds("date", is_missing))), options)
+    records = records.only(~(is_sum & records.holds("date", is_missing)))
+    records = _with_own_ids(_with_days(records), options)
     if (
         records.header.count(records.title("price")) > 1
         and "price" in records.columns.keys() - options.columns
@@ -118,6 +111,15 @@ def read_rows(records: Records, options: Options) -> pd.DataFrame:
         "moves": is_event & moves_shares,
     }
     return pd.DataFrame(lines)[is_trade | (passed != "")]
+
+
+def _with_days(records: Records) -> Records:
+    """A header such as Exec Time may stand over dates, or only over times of day."""
+    first = records.only(np.arange(len(records.rows))[:200])
+    for column in records.choices.get("date", []):
+        if first.using("date", column).holds("date", looks_like_date).any():
+            return replace(records, columns=records.columns | {"date": column})
+    return records
 
 
 def _is_named(records: Records) -> Flags:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robust_tracker.data.files import roles
+from robust_tracker.data.files.list_cells import Records
 from robust_tracker.data.files.lists import (
     EVERY_ACCOUNT,
     Schema,
@@ -18,7 +19,6 @@ from robust_tracker.data.files.lists import (
     reading,
 )
 from robust_tracker.data.files.options import PASSED_OVER, Options, listing
-from robust_tracker.data.files.records import Records
 from robust_tracker.data.files.sources import note_lookalikes
 from robust_tracker.data.files.trade_rows import FIX, read_rows
 from robust_tracker.errors import DataError, ParameterError
