@@ -25,7 +25,8 @@ def read_flows(
     source: Any, columns: Any, currency: str | None, **given: Any
 ) -> list[tuple[pd.Timestamp, float]]:
     """Each date with its amount. A column Type or Withdrawal may stand for the minus sign."""
-    options, flows = Options(**given, columns=_ROLES.checked(columns)), []
+    options = Options(**given, columns=_ROLES.checked(columns))
+    flows: list[tuple[pd.Timestamp, float]] = []
     with reading(source, _FLOWS, options) as lists:
         for records in lists:
             (dates,) = records.dates(options, "date")

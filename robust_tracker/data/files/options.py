@@ -135,19 +135,6 @@ def spell(option: str, value: str | bool) -> str:
     return f'`{option}="{value}"` / `--{flag} {word}`'
 
 
-@contextlib.contextmanager
-def pointing_to_columns(subject: str, role: str) -> Iterator[None]:
-    """Let each refusal of a list say how to name its columns."""
-    try:
-        yield
-    except DataError as error:
-        error.args = (
-            f"{error} If a column was missed or mistaken, name it as in "
-            f'`columns={{"{role}": "HEADER"}}` / `--{subject}-column {role}=HEADER`.',
-        )
-        raise
-
-
 def check_bytes(size: int, source: str) -> None:
     """Refuse input above `MAX_BYTES`, or so large that the system would end the process."""
     if size > MAX_BYTES:
