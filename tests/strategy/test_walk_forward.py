@@ -126,6 +126,7 @@ def test_its_paper_account_trades_as_its_backtest(tmp_path):
         account.step(date)
     own, expected = account.portfolio(), walk.backtest(market, costs)
     np.testing.assert_allclose(own.held_weights, expected.held_weights[:-1], atol=1e-7)
+    assert list(own.diagnostics["window"]) == list(expected.diagnostics["window"])
     assert account.status().next_rebalance
     assert not [note for note in account.status().notes if "replay" in note]
 
