@@ -134,8 +134,8 @@ class RealRunner(StoredRunner):
 
     def record(self, result: BarResult) -> None:
         if result.orders is not None:
-            result = result._replace(planner=self._planner)
             self._place(self.dates[result.bar], result.orders, self._planner.book.shares)
+            result = result._replace(planner=self._planner)
         else:  # The flow of a missed bar is still to be placed, and so earns no note.
             result = result._replace(planner=replace(result.planner, flow=0.0))
         super().record(result)
