@@ -134,7 +134,6 @@ def read_status(store: Store, history: SeenPrices) -> Status:
             gains, barred = tax.this_year(tax.current_lots(store, history))
         except UnbookableFill as error:
             warnings.append(str(error))
-    percent = stats.iloc[:, 0].get(metrics.MONEY_WEIGHTED_RETURN, math.nan)
     return Status(
         book.date or None,
         float(book.value),
@@ -156,7 +155,7 @@ def read_status(store: Store, history: SeenPrices) -> Status:
         book.is_closed,
         gains,
         barred,
-        None if pd.isna(percent) else percent / 100,
+        _money_weighted(store, history),
     )
 
 
@@ -222,8 +221,7 @@ def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, Beatin
         balances = store.of_book("balances", book)
         rows, returns = balances.iloc[waited:], np.empty(0)
         if len(rows):
-            ledger = from_first_fill(value_ledger(history, balances), waited)
-            returns = ledger.returns()
+            returns = from_first_fill(value_ledger(history, balances), waited).returns()
         index = (levels[1:] / levels[:-1] - 1.0)[: returns.size]
         active.append(returns - index)
         value = rows["value"].iloc[-1] if len(rows) else StoredBook(store, book, history).value
@@ -232,16 +230,24 @@ def _live_stats(store: Store, history: SeenPrices) -> tuple[pd.DataFrame, Beatin
             turnover = rows["turnover"].to_numpy(dtype=float)[1:]
             figures[_LATEST_TE] = active[-1][-1] ** 2
             figures |= metrics.tracking_stats(returns, index, turnover, settings.periods_per_year)
-            if ledger.flows is not None:
-                rate = ledger.money_weighted_return(
-                    pd.DatetimeIndex(rows["date"]), settings.periods_per_year
-                )
-                figures[metrics.MONEY_WEIGHTED_RETURN] = 100 * rate
         table[settings.names[book]] = figures
     # A ruined book ends early.
     shared = min(map(len, active))
     beating_time = BeatingTime.of(active[0][:shared], active[1][:shared], settings.loss)
     return pd.DataFrame(table), beating_time, active[0]
+
+
+def _money_weighted(store: Store, history: SeenPrices) -> float | None:
+    balances = store.of_book("balances", MAIN)
+    waited = first_fill_bar(store, history) - history.settings.first_bar
+    if len(balances) - waited < 2:
+        return None
+    ledger = from_first_fill(value_ledger(history, balances), waited)
+    if ledger.flows is None:
+        return None
+    dates = pd.DatetimeIndex(balances["date"].iloc[waited:])
+    rate = ledger.money_weighted_return(dates, history.settings.periods_per_year)
+    return None if math.isnan(rate) else rate
 
 
 def _against_bound(
