@@ -67,7 +67,9 @@ def note_wide(
     table: Table, names: dict[int, str], fields: dict[str, dict[int, str]], options: Options
 ) -> None:
     """Keep the currency of each asset's price column. `fields` has each asset's columns."""
-    sample = table.grid.block(spread(table.rows, 8), list(names)).to_pylist()
+    rows = spread(table.rows, 8)
+    is_stored = table.grid.numbers(rows, list(names)) is not None
+    sample = [] if is_stored else table.grid.block(rows, list(names)).to_pylist()
     for place, (column, asset) in enumerate(names.items()):
         cells = sample[place :: len(names)]
         signs = [currency_in(cell) for cell in cells if cell.strip("0123456789.e")]

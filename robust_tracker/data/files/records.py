@@ -194,7 +194,7 @@ def _without_tail(records: Records, has_figure: NDArray[np.bool_]) -> Records:
     """
     labels = records.texts("asset")
     plain = records.holds("asset", lambda text: text == text.upper() and len(text.split()) == 1)
-    if not (plain[:1].any() or 2 * plain.sum() > len(plain)):
+    if plain[-1:].all() or not (plain[:1].any() or 2 * plain.sum() > len(plain)):
         return records
 
     def filled(line: int) -> int:

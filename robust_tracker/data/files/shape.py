@@ -19,6 +19,8 @@ from robust_tracker.data.files.vocabulary import DATE_PARTS, key, month_number
 _TOP_ROWS = 30
 # The parts of a date are looked for among this many columns on the left.
 _EDGE_COLUMNS = 50
+# Dates that run across the top may follow this many labels.
+_MOST_LABELS = 12
 _DATE_START = r"^(\d{4}|\d\d?[-/.])"
 
 
@@ -102,7 +104,13 @@ def _is_data(cells: list[str]) -> bool:
 def upright(grid: Grid) -> Grid:
     """Transpose a table whose dates run across the top."""
     filled = np.flatnonzero(grid.lengths > 0)
+    starts = grid.block(filled[:_TOP_ROWS], range(_MOST_LABELS)).to_pylist()
     for position, row in enumerate(filled[:_TOP_ROWS]):
+        # Dates that run across begin early in the row, and hold more than one cell.
+        start = starts[position * _MOST_LABELS : (position + 1) * _MOST_LABELS]
+        is_date = [looks_like_date(cell, numbers=True) for cell in start]
+        if sum(is_date) < 2 and not is_date[-1]:
+            continue
         cells = grid.row(row)
         while cells and not cells[-1]:
             cells.pop()
@@ -121,7 +129,7 @@ def _start_of_dates(cells: list[str]) -> int | None:
     """Where a row turns into dates up to its end, after a few labels at most."""
     if not cells or not looks_like_date(cells[-1], numbers=True):
         return None
-    for first in range(min(len(cells) - 1, 12)):
+    for first in range(min(len(cells) - 1, _MOST_LABELS)):
         dates = cells[first:]
         if not looks_like_date(dates[0], numbers=True):
             continue
@@ -132,8 +140,10 @@ def _start_of_dates(cells: list[str]) -> int | None:
 
 def _with_whole_dates(grid: Grid) -> Grid:
     """Join columns such as Year, Month and Day into one named Date, or drop them beside one."""
-    for row, following in pairwise(np.flatnonzero(grid.lengths > 0)[:_TOP_ROWS]):
-        header = grid.row(row, min(int(grid.lengths[row]), _EDGE_COLUMNS))
+    top = np.flatnonzero(grid.lengths > 0)[:_TOP_ROWS]
+    edges = grid.block(top, range(_EDGE_COLUMNS)).to_numpy(False).reshape(-1, _EDGE_COLUMNS)
+    for edge, (row, following) in zip(edges.tolist(), pairwise(top), strict=False):
+        header = edge[: grid.lengths[row]]
         parts = {DATE_PARTS.get(key(cell)): column for column, cell in enumerate(header)}
         if not {"year", "month"} <= parts.keys():
             continue
