@@ -21,7 +21,6 @@ from robust_tracker.tax.wash_sales import (
     HELD_SINCE,
     LOSS,
     PURCHASE,
-    SALE,
     SHARES,
     SOLD_ON,
     Stock,
@@ -150,7 +149,10 @@ class Lots:
 
     def same_stock(self, symbol: Hashable) -> Sequence[Hashable]:
         """The symbols whose purchase can wash a loss in `symbol`."""
-        return next((group for group in self.tax.same_stock if symbol in group), (symbol,))
+        for group in self.tax.same_stock:
+            if symbol in group:
+                return group
+        return (symbol,)
 
     def add(
         self, symbol: Hashable, lot: Lot, *, elsewhere: bool = False, order: Hashable = None
@@ -274,14 +276,15 @@ class Lots:
 
     def gains_this_year(self) -> float:
         first = dt.date(self.year, 1, 1).toordinal()
-        sold = sum(sale.gain for sale in self._sales.values() if sale.day >= first)
+        sold = sum(sale.gain for sale in self.sales if sale.day >= first)
         return sold + self.capital_gains.get(self.year, 0.0)
 
     def _tables_of(self, symbols: Sequence[Hashable]) -> dict[Hashable, Stock]:
         return {symbol: self.stocks.get(symbol, _EMPTY) for symbol in symbols}
 
     def _change(self, symbol: Hashable, **tables: Floats) -> None:
-        self.stocks[symbol] = self.stocks.get(symbol, _EMPTY)._replace(**tables)
+        old = self.stocks.get(symbol, _EMPTY)
+        self.stocks[symbol] = Stock(*map(tables.get, Stock._fields, old))
         self._last.pop(self.same_stock(symbol)[0], None)
 
     def _reopened(self, stock: Hashable, trade: _Trade) -> _Trade:
@@ -322,14 +325,14 @@ class Lots:
         self, symbol: Hashable, shares: float, price: float, named: Iterable[tuple[int, float]]
     ) -> None:
         held, parts, rounding = self.stocks.get(symbol, _EMPTY).held, [], DUST * shares
-        for day, most in (*named, (None, shares)):
-            rows = self._in_order(held, price, shares if day is None else math.inf)
-            rows = rows if day is None else rows[held[rows, DAY] == day]
-            part, held = take(held, rows, min(most, shares))
+        for day, most in named:
+            rows = self._in_order(held, price)
+            part, held = take(held, rows[held[rows, DAY] == day], min(most, shares))
             parts.append(part)
             shares -= part[:, SHARES].sum()
-            if shares <= rounding:
-                break
+        if shares > rounding:
+            part, held = take(held, self._in_order(held, price, shares), shares)
+            parts.append(part)
         self._change(symbol, held=held)
         self._day_purchases.pop((symbol, False), None)
         sold = np.concatenate(parts)
@@ -344,9 +347,9 @@ class Lots:
     def _keep(self, sale: Sale) -> int:
         """Return the sale's number."""
         oldest = next(iter(self._sales.values()), sale)
-        # Every 400 days, set aside the sales that are before this year and beyond any wash.
-        if oldest.day + 800 < sale.day:
-            old = [*itertools.takewhile(lambda x: x.day + 400 < sale.day, self._sales.values())]
+        # Every 100 days, set aside the sales that are far beyond any wash.
+        if oldest.day + 200 < sale.day:
+            old = [*itertools.takewhile(lambda x: x.day + 100 < sale.day, self._sales.values())]
             self._old_sales += tuple(old)
             self._sales = dict(itertools.islice(self._sales.items(), len(old), None))
         self._sales[self._sale_count] = sale
@@ -355,13 +358,10 @@ class Lots:
 
     def _watch(self, symbol: Hashable, sold: Floats, day: int, price: float, sales: Ints) -> None:
         """Add the pieces that were sold at a loss to the stock's losses."""
-        is_open = is_loss(sold, price) & (sold[:, SHARES] > 0)
-        if is_open.any():
-            new = np.empty((len(sold), SALE + 1))
-            new[:, :SOLD_ON], new[:, SOLD_ON], new[:, SALE] = sold, day, sales
-            new[:, LOSS] = sold[:, COST] - price
-            losses = np.concatenate([self.stocks.get(symbol, _EMPTY).losses, new[is_open]])
-            self._change(symbol, losses=wash_sales.in_matching_order(losses))
+        earlier = self.stocks.get(symbol, _EMPTY).losses
+        losses = wash_sales.with_losses(earlier, sold, day, price, sales)
+        if len(losses) > len(earlier):
+            self._change(symbol, losses=losses)
 
     def _wash(self, stocks: dict[Hashable, Stock]) -> dict[int, Sale]:
         """Apply the wash-sale rule, and return the sales that it changes, as they were."""

@@ -71,22 +71,26 @@ def merged(sold: Floats, price: float, long_before: int) -> tuple[Floats, Ints]:
     all losses. Their sum has their mean cost and their latest `held_since`, so no total changes.
     """
     sums, row_of_piece = np.empty(sold.shape), np.empty(len(sold), np.int64)
-    kinds = 4 * sold[:, DAY] + 2 * (sold[:, HELD_SINCE] < long_before) + is_loss(sold, price)
-    return sums[: _merge(sold, kinds, np.empty(len(sold)), sums, row_of_piece)], row_of_piece
+    count = _merge(sold, price, long_before, np.empty(len(sold)), sums, row_of_piece)
+    return sums[:count], row_of_piece
 
 
 @entry_point
-def _merge(sold: Floats, kinds: Floats, known: Floats, sums: Floats, row_of_piece: Ints) -> int:
+def _merge(
+    sold: Floats, price: float, long_before: int, known: Floats, sums: Floats, row_of_piece: Ints
+) -> int:
     count = 0
     for piece in range(len(sold)):
         row, has_loss = count, sold[piece, DEFERRED] > 0
+        is_long, cost = sold[piece, HELD_SINCE] < long_before, sold[piece, COST]
+        kind = 4 * sold[piece, DAY] + 2 * is_long + (price < cost * (1.0 - _NO_LOSS))
         for other in range(count if has_loss else 0):
-            if known[other] == kinds[piece]:
+            if known[other] == kind:
                 row = other
         row_of_piece[piece] = row
         if row == count:
             _copy(sold, piece, sums, row)
-            known[row] = kinds[piece] if has_loss else -1.0
+            known[row] = kind if has_loss else -1.0
             count += 1
         else:
             sums[row, SHARES] += sold[piece, SHARES]
@@ -97,9 +101,33 @@ def _merge(sold: Floats, kinds: Floats, known: Floats, sums: Floats, row_of_piec
     return count
 
 
+def with_losses(losses: Floats, sold: Floats, day: int, price: float, sales: Ints) -> Floats:
+    """Add the pieces that were sold at a loss. `sales` has the number of each piece's sale."""
+    table = np.empty((len(losses) + len(sold), SALE + 1))
+    count = _add_losses(losses, sold, float(day), float(price), sales, table)
+    return losses if count == len(losses) else in_matching_order(table[:count])
+
+
+@entry_point
+def _add_losses(
+    losses: Floats, sold: Floats, day: float, price: float, sales: Ints, table: Floats
+) -> int:
+    count = len(losses)
+    for row in range(count):
+        _copy(losses, row, table, row)
+    for piece in range(len(sold)):
+        if sold[piece, SHARES] > 0 and price < sold[piece, COST] * (1.0 - _NO_LOSS):
+            _copy(sold, piece, table, count)
+            table[count, SOLD_ON], table[count, SALE] = day, sales[piece]
+            table[count, LOSS] = sold[piece, COST] - price
+            count += 1
+    return count
+
+
 def in_matching_order(losses: Floats) -> Floats:
     """By the day of sale, and on one day the oldest lot first."""
-    return losses[np.lexsort((losses[:, PURCHASE], losses[:, DAY], losses[:, SOLD_ON]))]
+    order = np.lexsort((losses[:, PURCHASE], losses[:, DAY], losses[:, SOLD_ON]))
+    return losses.take(order, axis=0)
 
 
 def wash(stocks: list[Stock], today: int) -> tuple[list[Stock], Floats]:
