@@ -155,6 +155,7 @@ def test_the_commands_take_a_currency(tmp_path, capsys):
     day = table.index[-1].date()
     run(capsys, "paper", "init", account, *source, "--as-of", day, "--venue", "manual")
     assert "local_price" in run(capsys, "paper", "step", account, "--as-of", day).out
-    run(capsys, "paper", "orders", account, "--basket", tmp_path / "basket.csv")
+    with pytest.warns(rt.DataWarning, match="Check each of these contracts"):
+        run(capsys, "paper", "orders", account, "--basket", tmp_path / "basket.csv")
     basket = pd.read_csv(tmp_path / "basket.csv", index_col="Symbol")["Currency"]
     assert basket[["A", "B", "C"]].tolist() == ["GBP", "USD", "EUR"]
