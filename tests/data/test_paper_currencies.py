@@ -1,5 +1,7 @@
 """Paper accounts in several currencies."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -155,7 +157,8 @@ def test_the_commands_take_a_currency(tmp_path, capsys):
     day = table.index[-1].date()
     run(capsys, "paper", "init", account, *source, "--as-of", day, "--venue", "manual")
     assert "local_price" in run(capsys, "paper", "step", account, "--as-of", day).out
-    with pytest.warns(rt.DataWarning, match="Check each of these contracts"):
-        run(capsys, "paper", "orders", account, "--basket", tmp_path / "basket.csv")
+    with warnings.catch_warnings(action="always", category=rt.DataWarning):
+        printed = run(capsys, "paper", "orders", account, "--basket", tmp_path / "basket.csv")
+    assert "Check each of these contracts" in printed.err
     basket = pd.read_csv(tmp_path / "basket.csv", index_col="Symbol")["Currency"]
     assert basket[["A", "B", "C"]].tolist() == ["GBP", "USD", "EUR"]
