@@ -39,7 +39,7 @@ nav:
   - index.md
   - Start: [concepts.md, walkthrough.md]
   - Backtest: [data.md, constituents.md, yahoo.md, quality.md, currencies.md, limits.md, strategies.md, backtesting.md]
-  - Compare: [comparing.md, sweeps.md]
+  - Compare: [comparing.md, studies.md, sweeps.md]
   - Trade: [risk.md, trading.md, broker-files.md, tax.md]
   - Paper trade: [paper-trading.md, real-orders.md]
   - Evidence: [method.md, accuracy.md, speed.md, paper.md, research.md]

@@ -33,7 +33,7 @@ def _table(markets: Any, bases: dict[str, rt.Tracker], etas: Any, starts: int, t
     named = {str(key): bases[key[0]].replace(loss=key[1], eta=key[2]) for key in keys}
     found, lines = rt.study(markets, named, starts=starts, twins=True), []
     for key in keys:
-        plain = f"{(key[0], 'quadratic', etas[0])}, non-robust"
+        plain = f"twin of {(key[0], 'quadratic', etas[0])}"
         to_plain = found.summary(str(key), plain).loc["all", "loss_ratio"]
         lines.append([*key, *_cells(found.summary(str(key)).loc["all"]), f"{to_plain:.3f}"])
     return table([title, *_COLUMNS, "against plain"], lines)

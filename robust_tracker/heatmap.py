@@ -17,6 +17,7 @@ _ROW, _TALLEST_PANEL, _GAP = 44, 440, 100  # pixels
 _MOST_WRITTEN = 14  # rows or columns of a panel whose cells still have room for their values
 # Against the twin: the value at which both are equal, the colours from low to high, and the format.
 _AGAINST_TWIN = {"loss_ratio": (1.0, "RdBu_r", ".3f"), "bt": (0.5, "RdBu", ".0%")}
+_KEYS = {"loss_ratio": "blue: better than its twin", "bt": "a tie with its twin counts as a win"}
 _PERCENT = ("tracking_error", "tracking_difference", "mean_shortfall", "turnover")
 
 
@@ -47,7 +48,9 @@ def heatmap(
     height = min(_ROW * (text[y].nunique() if y else 1), _TALLEST_PANEL)
     figure = _frame(titles, height, value, "in_mcs" in table)
     cells = table.reset_index(drop=True)
-    cells = cells.assign(**_colour_range(cells[value], text["market"], value))
+    # A cell that is its own twin ties in every period, which is no lead.
+    cells["shade"] = cells[value].mask(cells[value] == 1, 0.5) if value == "bt" else cells[value]
+    cells = cells.assign(**_colour_range(cells["shade"], text["market"], value))
     for row, panel in enumerate(panels, 1):
         up = panel[y] if y else pd.Series("", panel.index)
         _draw(figure, row, panel[x], up, cells.loc[panel.index], value)
@@ -81,7 +84,7 @@ def _frame(titles: list[str], panel_height: int, value: str, has_marks: bool) ->
         subplot_titles=list(map(as_text, titles)),
         vertical_spacing=min(_GAP / height, 1),
     )
-    keys = ["blue: better than its twin" if value in _AGAINST_TWIN else "lighter is higher"]
+    keys = [_KEYS.get(value, "lighter is higher")]
     keys += ["● not significantly worse than the best, × no result"] if has_marks else []
     heading = f"{as_text(value)}<br><sup>{'; '.join(keys)}</sup>"
     return figure.update_layout(
@@ -98,13 +101,12 @@ def _draw(
     figure: go.Figure, row: int, across: pd.Series, up: pd.Series, cells: pd.DataFrame, value: str
 ) -> None:
     (columns, x_labels), (lines, y_labels) = across.factorize(), up.factorize()
-    values = np.full((len(y_labels), len(x_labels)), math.nan)
-    values[lines, columns] = cells[value]
-    shades, lowest, highest = values, cells["lowest"].min(), cells["highest"].max()
+    shade, lowest, highest = cells["shade"], cells["lowest"].min(), cells["highest"].max()
     if cells["lowest"].nunique() > 1:  # several markets
-        shades, lowest, highest = values.copy(), 0.0, 1.0
-        spread = (cells["highest"] - cells["lowest"]).replace(0, 1.0)
-        shades[lines, columns] = (cells[value] - cells["lowest"]) / spread
+        shade = (shade - cells["lowest"]) / (cells["highest"] - cells["lowest"]).replace(0, 1.0)
+        lowest, highest = 0.0, 1.0
+    values, shades = np.full((2, len(y_labels), len(x_labels)), math.nan)
+    values[lines, columns], shades[lines, columns] = cells[value], shade
     axis: dict[str, Any] = {"tickmode": "array", "automargin": True, "row": row, "col": 1}
     for update, labels in ((figure.update_xaxes, x_labels), (figure.update_yaxes, y_labels)):
         ticks = [as_text(label, 30) for label in labels]

@@ -16,7 +16,7 @@ Summaries = dict[Pair, pd.DataFrame]
 
 
 def _title(pair: Pair) -> str:
-    return f"{pair.name} against {pair.against}, on the mean {LOSS_NAMES[pair.loss]}"
+    return f"{pair.name} against {pair.rival_in_words}, on the mean {LOSS_NAMES[pair.loss]}"
 
 
 def _number(style: str) -> Any:
@@ -66,7 +66,7 @@ def forest(summaries: Summaries) -> Any:
             x=ratio,
             y=np.arange(len(markets)) + 0.7 * ((place + 0.5) / count - 0.5),
             error_x={"array": high - ratio, "arrayminus": ratio - low, "width": 0},
-            name=as_text(pair.name if pair.against.startswith(pair.name) else _versus(pair), 44),
+            name=as_text(f"{pair.name} over {pair.rival_in_words}", 60),
             mode="markers",
             marker={
                 "color": COLOURS[place % len(COLOURS)],
@@ -88,8 +88,7 @@ def forest(summaries: Summaries) -> Any:
         legend={"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
         xaxis={
             "title": "Loss ratio: below 1 is better",
-            "type": "log" if right / left > 4 else "linear",
-            "range": np.log10([left, right]) if right / left > 4 else [left, right],
+            **_scale(left, right),
             "automargin": True,
         },
         yaxis={
@@ -101,8 +100,13 @@ def forest(summaries: Summaries) -> Any:
     )
 
 
-def _versus(pair: Pair) -> str:
-    return f"{pair.name} / {pair.against}"
+def _scale(left: float, right: float) -> dict[str, Any]:
+    """Over a wide range, half and double lie equally far from 1."""
+    if right / left < 4:
+        return {"type": "linear", "range": [left, right]}
+    ticks = np.outer(10.0 ** np.arange(-6, 7), [1, 2, 5]).ravel()
+    labels = {"tickvals": ticks, "ticktext": [f"{tick:g}" for tick in ticks]}
+    return {"type": "log", "range": np.log10([left, right]), **labels}
 
 
 def notebook_html(verdict: str, summaries: Summaries) -> str:

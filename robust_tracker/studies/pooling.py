@@ -13,7 +13,7 @@ from robust_tracker.analysis.verdicts import counted, crash_note, finding
 from robust_tracker.arrays import Floats
 from robust_tracker.cells.market import CellResult
 
-ALL = "all"
+ALL, TWIN_OF = "all", "twin of "
 CONFIDENCE = 0.95
 
 
@@ -23,6 +23,10 @@ class Pair(NamedTuple):
     name: str
     against: str
     loss: str
+
+    @property
+    def rival_in_words(self) -> str:
+        return "its twin" if self.against == TWIN_OF + self.name else self.against
 
 
 class MarketRuns(NamedTuple):
@@ -94,7 +98,7 @@ def scores_of(markets: Mapping[str, MarketRuns], pair: Pair) -> dict[str, Scores
 def verdict_on(markets: Mapping[str, MarketRuns], pair: Pair) -> str:
     """What the study found on one pair."""
     scores = scores_of(markets, pair)
-    whole, (name, against, loss) = scores.pop(ALL), pair
+    whole, name, against, loss = scores.pop(ALL), pair.name, pair.rival_in_words, pair.loss
     done = {title: each for title, each in scores.items() if each.ratios}
     if not done:
         return f"{name} and {against} have no run that can be compared."
@@ -133,4 +137,4 @@ def _markets_alone(scores: Mapping[str, Scores]) -> str:
         found += [f"{side} on {', '.join(titles)}"] if titles else []
     if not found:
         return ""
-    return f"Market by market, its mean loss was significantly {'; and '.join(found)}."
+    return f"Market by market, it tracked significantly {'; and '.join(found)}."

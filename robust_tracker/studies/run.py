@@ -18,11 +18,9 @@ from robust_tracker.errors import ParameterError, TrackerWarning
 from robust_tracker.export import FilePath
 from robust_tracker.strategy.base import Tracker
 from robust_tracker.strategy.robust import RobustTracker
-from robust_tracker.studies.pooling import ALL, MarketRuns, Pair
+from robust_tracker.studies.pooling import ALL, TWIN_OF, MarketRuns, Pair
 from robust_tracker.studies.result import Study
 from robust_tracker.sweeps.jobs import JobOptions, header_of, name_markets, run_jobs
-
-_TWIN = "non-robust"
 
 
 def study(
@@ -58,7 +56,8 @@ def study(
         or reselection, at least one bar apart. All runs of a market are scored on the periods after
         the last start. With one start, the figures are those of `compare`.
     twins
-        Compare each strategy of the mapping with its own twin instead.
+        Compare each strategy of the mapping with its own twin instead, which is named "twin of"
+        and the strategy's name.
     loss
         The loss on which all are scored. By default, that of the first of each pair.
     trade_from
@@ -129,7 +128,7 @@ def _cells_of(strategy: Any, execution: Execution) -> dict[str, Cell]:
 def _pairs(cells: dict[str, Cell], has_twins: bool, loss: str | None) -> list[Pair]:
     first, *others = cells
     if has_twins:
-        names = [(name, f"{name}, {_TWIN}" if others else _TWIN) for name in cells]
+        names = [(name, TWIN_OF + name if others else "non-robust") for name in cells]
     else:
         names = [(first, other) for other in others]
     if not names or (has_twins and any(twin in cells for _, twin in names)):

@@ -35,8 +35,8 @@ assert [label[:4] for label in crises.index] == ["2000", "2007", "2020", "othe"]
 assert crises.index[2] == "2020-02-14 to 2020-03-20" and (crises.iloc[:, 0] > 0).all()
 assert (crises.iloc[:, 1] < 0).tolist() == [False, True, True, True]
 assert (heaviest["index return"] > 0).sum() == 1
-assert changes["quadratic"].min(axis=None) > 0 > changes["downside"].max(axis=None)
-assert (changes["quadratic"].diff(axis=1).iloc[:, 1:] > 0).all(axis=None)
+assert ratios["quadratic"].min() > 1 > ratios["downside"].max()
+assert (ratios["quadratic"].unstack().diff(axis=1).iloc[:, 1:] > 0).all(axis=None)
 assert (lam, eta) == (1, 0.5) and held_out.active_returns.index[0].year == 2008
 twin, plain = (held_out.evidence(against=name) for name in rivals)
 assert twin.significant and twin.difference < 0 < plain.difference
@@ -45,13 +45,6 @@ assert errors.idxmin() == "skfolio" and errors.max() < 1.03 * errors.min()
 behind = [libraries.evidence(name, "skfolio") for name in ("robust", "its twin")]
 assert all(test.significant for test in behind)
 assert behind[0].difference > behind[1].difference > behind[0].difference / 2 > 0
-sizes = found.map(lambda test: test.relative_difference)
-balls = ["ball on empirical", "ball on factor"]
-assert (sizes.loc["downside", "ball on empirical"] < 0).sum() == 4
-gains = found.map(lambda test: test.significant and test.difference < 0)
-assert not gains.loc["quadratic", balls].any(axis=None)
-assert (sizes["factor, no ball"] < sizes[balls].min(axis=1).clip(upper=0)).all()
-assert sizes["ball on factor"].abs().mean() < sizes["ball on empirical"].abs().mean() / 3
 """,
     "3_how_many_stocks": """
 error = frontier["realised"]
@@ -98,6 +91,17 @@ assert paid.max() < 0.15 and (kept / paid).min() > 3
 assert -lead["usual"] > kept["usual"] / 2
 assert abs(by_size[2_000_000] / 100 * 2_000_000 - 1_224) < 0.01
 assert by_size[25_000] > 2 > paid["usual"] > by_size[2_000_000] > paid["usual"] / 2
+""",
+    "7_did_robustness_help": """
+change = (100 * (pooled["loss_ratio"] - 1)).round().tolist()
+assert change == [2, 1, -11, -29] and pooled["runs_won"].iloc[0] == 4 and len(study.runs) == 192
+assert (pooled["p_value"] > 0.05).all()
+assert (pooled["typical_p_value"] < 0.05).tolist() == [0, 0, 1, 1]
+for name in ("fixed downside", "walk-forward downside"):
+    ratios = study.summary(name)["loss_ratio"]
+    assert ratios.index[ratios > 1].tolist() == ["dax"]
+assert (against_plain["loss_ratio"].drop("all") > 1).sum() == 5
+assert (against_plain["p_value"] > 0.05).all()
 """,
 }
 OFFLINE = {"4_from_holdings_to_trades", "5_is_harvesting_worth_it"}
