@@ -2,7 +2,7 @@
 
 python -m examples.render                   # all of them
 python -m examples.render examples/1*.ipynb
-python -m examples.render --report demo.html  # also the README's picture
+python -m examples.render --report demo.html  # also the report's picture
 """
 
 import argparse
@@ -27,7 +27,8 @@ from plotly.offline import get_plotlyjs
 
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
 FIGURE = "application/vnd.plotly.v1+json"
-README_PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+_STUDY = "7_did_robustness_help"  # Its figure is the README's.
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 _WIDTH, _HEIGHT, _SHARPNESS, _COLOURS = 820, 450, 1.5, 128
 _DRAW = """async ({data, layout}) => {
@@ -100,7 +101,7 @@ def main() -> None:
     """Render the notebooks that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("notebooks", nargs="*", type=Path, default=NOTEBOOKS, help="default: all")
-    parser.add_argument("--report", type=Path, help="the page for the README's picture")
+    parser.add_argument("--report", type=Path, help="the report to take a picture of")
     arguments = parser.parse_args()
     paths = arguments.notebooks
     if missing := [str(path) for path in paths if not path.is_file()]:
@@ -117,11 +118,14 @@ def main() -> None:
         for path, notebook in notebooks.items():
             _freeze(notebook, page)
             nbformat.write(notebook, path)
+            if path.stem == _STUDY:
+                pictures = (each.get("data", {}).get("image/png") for each in outputs_of(notebook))
+                (IMAGES / "study.png").write_bytes(base64.b64decode(next(filter(None, pictures))))
             print(f"{path.name}: {path.stat().st_size / 1000:.0f} KB", file=sys.stderr)
         if arguments.report:
-            page = chromium.new_page(viewport={"width": 1200, "height": 1420})
+            page = chromium.new_page(viewport={"width": 1200, "height": 1260})
             page.goto(arguments.report.resolve().as_uri(), wait_until="networkidle")
-            page.screenshot(path=README_PICTURE)
+            page.screenshot(path=IMAGES / "report.png")
 
 
 if __name__ == "__main__":

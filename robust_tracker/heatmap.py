@@ -92,7 +92,8 @@ def _frame(titles: list[str], panel_height: int, value: str, has_marks: bool) ->
         font={"family": "system-ui, sans-serif"},
         title={"text": heading, "y": 1 - 30 / (height + 170)},
         height=height + 170,
-        margin={"l": 10, "r": 10, "t": 110, "b": 60},
+        margin={"l": 10, "r": 40, "t": 110, "b": 60},
+        modebar={"orientation": "v"},
         showlegend=False,
     )
 

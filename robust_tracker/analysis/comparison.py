@@ -255,8 +255,8 @@ class Comparison:
         - `evidence`: a list with the first strategy's `Evidence` against each of the others.
         - `stats`: by strategy, then by row. `breakdowns`: rows by `direction`, `drawdown` and
           `year`.
-        - `data_quality`: sentences. `events`: a list of `strategy`, `event`, `count` and `first`,
-          for orders not placed, delistings, ruin, and saturated or held decisions.
+        - `data_quality`: sentences. `events`: a list of `strategy`, `event`, `count`, `first` and
+          `assets`, for orders not placed, delistings, ruin, and saturated or held decisions.
         - `notes`: sentences, only if a finished portfolio's dates or costs differ.
         - `tax`: only if the first strategy kept lots. `years` holds its `taxes()` by year, and
           `after_tax` its `after_tax()` by row.

@@ -10,6 +10,7 @@ import pandas as pd
 from robust_tracker import metrics
 from robust_tracker.analysis.breakdowns import DEPTH, group_periods
 from robust_tracker.analysis.comparison import Comparison, bars_of
+from robust_tracker.data.quality import during
 from robust_tracker.data.window import Window
 from robust_tracker.errors import TrackerError
 from robust_tracker.nominal.factor.index_weights import index_composition
@@ -61,6 +62,16 @@ class Review:
     def held(self) -> pd.Index:
         """The assets that were ever held."""
         return self.weights.columns[self.weights.to_numpy().any(axis=0)]
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The rows of `Market.quality` on the run's dates, from its first window to its end."""
+        market, portfolios = self.result.market, self.result.portfolios.values()
+        runs = [each._decisions for each in portfolios if each._decisions is not None]
+        firsts = [
+            run.panel.market.prices.index[run.panel.rows(run.bars[0]).start - 1] for run in runs
+        ]
+        return during(market.quality, market.prices, min([*firsts, self.bars[0]]), self.bars[-1])
 
     @cached_property
     def periods(self) -> pd.DataFrame:

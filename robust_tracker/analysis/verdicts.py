@@ -83,7 +83,7 @@ def finding(
 
 
 def crash_note(losses: PairedLosses, periods: pd.Index, confidence: float) -> str:
-    """Name the most turbulent stretch, if the mean would say something else without it."""
+    """Name the wildest stretch, if it gives most of the mean's ratio or parts the two tests."""
     if len(periods) < FEWEST_PERIODS + NEIGHBOURHOOD:
         return ""
     first = int(np.convolve(losses.levels, np.ones(NEIGHBOURHOOD), "valid").argmax())
@@ -95,7 +95,9 @@ def crash_note(losses: PairedLosses, periods: pd.Index, confidence: float) -> st
     with np.errstate(divide="ignore", invalid="ignore"):
         rest = np.log(without.value)
         is_ruled = abs(np.log(mean.value) - rest) > max(abs(rest), _NOTABLE)
-    if _side(mean, confidence) == _side(without, confidence) and not is_ruled:
+    typical = _side(losses.typical().ratio(confidence), confidence)
+    is_hidden = _side(mean, confidence) != typical == _side(without, confidence)
+    if not (is_ruled or is_hidden):
         return ""
     span = " to ".join(map(label_text, periods[crash][[0, -1]]))
     times = losses.levels[crash].mean() / calm.levels.mean()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from robust_tracker.cli.terminal import notify
 
 if TYPE_CHECKING:
+    from robust_tracker.analysis.review import Review
     from robust_tracker.data.market import Market
     from robust_tracker.strategy.base import Tracker
 
@@ -35,19 +36,20 @@ def note_data_behind(
     _show("About the data", sentences + rest)
 
 
-def backtest_notes(market: "Market", held: Iterable[Hashable]) -> list[str]:
+def backtest_notes(review: "Review", held: Iterable[Hashable]) -> list[str]:
     """The findings that touch a backtest which ever held `held`, and a count of the others."""
     from robust_tracker.data.quality import about_other_prices, name_in_findings, summarise
 
-    others = about_other_prices(market.quality, [*held, name_in_findings(market.index)])
+    findings, index = review.findings, review.result.market.index
+    others = about_other_prices(findings, [*held, name_in_findings(index)])
     rest = _count_rest(int(others.sum()), "assets that no strategy held")
-    return summarise(market.quality[~others]) + rest
+    return summarise(findings[~others]) + rest
 
 
 def _count_rest(count: int, topic: str) -> list[str]:
     sentence = (
         f"Not shown: {count} finding{'s' * (count > 1)} about {topic}. The page that `backtest "
-        "--report FILE` writes sums up all findings, and `market.quality` lists them in Python."
+        "--report FILE` writes sums up a run's findings, and `market.quality` lists all in Python."
     )
     return [sentence] if count else []
 

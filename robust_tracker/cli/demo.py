@@ -1,55 +1,47 @@
-"""The command `demo`: the fund preset beside the paper's tracker and its twin."""
+"""The command `demo`: the paper's tracker beside its twin, and the fund preset."""
 
 import importlib.util
 import shutil
 import textwrap
-from typing import TYPE_CHECKING
 
 import robust_tracker as rt
 from robust_tracker.cli.groups import with_groups
 from robust_tracker.cli.results import OutputOptions, check_destination
 from robust_tracker.cli.terminal import notify, print_json, print_table, progress_bar, say
 
-if TYPE_CHECKING:
-    from robust_tracker.analysis.review import Review
-
 _WIDTH = 100
 _STRATEGIES = {
-    "fund": "ready-made settings (--strategy fund): long only, traded quarterly, with a risk model "
-    "that reads daily returns and was tuned partly on the S&P 500 sample",
-    "robust": "the paper's tracker: long and short, traded weekly. It fits the last 104 weeks, and "
-    "gives extra weight to the weeks that it fits worst, in case they repeat",
-    "non-robust": "the robust tracker's twin: the same without that extra weight, which is "
-    "plain least squares",
+    "robust": "the paper's tracker. Each week it fits the last 104 weeks, long and short, with "
+    "extra weight on the weeks that it fits worst, in case they repeat",
+    "non-robust": "its twin: the same without that extra weight, which is plain least squares",
+    "fund": "ready-made settings for real money: long only, traded quarterly, with a risk model",
 }
 
 
 @with_groups
 def demo(output: OutputOptions) -> None:
-    """Track the S&P 500 with the fund preset, the paper's tracker and its non-robust twin."""
+    """Track the S&P 500 with the paper's tracker, its non-robust twin and the fund preset."""
     check_destination(output.report)
     from robust_tracker.analysis.review import Review
     from robust_tracker.report.summary import as_record
 
     result = _compare(_market(), baselines=output.baselines)
-    reviews = [Review(result, name) for name in dict.fromkeys([*_STRATEGIES, *result.portfolios])]
-    figures = {}
-    with progress_bar("Forecasting") as progress:
-        for done, each in enumerate(reviews, start=1):
-            figures[each.name] = each.figures(forecast=each.name in _STRATEGIES)
-            progress(done, len(reviews))
-    if output.as_json:
-        print_json(as_record(result) | {"tracking": figures})
+    if output.as_json:  # The forecasts take seconds, and only the JSON has them.
+        tracking = {
+            name: Review(result, name).figures(forecast=name in _STRATEGIES)
+            for name in result.portfolios
+        }
+        print_json(as_record(result) | {"tracking": tracking})
     else:
-        _show(reviews)
-    output.write_report(result, "fund")
+        _show(result)
+    output.write_report(result)
     if output.report is None and not output.as_json:
-        _wrapped("\nFor charts, holdings and the data's caveats, add --report demo.html.")
+        _wrapped("For charts, holdings and the data's caveats, add --report demo.html.")
 
 
 def _market() -> "rt.Market":
     if importlib.util.find_spec("skfolio") is not None:
-        return rt.load_sample("sp500").resample("weekly")
+        return rt.load_sample("sp500-funds").resample("weekly")
     notify(
         "The S&P 500 sample needs the extra 'demo' (pip install skfolio), "
         "so this demo uses a simulated market."
@@ -58,7 +50,7 @@ def _market() -> "rt.Market":
 
 
 def _compare(market: "rt.Market", *, baselines: bool) -> "rt.Comparison":
-    """All three may hold every stock of the sample."""
+    """All three may hold every asset of the sample."""
     from robust_tracker.strategy.files import load_preset
 
     paper = rt.RobustTracker()
@@ -72,31 +64,27 @@ def _compare(market: "rt.Market", *, baselines: bool) -> "rt.Comparison":
     return rt.Comparison(portfolios, strategies, result.execution, result.loss)
 
 
-def _show(reviews: list["Review"]) -> None:
+def _show(result: "rt.Comparison") -> None:
     from robust_tracker.data.periods import label_text
     from robust_tracker.report import headline, summary
 
-    fund, result = reviews[0], reviews[0].result
     market, periods = result.market, result.returns.index
     _wrapped(
-        f"{market.name} from {market.prices.shape[1]} stocks: {len(periods):,} weeks out of "
+        f"{market.name} from {market.prices.shape[1]} assets: {len(periods):,} weeks out of "
         f"sample, {label_text(periods[0])} to {label_text(periods[-1])}, without costs."
     )
     say()
-    table = headline.side_by_side(reviews, _STRATEGIES).drop("Costs, a year")
+    table = headline.statistics(result, [*headline.TRACKING, *headline.STANDARD])
     lead_note = summary.lead_note(market)
-    print_table(table.rename(index={table.index[-1]: table.index[-1] + " *" * bool(lead_note)}))
+    table = table.rename(index={table.index[-1]: table.index[-1] + " *" * bool(lead_note)})
+    print_table(table[list(dict.fromkeys([*_STRATEGIES, *table]))])
     if lead_note:
-        _wrapped(f"{lead_note} The lead is not skill.", "* ")
+        _wrapped(lead_note, "* ")
+    _wrapped(f"\nDid robustness help? {result.evidence().verdict}")
     say()
     for name, meaning in _STRATEGIES.items():
         _wrapped(meaning, name.ljust(12))
-    _wrapped(f"\n{headline.MEASURES} {headline.next_quarter(fund)}")
-    for question, pair in (
-        ("Did the fund settings help?", ("fund", "robust")),
-        ("Did robustness alone help?", ("robust", "non-robust")),
-    ):
-        _wrapped(f"\n{question} {result.evidence(*pair).verdict}")
+    _wrapped(f"\n{headline.TE_AND_BT} For robust the rival is its twin; for the others, robust.")
 
 
 def _wrapped(text: str, label: str = "") -> None:

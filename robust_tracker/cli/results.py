@@ -97,7 +97,7 @@ def show_comparison(result: "Comparison", *, as_json: bool) -> None:
     for verdict in summary.verdicts(review, pairs):
         _paragraph(verdict, "- " if len(pairs) > 1 else "")
     held = {asset for name in result.portfolios for asset in Review(result, name).held}
-    _bullets("About the data", backtest_notes(result.market, held))
+    _bullets("About the data", backtest_notes(review, held))
 
 
 def _bullets(heading: str, sentences: list[str]) -> None:

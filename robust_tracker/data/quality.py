@@ -54,6 +54,7 @@ _HEADINGS = {
 # Caveats that change how a backtest reads, or record routine tidying, but not today's decision.
 _NOT_ABOUT_TODAY = (
     "survivors",
+    "funds",
     "undated score",
     "steady lead",
     "price index",
@@ -130,6 +131,25 @@ def about_other_prices(table: pd.DataFrame, assets: Iterable[Hashable]) -> pd.Se
     return of_prices & table["asset"].notna() & ~table["asset"].isin(list(assets))
 
 
+def during(table: pd.DataFrame, prices: pd.DataFrame, start: Any, end: Any) -> pd.DataFrame:
+    """The findings about the bars from `start` to `end`, and those without a date."""
+    dates = table["date"]
+    # What was dropped beyond the market's ends concerns a run that reaches those ends.
+    is_earlier = (dates < start).fillna(False).astype(bool) & (start > prices.index[0])
+    is_later = (dates > end).fillna(False).astype(bool) & (end < prices.index[-1])
+    for row in table[is_earlier].itertuples():
+        if row.asset is None:
+            is_earlier[row.Index] = row.Index not in table.attrs.get(_LASTING, ())
+        elif row.asset in prices:
+            is_earlier[row.Index] = not _lasts_until(row.kind, prices[row.asset], row.date, start)
+    return table[~is_earlier & ~is_later]
+
+
+def _lasts_until(kind: str, prices: pd.Series, date: Any, until: Any) -> bool:
+    """Gaps and stale prices are dated by their first bar."""
+    return kind in ("gap", "stale price") and prices.loc[date:until].nunique(dropna=False) == 1
+
+
 def bearing_on(
     table: pd.DataFrame, prices: pd.DataFrame, start: Any, *, lacks_weights: bool
 ) -> NDArray[np.bool_]:
@@ -147,10 +167,7 @@ def bearing_on(
             return False
         if pd.isna(date) or date >= start or label in table.attrs.get(_LASTING, ()):
             return True
-        # These are dated by their first bar, and may last into the window.
-        if kind in ("gap", "stale price"):
-            return prices[asset].loc[date:start].nunique(dropna=False) == 1
-        return False
+        return asset in prices and _lasts_until(kind, prices[asset], date, start)
 
     return np.array([bears(*row[:4]) for row in table.itertuples()], dtype=bool)
 

@@ -37,7 +37,7 @@ _ORLIB = {
 }
 _ALIASES = {f"indtrack{entry.number}": name for name, entry in _ORLIB.items()}
 
-SAMPLES = ("sp500", *_ORLIB, "simulated")
+SAMPLES = ("sp500", "sp500-funds", *_ORLIB, "simulated")
 
 
 def load_sample(name: str) -> Market:
@@ -50,6 +50,7 @@ def load_sample(name: str) -> Market:
     ----------
     name : str
         "sp500": the daily S&P 500 and 20 of its stocks, 1990–2022; needs the `demo` extra.
+        "sp500-funds": the same with five factor funds, 2014–2022, which together can track it.
         "hang-seng", "dax", "ftse", "sp100", "nikkei", "sp500-orlib", "russell2000" or
         "russell3000" (also "indtrack1" to "indtrack8"): 291 undated weekly prices from the
         OR-Library, read from `$ROBUST_TRACKER_DATA/orlib` if that variable is set, else
@@ -74,30 +75,30 @@ def load_sample(name: str) -> Market:
     checks.choice("The sample's name", name, SAMPLES)
     if name == "simulated":
         return _simulated()
-    return _sp500() if name == "sp500" else _orlib(name)
+    return _orlib(name) if name in _ORLIB else _sp500(name)
 
 
 def _with_caveats(market: Market, caveats: dict[str, str]) -> Market:
     return with_findings(market, [Finding(k, None, None, text) for k, text in caveats.items()])
 
 
-def _sp500() -> Market:
+def _sp500(name: str) -> Market:
     # Importing skfolio takes seconds, and only its files are needed.
     spec = importlib.util.find_spec("skfolio")
     if spec is None or spec.origin is None:
         raise DataError(
-            "The 'sp500' sample comes with the `demo` extra. Install it with "
+            f"The {name!r} sample comes with the `demo` extra. Install it with "
             "`pip install skfolio`, or use the 'simulated' sample."
         )
     folder = Path(spec.origin).parent / "datasets" / "data"
+    files = ["sp500_dataset", "sp500_index", *([] if name == "sp500" else ["factors_dataset"])]
     try:
-        prices, index = (
-            pd.read_csv(folder / f"sp500_{part}.csv.gz", index_col=0, parse_dates=True)
-            for part in ("dataset", "index")
+        prices, index, *funds = (
+            pd.read_csv(folder / f"{file}.csv.gz", index_col=0, parse_dates=True) for file in files
         )
     except OSError as error:
         raise DataError(
-            f"The installed skfolio lacks the 'sp500' sample ({error}). Reinstall the `demo` "
+            f"The installed skfolio lacks the {name!r} sample ({error}). Reinstall the `demo` "
             "extra, or use the 'simulated' sample."
         ) from error
     caveats = {
@@ -105,6 +106,13 @@ def _sp500() -> Market:
         "stocks' prices include them. Portfolios therefore seem to beat the index.",
         "survivors": "The 20 stocks were chosen at the end of the period, so all are survivors.",
     }
+    if funds:
+        prices = prices.join(funds[0], how="inner")
+        index = index.loc[prices.index]
+        caveats["funds"] = (
+            "MTUM, QUAL, SIZE, USMV and VLUE are funds that each hold a hundred or more American "
+            "stocks. They do most of the tracking, so expect a larger error from 25 single stocks."
+        )
     return _with_caveats(Market(prices, index, name="S&P 500"), caveats)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import vectorbt as vbt
 from vectorbt.portfolio.enums import log_dt
-from vectorbt.utils.config import Config
+from vectorbt.utils.config import Config, merge_dicts
 
 from robust_tracker.book.ledger import Ledger
 from robust_tracker.book.sizing import REASONS, TRADED
@@ -263,13 +263,22 @@ class TrackerPortfolio(TrackingPortfolio):
     @property
     def plots_defaults(self) -> dict[str, Any]:
         shown = ["cum_returns", "active_returns", "underwater"]
-        return builder_defaults("portfolio", "plots", **self._settings) | {"subplots": shown}
+        # Upright in the margin, the toolbar covers no legend.
+        layout = {"modebar": {"orientation": "v"}, "margin": {"r": 45}}
+        own = {"subplots": shown, "layout_kwargs": layout}
+        return merge_dicts(builder_defaults("portfolio", "plots", **self._settings), own)
 
     def plot_active_returns(self, benchmark_rets: Any = None, **kwargs: Any) -> Any:
         """Plot the portfolio's growth relative to the index's, or to that of `benchmark_rets`."""
         benchmark = self._benchmark_from_entry(None, benchmark_rets)
         growth = (1 + self.returns()).cumprod() / (1 + benchmark).cumprod()
-        return (growth - 1).rename("Against the index").vbt.plot(**kwargs)
+        style = merge_dicts({"trace_kwargs": {"line": {"color": "#0072b2"}}}, kwargs)
+        return (growth - 1).rename("Against the index").vbt.plot(**style)
+
+    def plot_underwater(self, *args: Any, **kwargs: Any) -> Any:
+        """Plot the drawdown. vectorbt's own ticks would have six decimals."""
+        figure = super().plot_underwater(*args, **kwargs)
+        return figure.update_yaxes(tickformat=".1~%", selector={"tickformat": "%"})
 
     def plot_allocation(self, top: int = 12, add_trace_kwargs: Any = None, fig: Any = None) -> Any:
         """Plot the weights over time as stacked areas, with a mark above each bar that has trades.

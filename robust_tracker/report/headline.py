@@ -1,11 +1,14 @@
 """What a reader wants first, as text: how closely it tracked, as expected or not, at what cost."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
+from robust_tracker import metrics
+from robust_tracker.analysis.breakdowns import BT_LABELS
+from robust_tracker.analysis.comparison import Comparison
 from robust_tracker.analysis.review import SELECTION, Review
 from robust_tracker.analysis.verdicts import counted
 from robust_tracker.data.periods import label_text
@@ -16,6 +19,25 @@ MEASURES = (
     "The active return is the portfolio's return minus the index's. Tracking error is its "
     "annualised standard deviation. RMS tracking error is its root mean square, which also counts "
     "a steady lead or lag. The forecasts are of the RMS error."
+)
+TE_AND_BT = (
+    "TE is a period's squared gap to the index's return, and the tracking error is that gap's "
+    "annual standard deviation. BT, the beating time, is the share of periods with a loss no "
+    "higher than the rival's."
+)
+# Rows of a comparison's statistics: the label to show, the row, and its format.
+TRACKING = (
+    ("Tracking error, a year", metrics.TRACKING_ERROR, "{:,.2f}%"),
+    ("TE, mean", metrics.ETE, "{:.3e}"),
+    ("BT", BT_LABELS[0], "{:.1f}%"),
+)
+STANDARD = (
+    ("Return, a year", "Annual Return [%]", "{:z,.2f}%"),
+    ("Volatility, a year", "Annual Volatility [%]", "{:,.2f}%"),
+    ("Sharpe ratio", "Sharpe Ratio", "{:z,.2f}"),
+    ("Deepest drawdown", "Max Drawdown [%]", "{:,.1f}%"),
+    ("Turnover, a year", metrics.TURNOVER, "{:,.0f}%"),
+    ("Return against the index, a year", metrics.TRACKING_DIFFERENCE, "{:+z,.2f}%"),
 )
 # Each figure's label and format.
 _FIGURES = {
@@ -49,6 +71,16 @@ def _text(key: str, value: float) -> str:
 
 def _texts(review: Review, *, forecast: bool = True) -> dict[str, str]:
     return {key: _text(key, x) for key, x in review.figures(forecast=forecast).items()}
+
+
+def statistics(result: Comparison, rows: Sequence[tuple[str, str, str]]) -> pd.DataFrame:
+    """Some of a comparison's statistics as text, with a column for each strategy."""
+    stats = result.stats()
+    texts = {
+        label: stats.loc[row].map(style.format).where(stats.loc[row].notna(), "–")
+        for label, row, style in rows
+    }
+    return pd.DataFrame(texts).T
 
 
 def side_by_side(reviews: list[Review], forecast: Collection[str] = ()) -> pd.DataFrame:

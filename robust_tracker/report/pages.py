@@ -73,6 +73,8 @@ def report_html(
     names = list(context["stats"].columns)
     if context["has_periods"]:
         context |= {
+            "te_and_bt": headline.statistics(result, headline.TRACKING).iloc[:, :2],
+            "te_and_bt_note": headline.TE_AND_BT,
             "tiles": headline.tiles(review),
             "next_quarter": headline.next_quarter(review),
             "measures": headline.MEASURES,

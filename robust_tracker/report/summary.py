@@ -21,6 +21,7 @@ from robust_tracker.book import sizing
 from robust_tracker.book.sizing import REASONS
 from robust_tracker.data.market import Market
 from robust_tracker.data.periods import label_text
+from robust_tracker.data.quality import summarise
 from robust_tracker.errors import ParameterError
 from robust_tracker.report.tax import tax_record
 from robust_tracker.strategy.base import Tracker
@@ -28,6 +29,7 @@ from robust_tracker.strategy.baselines import BuyAndHold
 from robust_tracker.strategy.files import plain, to_settings
 
 _PACKAGES = ("numpy", "pandas", "scipy", "numba", "vectorbt", "arch")
+_NAMED = 5  # assets in one note
 _LEAD_CAUSES = {
     "price index": "the prices include dividends that the index leaves out",
     "survivors": "the assets are those that survived",
@@ -84,7 +86,8 @@ def _events(result: Comparison) -> list[dict[str, Any]]:
     """How often each thing happened that was not a plain trade, and when it first did."""
     rows = []
     for name, portfolio in result.portfolios.items():
-        dates = dict(list(portfolio.events.groupby("event", sort=False)["date"]))
+        by_event = portfolio.events.groupby("event", sort=False)
+        dates, assets = dict(list(by_event["date"])), by_event["asset"].unique()
         decisions = portfolio.diagnostics
         for status in ("saturated", "held") if len(decisions) else ():
             dates[status] = decisions.index[decisions["status"] == status].to_series()
@@ -94,6 +97,7 @@ def _events(result: Comparison) -> list[dict[str, Any]]:
             dates["ruined"] = pd.Series([portfolio.ruined_at])
         rows += [
             {"strategy": name, "event": str(event), "count": len(when), "first": when.iloc[0]}
+            | {"assets": list(assets.get(event, ()))}
             for event, when in dates.items()
             if len(when)
         ]
@@ -106,15 +110,20 @@ def event_notes(result: Comparison) -> list[str]:
     for row in _events(result):
         event, when = row["event"], label_text(row["first"])
         often = f"at {when}" if row["count"] == 1 else f"{row['count']:,} times, first at {when}"
-        notes.append(f"{row['strategy']}: {_EVENT_NOTES.get(event, event)}. This happened {often}.")
+        names, more = ", ".join(map(str, row["assets"][:_NAMED])), len(row["assets"]) - _NAMED
+        which = (f", to {names}" if names else "") + (f" and {more} more" if more > 0 else "")
+        what = _EVENT_NOTES.get(event, event)
+        notes.append(f"{row['strategy']}: {what}. This happened {often}{which}.")
     return notes
 
 
 def data_notes(review: Review) -> list[str]:
-    """The data's findings, with those on the assets that were held first."""
+    """The findings on the run's dates, with those on the assets that were held first."""
     market = review.result.market
     # Where every asset was held, saying so of each finding would tell nothing.
-    return market.quality_summary(review.held if len(review.held) < market.prices.shape[1] else ())
+    return summarise(
+        review.findings, review.held if len(review.held) < market.prices.shape[1] else ()
+    )
 
 
 def lead_note(market: Market) -> str:

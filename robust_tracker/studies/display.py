@@ -83,7 +83,8 @@ def forest(summaries: Summaries) -> Any:
         template="simple_white",
         font={"family": "system-ui, sans-serif", "color": INK},
         height=130 + len(markets) * (20 + 12 * count),
-        margin={"l": 10, "r": 20, "t": 30, "b": 10},
+        margin={"l": 10, "r": 40, "t": 30, "b": 10},
+        modebar={"orientation": "v"},
         showlegend=True,
         legend={"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
         xaxis={

@@ -22,14 +22,15 @@ def test_it_fits_one_screen_and_admits_that_robust_is_worse(capsys, tmp_path, mo
     lines, text = printed.out.splitlines(), " ".join(printed.out.split())
     assert len(lines) <= 30
     assert max(map(len, lines)) <= 100
-    assert lines[2].split() == ["fund", "robust", "non-robust"]
-    assert re.fullmatch(r"Tracking error, a year +\S+ +5.94% +5.90%", lines[3])
+    assert lines[2].split() == ["robust", "non-robust", "fund"]
+    assert re.fullmatch(r"Tracking error, a year +1.86% +1.86% +\S+", lines[3])
+    assert [line[:8].strip() for line in lines[4:6]] == ["TE, mean", "BT"]
     assert re.search(r"Return against the index.* \* .*\n\* .*dividends", printed.out)
-    verdict = "robust had a 1.3% higher mean squared active return than non-robust"
+    verdict = "robust had a 0.8% higher mean squared active return than non-robust"
     page = (tmp_path / "demo.html").read_text(encoding="utf-8")
     assert verdict in text
-    assert verdict in page
-    assert "<h1>S&amp;P 500: fund</h1>" in page
+    assert page.index(verdict) < page.index("Forecast RMS error")
+    assert "<h1>S&amp;P 500: robust</h1>" in page
     assert "demo.html" in printed.err
 
 

@@ -107,3 +107,10 @@ print({"vectorbt", "numba", "yfinance", "pooch", "skfolio", "openpyxl"} & set(sy
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout == "set()\n", result.stderr
+
+
+def test_the_sample_with_funds_adds_to_the_plain_one():
+    plain, market = load_sample("sp500"), load_sample("sp500-funds")
+    assert market.prices.iloc[:, :20].equals(plain.prices.loc["2014":])
+    assert list(market.prices.columns[20:]) == ["MTUM", "QUAL", "SIZE", "USMV", "VLUE"]
+    assert {"price index", "survivors", "funds"} <= set(market.quality["kind"])

@@ -80,3 +80,14 @@ def test_a_report_of_one_period_opens_cleanly(browser, hostile, tmp_path):
     assert page.locator("#growth .scatterlayer .js-line").count() == 5
     assert "needs 5 periods" in page.locator("#tracking_error").inner_text()
     assert trouble == []
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_verdict_comes_first_and_no_toolbar_covers_a_chart(browser, hostile, tmp_path, width):
+    page, _ = visit(browser, hostile, tmp_path / "report.html", width)
+    verdict = page.locator("#verdict")
+    assert verdict.locator(".verdict").bounding_box()["y"] < 900
+    assert {"TE, mean", "BT"} <= set(verdict.locator("tbody th").all_text_contents())
+    for chart in IN_REPORT:
+        bar = page.locator(f"#{chart} .modebar").bounding_box()
+        assert bar["y"] + bar["height"] <= page.locator(f"#{chart} .chart").bounding_box()["y"] + 1

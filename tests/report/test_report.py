@@ -18,6 +18,7 @@ from robust_tracker.report.plots import CHARTS
 from robust_tracker.report.summary import TABLES
 from robust_tracker.strategy.files import from_settings
 from tests.analysis.markets import HOSTILE, Only, cut_short, named_market
+from tests.markets import untidy_market
 
 
 def test_the_pages_settings_repeat_the_run(hostile):
@@ -161,3 +162,23 @@ def test_ruin_is_the_first_thing_said():
 def test_a_notebooks_display_does_not_wait_for_the_forecast(hostile, monkeypatch):
     monkeypatch.setattr(rt.TrackerPortfolio, "forecast", property(lambda _: pytest.fail("slow")))
     assert "Annual Tracking Error" in hostile._repr_html_()
+
+
+def test_notes_name_their_stock_and_keep_to_the_runs_dates():
+    market, strategy = untidy_market(), rt.EqualWeight(20)
+    prices = market.prices.copy()
+    prices.iloc[30:34, 5], prices.iloc[45:54, 6] = np.nan, prices.iloc[45, 6]
+    market = rt.Market(prices, market.index)
+    whole = rt.compare(market, strategy).to_html()
+    late = rt.compare(market, strategy, trade_from=prices.index[70]).to_html()
+    assert "start later than the index&#39;s: A0" in whole
+    assert "start later than" not in late
+    assert "stays unchanged for 5 bars or more: A6" in late  # It lasts into the first window.
+    assert re.search(r"closed as delisted\. This happened at [\d-]+, to A1\.", late)
+
+
+def test_a_portfolios_plot_has_short_ticks_and_a_colour_for_each_line():
+    figure = rt.EqualWeight(20).backtest(untidy_market()).plot()
+    colours = [trace.line.color for trace in figure.data if trace.showlegend]
+    assert len(set(colours) - {None}) == len(colours) == 4
+    assert figure.layout.yaxis3.tickformat == ".1~%"

@@ -5,6 +5,7 @@ function draw(isPaper) {
   for (const element of document.querySelectorAll(".chart")) {
     const { data, layout } = JSON.parse(element.nextElementSibling.textContent);
     Plotly.purge(element);
+    layout.modebar = { orientation: "h" };
     if (isTouch) layout.dragmode = false;
     if (isPaper) layout.width = element.clientWidth;
     element.style.height = `${layout.height}px`;
