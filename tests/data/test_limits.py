@@ -104,6 +104,7 @@ def test_a_calendar_that_has_run_out_says_so():
 
 def test_a_changed_yfinance_is_named_without_retries(yahoo, monkeypatch):
     monkeypatch.delattr("yfinance.data.YfData")
+    monkeypatch.delattr("yfinance.Ticker")
     monkeypatch.delattr("yfinance.cache.get_cookie_cache")
     with pytest.raises(rt.DataError, match="installed yfinance cannot be used"):
         rt.download_market("AAA", "IDX", start="2024")

@@ -14,7 +14,7 @@ from robust_tracker import checks
 from robust_tracker.data.periods import date_argument, label_text
 from robust_tracker.data.yahoo import cache as yahoo_cache
 from robust_tracker.data.yahoo.bars import History
-from robust_tracker.data.yahoo.chart import Chart, NoPrices, Refusal, request_chart
+from robust_tracker.data.yahoo.chart import CHANGED, Chart, NoPrices, Refusal, request_chart
 from robust_tracker.data.yahoo.repair import NOT_REPAIRED, read_history
 from robust_tracker.errors import DataError, ParameterError
 
@@ -185,8 +185,7 @@ class Download:
                     f"Yahoo has no prices for {symbol} since {label_text(self.first)} ({error}). "
                     "Check its spelling and exchange suffix, as in BMW.DE; it may also be delisted."
                 ) from error
-            except (ImportError, AttributeError, TypeError) as error:
-                # Waiting does not help where a private part of yfinance has changed.
+            except CHANGED as error:  # Its public interface has changed too, so no wait helps.
                 raise DataError(
                     f"The installed yfinance cannot be used ({type(error).__name__}: {error}). "
                     "Upgrade robust-tracker, or run: pip install 'yfinance==1.9.*'"
