@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, cast
 
-COMMIT = "a8ea2e0"  # 0.2.0
+COMMIT = "964a726"  # 0.3.0
 THIS_TREE = Path(__file__).resolve().parents[1]
 
 _SERVER = """

@@ -27,7 +27,7 @@ from robust_tracker.arrays import Floats
 
 SCENARIOS, ASSETS, DAYS = 5_000_000, 500, 20 * 252
 # The limits: start-up over the release's; memory over the prices; cost at ten times the size.
-COLD, WARM, MEMORY, GROWTH = 1.25, 1.25, 8, 15
+COLD, WARM, MEMORY, GROWTH = 0.8, 1.1, 8, 15
 STAGES = {
     "estimating the index's composition": "_composition",
     "shrinking the second moments": "_model",

@@ -105,6 +105,19 @@ def test_without_compilation_the_numbers_are_the_same():
 
 
 @pytest.mark.slow
+def test_the_solver_gives_the_same_numbers_on_a_numba_that_was_not_tried(tmp_path):
+    """The whole solver is compiled the plain way, into a cache of its own."""
+    code = "from robust_tracker.core.jit import linking; linking.TESTED = ()" + FINAL_VALUES
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, json.dumps(SETTINGS[:2])],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+    )
+    market, costs = random_market(bars=45), rt.Execution(fees=0.001)
+    runs = [rt.RobustTracker(40, **x).backtest(market, costs) for x in SETTINGS[:2]]
+    assert json.loads(printed) == pytest.approx([run.final_value() for run in runs], rel=1e-10)
+
+
+@pytest.mark.slow
 def test_both_of_vectorbts_engines_give_the_same_numbers(monkeypatch):
     pytest.importorskip("vectorbt_rust")
     costs, runs = rt.Execution(fees=0.001, slippage=0.002, fixed_fees=1.0), []

@@ -21,7 +21,7 @@ from numba.core import event
 from numba.extending import is_jitted
 
 from robust_tracker.core.jit import waiting
-from robust_tracker.core.jit.linking import has_hooks, linked_only
+from robust_tracker.core.jit.linking import QuickCompiler, has_hooks, linked_only
 from robust_tracker.errors import TrackerWarning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -94,7 +94,7 @@ def _entry_point(function: Function, **options: Any) -> Function:
         return _interpreted(function)
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
     if has_hooks():
-        options["no_cfunc_wrapper"] = True
+        options |= {"no_cfunc_wrapper": True, "pipeline_class": QuickCompiler}
     compile_lazily = numba.njit(cache=True, nogil=True, **options)
     try:
         compiled = compile_lazily(function)

@@ -5,6 +5,7 @@ That is slow, and the compiling process then runs other machine code than the ca
 rounds differently.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +16,15 @@ TESTED = ((0, 68),)
 
 _HOOKS = {
     (codegen, "JITCodeLibrary"): (
+        "_optimize_functions",
         "_optimize_final_module",
         "_get_module_for_linking",
         "_ensure_finalized",
+        "_verify_declare_only_symbols",
+        "add_linking_library",
     ),
     (compiler, "Compiler"): ("define_pipelines",),
+    (compiler, "Flags"): ("values", "options"),
     (dispatcher, "Dispatcher"): ("get_call_template",),
 }
 
@@ -42,19 +47,69 @@ def _with_linkage(module: Any, linkage: str) -> Any:
 
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
 _Compiler: Any = getattr(compiler, "Compiler", object)
+_Flags: Any = getattr(compiler, "Flags", object)
+
+
+class _QuickFlags(_Flags):
+    """numba hashes and compares its flags, option by option, at each array access it compiles."""
+
+    def values(self) -> dict[str, Any]:
+        return _default_flags() | self._values
+
+    def __hash__(self) -> int:
+        return _flags_hash()
+
+
+@functools.cache
+def _default_flags() -> dict[str, Any]:
+    return _Flags().values()
+
+
+@functools.cache
+def _flags_hash() -> int:
+    """numba's hash is that of the options' names, and so the same for all flags."""
+    return hash(_Flags())
+
+
+class QuickCompiler(_Compiler):
+    """numba's usual compiler, with those flags."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.state.flags = _QuickFlags(self.state.flags)
 
 
 class _LinkedOnly(_Library):
+    """One kernel's code, as it was lowered. Its callees join it only in an entry point."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.callees: dict[Any, None] = {}  # in order, with those that they call
+
+    def add_linking_library(self, library: Any) -> None:
+        library._ensure_finalized()
+        self.callees |= {library: None} | getattr(library, "callees", {})
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
-        self.linkable = _with_linkage(self._final_module.clone(), "linkonce_odr")
+        self.own = _with_linkage(self._final_module.clone(), "weak_odr")
         _with_linkage(self._final_module, "available_externally")
+
+    def _verify_declare_only_symbols(self) -> None:
+        """The entry point's library checks that no callee is missing."""
 
     def _get_module_for_linking(self) -> Any:
         self._ensure_finalized()
-        return self.linkable
+        whole = self.own.clone()
+        for callee in self.callees:
+            is_ours = isinstance(callee, _LinkedOnly)
+            whole.link_in(callee.own if is_ours else callee._get_module_for_linking(), True)
+        return _with_linkage(whole, "linkonce_odr")
 
 
-class _LinkedOnlyCompiler(_Compiler):
+class _LinkedOnlyCompiler(QuickCompiler):
     def define_pipelines(self) -> Any:
         self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "kernel")
         return super().define_pipelines()

@@ -37,6 +37,7 @@ from robust_tracker.core.solver.objective import (
     EXCESS,
     FACTOR,
     LOSS,
+    MANY_ASSETS,
     RESPONSE,
     SCORE,
     SLOPE,
@@ -124,7 +125,7 @@ def solve_by_continuation(
     problem = new_problem(gaps, probabilities, region, settings, feasible)
     objective, duals, scenarios = problem.objective, problem.duals, probabilities.size
     combine(objective.shortfall, problem.weights, gaps)
-    robust = settings.eta > 0.0
+    robust, is_large = settings.eta > 0.0, gaps.shape[0] >= MANY_ASSETS
     barriers = np.empty(scenarios if robust else 0)
     smoothing = Smoothing(barriers, 0.0)
     guess_multipliers(problem, _widened(problem, settings, 1.0))
@@ -141,14 +142,16 @@ def solve_by_continuation(
         for t in range(barriers.size):
             barriers[t] = barrier / max(probabilities[t], 1e-9 / scenarios)
         # The last stage's Hessian predicts the next solution better than a new one.
-        solved = newton(problem, staged, smoothing, 0.05 * barrier, 200, robust and eps == width)
+        solved = newton(
+            problem, is_large, staged, smoothing, 0.05 * barrier, 200, robust and eps == width
+        )
         width = eps if solved else math.nan
         if solved or retreats == _RETREATS or level < 1e-6:
             level *= shrink
         else:  # The iterates are stuck at the barrier: go back, and shrink it more gently.
             level, shrink, retreats = 3.0 * level, 0.3, retreats + 1
     if not robust:
-        solved = newton(problem, settings, smoothing, 0.0, 200, False)
+        solved = newton(problem, is_large, settings, smoothing, 0.0, 200, False)
         return outcome(problem, conclude(problem, settings, OPTIMAL if solved else NOT_CONVERGED))
     status, enough, scale = NOT_CONVERGED, 3e-19, duals[VALUE]
     for attempt in range(_PROXIMAL_ROUNDS):
@@ -157,7 +160,7 @@ def solve_by_continuation(
         for t in range(scenarios):
             barriers[t] = pull * max(objective.density[t], 1e-30)
         smoothing = Smoothing(barriers, pull)
-        if not newton(problem, settings, smoothing, enough * scale, 50, False):
+        if not newton(problem, is_large, settings, smoothing, enough * scale, 50, False):
             status, enough = NOT_CONVERGED, 30.0 * enough  # Rounding hides steps this small.
             continue
         status = SATURATED if _take_last_step(problem, settings, smoothing) else OPTIMAL

@@ -21,6 +21,7 @@ from robust_tracker.core.solver.newton import (
     BETA,
     RESIDUAL,
     VALUE,
+    Large,
     Problem,
     newton,
 )
@@ -111,6 +112,7 @@ def _solve_once(
     probabilities: Floats,
     region: Region,
     settings: Settings,
+    is_large: Large,
     start: Floats,
     is_warm: bool,
 ) -> Outcome:
@@ -121,10 +123,14 @@ def _solve_once(
     if not is_warm and settings.eta > 0.0:
         non_robust = Settings(settings.loss, settings.eps, settings.lam, 0.0)
         guess_multipliers(problem, non_robust)
-        newton(problem, non_robust, None, 0.0, 2 if settings.loss == QUADRATIC else 20, False)
+        newton(
+            problem, is_large, non_robust, None, 0.0, 2 if settings.loss == QUADRATIC else 20, False
+        )
     status = EXACT
     if guess_multipliers(problem, settings) > problem.zero_loss or region.penalty > 0.0:
-        status = OPTIMAL if newton(problem, settings, None, 0.0, 60, False) else NOT_CONVERGED
+        status = (
+            OPTIMAL if newton(problem, is_large, settings, None, 0.0, 60, False) else NOT_CONVERGED
+        )
     return outcome(problem, conclude(problem, settings, status))
 
 
@@ -136,6 +142,7 @@ def _roll(
     probabilities: Floats,
     region: Region,
     settings: Settings,
+    is_large: Large,
     weights: Floats,
     duals: Floats,
     emphasis: Floats,
@@ -152,7 +159,9 @@ def _roll(
             return k
         for i in range(assets):
             region.holdings[i] /= growth
-        result = _solve_once(recent, probabilities, region, settings, weights[k - 1], True)
+        result = _solve_once(
+            recent, probabilities, region, settings, is_large, weights[k - 1], True
+        )
         if result.status != OPTIMAL:
             return k
         copy(weights[k], result.weights)
@@ -167,6 +176,7 @@ def _solve_or_roll(
     probabilities: Floats,
     region: Region,
     settings: Settings,
+    is_large: Large,
     start_or_emphasis: Floats,
     is_warm: bool,
     prices: Floats,
@@ -177,9 +187,20 @@ def _solve_or_roll(
     """Each entry point gets its own machine code for the whole solver, so the two share one."""
     if bars.size:
         return None, _roll(
-            gaps, prices, bars, probabilities, region, settings, weights, duals, start_or_emphasis
+            gaps,
+            prices,
+            bars,
+            probabilities,
+            region,
+            settings,
+            is_large,
+            weights,
+            duals,
+            start_or_emphasis,
         )
-    return _solve_once(gaps, probabilities, region, settings, start_or_emphasis, is_warm), 0
+    return _solve_once(
+        gaps, probabilities, region, settings, is_large, start_or_emphasis, is_warm
+    ), 0
 
 
 def solve_directly(
@@ -194,7 +215,7 @@ def solve_directly(
     no_roll = _NO_TABLE, _NO_BARS, _NO_TABLE, _NO_TABLE
     # Least squares takes one Hessian, and with many assets ends nearer than any earlier solution.
     is_warm = is_warm and not (len(gaps) >= MANY_ASSETS and settings.loss == QUADRATIC)
-    problem = gaps, probabilities, unnamed(region), settings
+    problem = gaps, probabilities, unnamed(region), settings, _is_large(gaps)
     with _thread_limit(gaps):
         return _solve_or_roll(*problem, start, is_warm, *no_roll)[0]
 
@@ -216,9 +237,13 @@ def roll(
     is added to `emphasis`. Return the number of rows known: the loop stops at a window that plain
     Newton does not settle, and where the portfolio is ruined.
     """
-    problem = gaps, probabilities, unnamed(region), settings
+    problem = gaps, probabilities, unnamed(region), settings, _is_large(gaps)
     with _thread_limit(gaps):
         return _solve_or_roll(*problem, emphasis, True, prices, bars, weights, duals)[1]
+
+
+def _is_large(gaps: Floats) -> Large:
+    return True if len(gaps) >= MANY_ASSETS else None
 
 
 def _thread_limit(gaps: Floats) -> contextlib.AbstractContextManager[None]:

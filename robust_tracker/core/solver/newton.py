@@ -21,6 +21,10 @@ from robust_tracker.core.solver.pivoting import pivot_in_blocks
 # The places in `Problem.duals`: the multipliers, their last full Newton step, Φ, the residual.
 BETA, ALPHA, BETA_STEP, ALPHA_STEP, VALUE, RESIDUAL = range(6)
 
+# Whether a problem has MANY_ASSETS. Given None for no, a kernel compiles without block pivoting.
+Large = bool | None
+
+_MOST_TRIALS = 46  # of a step's length, by when it is below 1e-18
 TOLERANCE = 1e-10
 # Rounding can keep the residual above TOLERANCE; one that has stalled below this is accepted.
 STALL_TOLERANCE = 2e-9
@@ -55,6 +59,7 @@ def residual(problem: Problem, eta: float, alpha: float, steepness: float) -> fl
 @kernel
 def _find_step(
     problem: Problem,
+    is_large: Large,
     robust: bool,
     alpha_step: float,
     gradient_scale: float,
@@ -99,7 +104,9 @@ def _find_step(
     if is_new:
         fill(qp.factored, 0.0)
     region, tolerance = problem.region, 1e-13 * gradient_scale
-    is_solved = assets >= MANY_ASSETS and pivot_in_blocks(region, qp, ridge, tolerance)
+    is_solved = False
+    if is_large is not None:
+        is_solved = is_large and pivot_in_blocks(region, qp, ridge, tolerance)
     if not (is_solved or minimise(region, qp, NO_ROW, 0.0, ridge, tolerance)):
         return False
     beta_shift = dot(qp.step, with_beta)
@@ -113,6 +120,7 @@ def _find_step(
 @kernel
 def newton(
     problem: Problem,
+    is_large: Large,
     settings: Settings,
     smoothing: Smoothing | None,
     enough: float,
@@ -144,7 +152,9 @@ def newton(
         lowest_step = -0.8 * alpha if exact else -alpha
         alpha_step = math.nan
         for _ in range(2):
-            if not _find_step(problem, robust, alpha_step, scale, error, is_new or not is_dear):
+            if not _find_step(
+                problem, is_large, robust, alpha_step, scale, error, is_new or not is_dear
+            ):
                 return False
             if not robust or duals[ALPHA_STEP] >= lowest_step:
                 break
@@ -164,15 +174,15 @@ def newton(
             renew = is_slow or (can_bend and -slope > 100.0 * small_step * value)
         is_new = renew or not math.isnan(alpha_step)
         length, noise = 1.0, 1e-14 * (abs(value) + region.penalty)
-        while True:
+        for _ in range(_MOST_TRIALS):
             beta = duals[BETA] + length * duals[BETA_STEP]
             alpha = max(duals[ALPHA] + length * duals[ALPHA_STEP], 0.0) if robust else math.inf
             trial, steepness = evaluate(objective, settings, smoothing, length, beta, alpha, renew)
             if trial + length * cost <= value + 1e-4 * length * slope + noise and trial > -math.inf:
                 break
             length *= 0.4
-            if length < 1e-18:
-                return False
+        else:
+            return False
         value, duals[VALUE], duals[BETA], duals[ALPHA] = trial, trial, beta, alpha
         # Updating the shortfall, not recomputing it, keeps the digits of a near replica.
         add_scaled(objective.shortfall, length, objective.direction)
