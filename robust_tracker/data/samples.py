@@ -37,7 +37,7 @@ _ORLIB = {
 }
 _ALIASES = {f"indtrack{entry.number}": name for name, entry in _ORLIB.items()}
 
-SAMPLES = ("sp500", "sp500-funds", *_ORLIB, "simulated")
+SAMPLES = ("sp500", *_ORLIB, "sp500-funds", "simulated")
 
 
 def load_sample(name: str) -> Market:

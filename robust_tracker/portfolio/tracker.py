@@ -1,5 +1,6 @@
 """A backtest's result: a vectorbt portfolio whose benchmark is the index."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -275,9 +276,10 @@ class TrackerPortfolio(TrackingPortfolio):
         style = merge_dicts({"trace_kwargs": {"line": {"color": "#0072b2"}}}, kwargs)
         return (growth - 1).rename("Against the index").vbt.plot(**style)
 
+    @functools.wraps(vbt.Portfolio.plot_underwater)  # `plots` reads the signature.
     def plot_underwater(self, *args: Any, **kwargs: Any) -> Any:
-        """Plot the drawdown. vectorbt's own ticks would have six decimals."""
         figure = super().plot_underwater(*args, **kwargs)
+        # vectorbt's own ticks have six decimals.
         return figure.update_yaxes(tickformat=".1~%", selector={"tickformat": "%"})
 
     def plot_allocation(self, top: int = 12, add_trace_kwargs: Any = None, fig: Any = None) -> Any:

@@ -41,7 +41,8 @@ def test_json_keys_are_permanent(capsys, prices):
     )
     assert " ".join(record["evidence"][0]) == (
         "name against loss confidence difference relative_difference interval p_value significant "
-        "beating_time bt_interval bt_interval_without_ties verdict"
+        "beating_time bt_interval bt_interval_without_ties verdict typical_ratio "
+        "typical_p_value"
     )
     rivals = [each["against"] for each in record["evidence"]]
     assert rivals == ["non-robust", "equal weight", "buy and hold"]

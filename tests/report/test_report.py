@@ -109,8 +109,8 @@ def section(page, name):
 def test_the_report_opens_with_the_named_strategys_figures(hostile):
     page, stats = hostile.to_html(name="equal weight"), hostile.stats()["equal weight"]
     assert re.findall('<section id="(.*?)"', page) == [
-        *("summary", "tracking", "positions", "sources", "years"),
-        *("stress", "evidence", "data", "statistics", "settings"),
+        *("verdict", "summary", "tracking", "positions", "sources", "years", "stress"),
+        *("evidence", "data", "statistics", "settings"),
     ]
     error, _, turnover, difference = re.findall("<dd><strong>(.*?)<", page)
     assert error == f"{stats['Annual Tracking Error [%]']:.2f}%"
