@@ -139,7 +139,7 @@ def budgets() -> Iterator[str]:
 
 
 def other() -> Iterator[str]:
-    """Realised error over the budget on markets without published weights. None was tuned on."""
+    """Realised error over the budget on markets without published weights."""
     rows = []
     for name in ("ftse100-daily", "eurostoxx50-daily", "dowjones-daily", "nikkei", "sp500-orlib"):
         market, rng = markets.weekly(name), np.random.default_rng(0)

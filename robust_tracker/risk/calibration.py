@@ -28,6 +28,7 @@ _HALF_LIVES = {"turbulence": 52 / 12, "bias": 26}
 _PUBLISHED_HALF_LIVES = {"turbulence": 13.0, "bias": 52.0}
 # One bad price must not set the forecast for a year. In variance: five and three sigmas.
 _LARGEST_ASSET_MISS, _LARGEST_MISS = 25.0, 9.0
+_LARGEST_BUDGET_MISS = 16.0
 _KNOWN_FROM = 13  # the forecast is as uncertain as a variance from this many observations
 _TINY = 1e-24  # a variance that is only rounding
 
@@ -57,8 +58,12 @@ def record_forecast(
     return {**state, "promise": {**portfolio, "assets": assets, "variances": asset_variances}}
 
 
-def score(state: State | None, panel: Panel, bar: int) -> State:
-    """Return the state at `bar`, after comparing its last forecast with what happened."""
+def score(state: State | None, panel: Panel, bar: int, is_budget: bool = False) -> State:
+    """Return the state at `bar`, after comparing its last forecast with what happened.
+
+    A budget sizes its bets by the forecast, and keeps them until the next. So its bias is the miss
+    of that very forecast, and also learns how much turbulence changes in between.
+    """
     if not state:
         means = {name: {"mean": PRIOR, "weight": PRIOR_MISSES} for name in _HALF_LIVES}
         return {"bar": bar, "misses": 0.0, **means}
@@ -71,13 +76,17 @@ def score(state: State | None, panel: Panel, bar: int) -> State:
     each = np.minimum(gaps**2 / np.maximum(forecast["variances"], _TINY), _LARGEST_ASSET_MISS)
     whole = _active_returns(forecast, panel, rows) ** 2 / max(forecast["variance"], _TINY)
     is_published = (snapshot_bars(panel) <= since).any()
-    half_lives = _PUBLISHED_HALF_LIVES if is_published else _HALF_LIVES
+    half_lives = _PUBLISHED_HALF_LIVES if is_published or is_budget else _HALF_LIVES
     for week in np.array_split(
         np.arange(bar - since), max(len(whole) // bars_per_review(panel), 1)
     ):
         count = week.size / bars_per_review(panel)
-        miss = whole[week].mean() / max(scored["turbulence"]["mean"], _TINY)
-        miss = min(miss, _LARGEST_MISS * scored["bias"]["mean"])
+        miss = whole[week].mean() / max(
+            (state if is_budget else scored)["turbulence"]["mean"], _TINY
+        )
+        miss = min(
+            miss, _LARGEST_BUDGET_MISS if is_budget else _LARGEST_MISS * scored["bias"]["mean"]
+        )
         scored["bias"] = _blend(scored["bias"], miss, count, half_lives["bias"])
         if assets.size:
             miss, half_life = each[week].mean(), half_lives["turbulence"]

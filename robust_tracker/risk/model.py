@@ -111,7 +111,7 @@ def review(
     With a `tilt`, its score is one more factor.
     """
     panel, bar, assets = panel_of(window), window.bar, window.columns
-    scored, places = calibration.score(state, panel, bar), np.arange(assets.size)
+    scored, places = calibration.score(state, panel, bar, bool(tilt)), np.arange(assets.size)
     scored["factor"] = state.get("factor") if state else None
     moments = None if model is None else model.moments(places)
     if moments is None or not moments.noise.any():

@@ -19,9 +19,9 @@ from robust_tracker.nominal.factor.index_weights import latest_snapshot
 from robust_tracker.risk.calibration import QUARTER, bars_per_review
 from robust_tracker.risk.parts import CASH, UNEXPLAINED, ranked
 
-# By η, the share of next quarters that stayed below the worst case, on the held-out markets of
+# By η, the share of next quarters that stayed below the worst case, on the markets of
 # docs/custom-indexes.md. It was measured for this λ and this many weeks.
-COVERED = {0.0: 0.53, 0.005: 0.62, 0.022: 0.69, 0.2: 0.88, 0.7: 0.97, 1.5: 0.99}
+COVERED = {0.0: 0.59, 0.005: 0.67, 0.022: 0.73, 0.2: 0.89, 0.7: 0.96, 1.5: 0.98}
 _LAM, _WEEKS = 0.2, 104
 _EARLY = pd.Timedelta(days=7)  # An episode may start on a holiday before the first close.
 

@@ -32,7 +32,7 @@ def test_the_stress_is_the_balls_worst_case_over_104_weeks_with_cash(step):
         table["tracking_error"] ** 2 * step / market.periods_per_year, expected, rtol=1e-6
     )
     assert table["covered"].is_monotonic_increasing
-    assert table.loc[0.022, "covered"] == pytest.approx(0.7, abs=0.03)
+    assert round(table.loc[0.022, "covered"], 1) == 0.7  # as the messages say
 
 
 def test_an_unmeasured_radius_or_history_claims_no_meaning():

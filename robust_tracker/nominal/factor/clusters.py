@@ -7,6 +7,7 @@ steadier, and finds the industries without being told them.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from robust_tracker.arrays import Floats, Ints
 from robust_tracker.core.selection.subsets import Moments
@@ -89,7 +90,7 @@ class ClusteredModel(FactorModel):
             # With all its members the index has no noise, and a little makes the matrix definite.
             covariance[np.diag_indices(order.size)] += 1e-12 * covariance.diagonal().max() + 1e-300
             return np.asarray(np.linalg.cholesky(covariance[np.ix_(order, order)])[ranks], float)
-        values, vectors = np.linalg.eigh(covariance)
+        values, vectors = eigh(covariance, check_finite=False, driver="evd")
         vectors *= values.clip(0.0) ** 0.25
         return (vectors @ vectors.T)[:, order]
 
