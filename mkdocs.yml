@@ -42,7 +42,7 @@ nav:
   - Compare: [comparing.md, studies.md, sweeps.md]
   - Trade: [risk.md, trading.md, broker-files.md, tax.md]
   - Paper trade: [paper-trading.md, real-orders.md]
-  - Evidence: [method.md, accuracy.md, speed.md, paper.md, research.md]
+  - Evidence: [method.md, accuracy.md, measurements.md, speed.md, paper.md, research.md]
   - Reference:
       - api/data.md
       - api/strategies.md

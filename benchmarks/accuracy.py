@@ -1,4 +1,4 @@
-"""Measure out-of-sample tracking error on real markets, and write docs/accuracy.md.
+"""Measure out-of-sample tracking error on real markets, and write the two pages on accuracy.
 
 python -m benchmarks.accuracy [section ...]
 """
@@ -22,9 +22,23 @@ from benchmarks import (
 from benchmarks.timing import machine
 
 HERE = Path(__file__).parent
-PAGE = HERE.parent / "docs" / "accuracy.md"
+DOCS = HERE.parent / "docs"
+# Each page's macros, in order. A section writes the macro of its name, and any NAME_more.
+PAGES = {
+    "accuracy": ("ball", "index", "protocol"),
+    "measurements": (
+        "index_more",
+        "others",
+        "daily",
+        "published",
+        "fund",
+        "harvest",
+        "forecast",
+        "nominals",
+    ),
+}
 
-# In the page's order. Each returns the arguments of the template's macro of its name.
+# Each returns the arguments of the template's macro of its name.
 SECTIONS: dict[str, Callable[[], dict[str, Any]]] = {
     "protocol": accuracy_nominals.protocol_section,
     "others": accuracy_nominals.others_section,
@@ -40,16 +54,18 @@ SECTIONS: dict[str, Callable[[], dict[str, Any]]] = {
 
 
 def write_section(name: str, figures: dict[str, Any]) -> str:
-    """Put one section on the page, keep the others as they stand, and return its text."""
+    """Put one section on its pages, keep the others as they stand, and return its text."""
     source = (HERE / "accuracy.md.jinja").read_text(encoding="utf-8")
     macros: Any = jinja2.Template(source, undefined=jinja2.StrictUndefined, trim_blocks=True).module
-    page = PAGE.read_text(encoding="utf-8") if PAGE.exists() else ""
-    texts = dict(re.findall(r"<!-- (\w+) -->\n(.*?)<!-- end -->", page, re.DOTALL))
-    texts[name] = getattr(macros, name)(**figures)
-    ordered = {section: texts[section] for section in SECTIONS if section in texts}
+    own = [each for each in (name, f"{name}_more") if hasattr(macros, each)]
+    written = {each: getattr(macros, each)(**figures) for each in own}
+    stored = "".join((DOCS / f"{title}.md").read_text(encoding="utf-8") for title in PAGES)
+    texts = dict(re.findall(r"<!-- (\w+) -->\n(.*?)<!-- end -->", stored, re.DOTALL)) | written
     versions = machine("numpy", "numba", "vectorbt", "skfolio")
-    PAGE.write_text(macros.page(ordered, versions), encoding="utf-8")
-    return texts[name]
+    for title, names in PAGES.items():
+        page = macros.page(title, {each: texts[each] for each in names if each in texts}, versions)
+        (DOCS / f"{title}.md").write_text(page, encoding="utf-8")
+    return "\n".join(written.values())
 
 
 def main() -> None:
