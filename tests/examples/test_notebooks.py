@@ -92,6 +92,16 @@ assert -lead["usual"] > kept["usual"] / 2
 assert abs(by_size[2_000_000] / 100 * 2_000_000 - 1_224) < 0.01
 assert by_size[25_000] > 2 > paid["usual"] > by_size[2_000_000] > paid["usual"] / 2
 """,
+    "6_a_low_carbon_index": """
+dropped, halved = costs.loc["no energy or utilities"], costs.loc["half the carbon"]
+assert dropped["error"] > 2 * halved["error"] and dropped["carbon gap"] < halved["carbon gap"] < 0
+assert abs(run.tracking_error() / 0.04 - 1) < 0.1
+assert (stress.diff().iloc[1:] > 0).all(axis=None)
+assert lead[lead < 0].index.tolist() == ["no energy or utilities"] and lead["plain"] > 1
+assert set(hurt["sector"]) == {"Energy"}
+energy = weights.loc[:, sectors == "Energy"].sum(axis=1)
+assert energy.iloc[-1] > 1.2 * energy[:"2021-02-26"].iloc[-1]
+""",
     "7_did_robustness_help": """
 change = (100 * (pooled["loss_ratio"] - 1)).round().tolist()
 assert change == [2, 1, -11, -29] and pooled["runs_won"].iloc[0] == 4 and len(study.runs) == 192
@@ -104,7 +114,7 @@ assert (against_plain["loss_ratio"].drop("all") > 1).sum() == 5
 assert (against_plain["p_value"] > 0.05).all()
 """,
 }
-OFFLINE = {"4_from_holdings_to_trades", "5_is_harvesting_worth_it"}
+OFFLINE = {"4_from_holdings_to_trades", "5_is_harvesting_worth_it", "6_a_low_carbon_index"}
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
