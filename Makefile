@@ -44,6 +44,7 @@ benchmarks: .venv/has-dev
 	$(BIN)/python -m benchmarks.grid
 	$(BIN)/python -m benchmarks.study
 	$(BIN)/python -m benchmarks.trades
+	$(BIN)/python -m benchmarks.tilts
 	$(BIN)/python -m benchmarks.paper
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.accuracy

@@ -38,7 +38,7 @@ plugins:
 nav:
   - index.md
   - Start: [concepts.md, walkthrough.md]
-  - Backtest: [data.md, constituents.md, yahoo.md, quality.md, currencies.md, limits.md, strategies.md, backtesting.md]
+  - Backtest: [data.md, constituents.md, yahoo.md, quality.md, currencies.md, limits.md, strategies.md, custom-indexes.md, backtesting.md]
   - Compare: [comparing.md, studies.md, sweeps.md]
   - Trade: [risk.md, trading.md, broker-files.md, tax.md]
   - Paper trade: [paper-trading.md, real-orders.md]
