@@ -65,13 +65,14 @@ def _compare(market: "rt.Market", *, baselines: bool) -> "rt.Comparison":
 
 
 def _show(result: "rt.Comparison") -> None:
-    from robust_tracker.data.periods import label_text
     from robust_tracker.report import headline, summary
 
     market, periods = result.market, result.returns.index
+    has_funds = "funds" in set(market.quality["kind"])
+    assets = "20 stocks and 5 funds" if has_funds else f"{market.prices.shape[1]} stocks"
     _wrapped(
-        f"{market.name} from {market.prices.shape[1]} assets: {len(periods):,} weeks out of "
-        f"sample, {label_text(periods[0])} to {label_text(periods[-1])}, without costs."
+        f"{market.name} from {assets}: {len(periods):,} weeks out of "
+        f"sample, {periods[0].year} to {periods[-1].year}, without costs."
     )
     say()
     table = headline.statistics(result, [*headline.TRACKING, *headline.STANDARD])

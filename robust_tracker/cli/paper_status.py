@@ -45,8 +45,8 @@ def show_status(state: "Status", as_json: bool) -> None:
         say(f"Annual tracking error: expected {expected:.2%}, upper bound {bound:.2%}.")
         if state.realised_te is not None:
             say(
-                "The realised error over the last three months, or since the start if that is "
-                f"shorter, was {state.realised_te:.2%} a year."
+                "The realised RMS error over the last three months, or since the start if that "
+                f"is shorter, was {state.realised_te:.2%} a year."
             )
     if state.shortfall is not None:
         say(

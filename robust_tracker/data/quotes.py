@@ -86,7 +86,9 @@ def quote(
         if (code := holdings.currencies.get(name)) not in (None, units.codes[name]):
             rates[place] = np.nan_to_num(latest_rate(market, code), nan=1.0)
     local = prices * rates
-    for i in np.flatnonzero(np.abs(np.log(stated / local)) > math.log1p(_DISAGREEMENT)):
+    disagrees = np.abs(np.log(stated / local)) > math.log1p(_DISAGREEMENT)
+    if disagrees.any():
+        i = int(np.argmax(disagrees))
         raise DataError(
             f"The holdings give {symbols[i]} a price of {stated[i]:g}, but the market's price is "
             f"{local[i]:g}. If the stock has split, export the holdings again. If one price is in "

@@ -143,7 +143,9 @@ def _around_index(limits: ActiveConstraints, window: Window, weights: Floats) ->
         np.maximum(region.lower, weights - reach, out=region.lower)
         np.minimum(region.upper, weights + reach, out=region.upper)
         limits.required[weights > reach] = True
-        for i in np.flatnonzero(panel.eligible[window.bar] & (region.lower > region.upper)):
+        conflicts = np.flatnonzero(panel.eligible[window.bar] & (region.lower > region.upper))
+        if conflicts.size:
+            i = conflicts[0]
             other = "max_weight" if weights[i] > region.upper[i] else "min_weight"
             other = "exclude" if i not in limits.allowed else other
             raise InfeasibleError(

@@ -10,6 +10,7 @@ Version 3 compresses them, and leaves out each table of prices that follows from
 import dataclasses
 import pickle
 import zlib
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -32,7 +33,7 @@ def dumps(portfolio: Any, **kwargs: Any) -> bytes:
     if np.array_equal(close, np.hstack([x.prices for x in portfolio._ledgers]), equal_nan=True):
         arguments["close"], fields["close"] = 0.0, None
     labels = portfolio.wrapper.index
-    fields = _with_ledgers(fields, lambda *run: _without_closes(*run, labels))
+    fields = _with_ledgers(fields, partial(_without_closes, labels=labels))
     saved = {"version": VERSION, "packed": _pack(fields)}
     attributes = PickleableDict({"__class__": type(portfolio), "_saved": saved})
     return pickle.dumps((Config(arguments).dumps(**kwargs), attributes.dumps(**kwargs)))
@@ -60,7 +61,7 @@ def completed(arguments: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any
     if "packed" not in saved:
         return arguments | {name: value for name, value in saved.items() if name != "version"}
     wrapper = arguments["wrapper"]
-    fields = _with_ledgers(_unpack(saved["packed"]), lambda *run: _with_closes(*run, wrapper.index))
+    fields = _with_ledgers(_unpack(saved["packed"]), partial(_with_closes, labels=wrapper.index))
     if "close" in fields:
         prices = np.hstack([x.prices for x in fields.get("ledgers") or [fields["ledger"]]])
         fields["close"] = pd.DataFrame(prices, wrapper.index, wrapper.columns, copy=False)

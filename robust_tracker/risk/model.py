@@ -89,7 +89,7 @@ class RiskModel:
         variance = self.variance(weights)
         relevance = 1.0 if own is None or not variance else self.variance(own) / variance
         if own is not None and self.tilt is not None and variance and self.tilt @ own > 0:
-            relevance *= float(self.tilt @ weights / (self.tilt @ own)) ** 2
+            relevance *= (float(self.tilt @ weights) / float(self.tilt @ own)) ** 2
         scale = calibration.scale_of(self.state, min(relevance, 1.0))
         return math.sqrt(scale * variance * self.panel.market.periods_per_year)
 

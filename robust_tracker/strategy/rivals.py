@@ -137,7 +137,9 @@ def _clean_weights(table: Any) -> pd.DataFrame:
     totals = weights.sum(axis=1)
     is_whole = (totals - 1.0).abs() <= _ROUNDING
     is_too_large, has_blanks = ~totals.between(-_ROUNDING, 1), weights.isna().any(axis=1)
-    for label in totals.index[~is_whole & (is_too_large | has_blanks)]:
+    is_wrong = ~is_whole & (is_too_large | has_blanks)
+    if is_wrong.any():
+        label = is_wrong.idxmax()
         remedy = (
             "Give fractions that add up to at most 1, not percentages."
             if is_too_large[label]

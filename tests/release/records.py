@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -68,6 +69,8 @@ def differences(now, then, where="", scale=0.0):
         yield f"{where} was {then!r} and is {now!r}"
 
 
-def assert_kept(now, then):
+def assert_kept(now, then, corrected=None):
+    """`corrected` matches the places whose result a later release has corrected."""
     found = list(differences(plain(now), then))
+    found = [x for x in found if not (corrected and re.search(f"({corrected}) was ", x))]
     assert not found, "\n".join([f"{len(found)} differences from the release:", *found[:20]])

@@ -11,6 +11,9 @@ from tests.release import brokers, results, stored, trading
 from tests.release.records import HERE, RELEASES, SECOND, THIRD, assert_kept, each_recorded
 
 RELEASED = each_recorded("stored")
+# Releases up to 0.3.0 measured a withdrawal's fee and turnover against what was left. That bar's
+# return is corrected, and with it the figures that sum over it. Orders and values are as they were.
+WITHDRAWAL = r"/active_returns/8|/turnover|/realised_te|/stats/[^/]+/[^/]+|(^|/attribution)/[^/]+/0"
 
 
 @pytest.fixture(params=RELEASES)
@@ -56,22 +59,34 @@ def test_account_trades_on_as_the_release_did(release, name, tmp_path):
 def test_an_account_that_has_lived_opens_whole_and_trades_on(release, tmp_path):
     trading.split_prices(tmp_path)
     account = rt.PaperAccount(stored.copy_to(tmp_path, f"{trading.LIVED}.db", release))
-    assert_kept(trading.lived_record(account), RELEASED[release, trading.LIVED])
-    assert_kept(stored.continue_account(account), RELEASED[release, f"{trading.LIVED} continued"])
+    assert_kept(trading.lived_record(account), RELEASED[release, trading.LIVED], WITHDRAWAL)
+    assert_kept(
+        stored.continue_account(account),
+        RELEASED[release, f"{trading.LIVED} continued"],
+        WITHDRAWAL,
+    )
 
 
 @pytest.mark.parametrize("release", [SECOND, THIRD])
 def test_the_same_life_gives_the_same_account(release, tmp_path):
-    assert_kept(trading.lived_record(trading.live(tmp_path)), RELEASED[release, trading.LIVED])
+    assert_kept(
+        trading.lived_record(trading.live(tmp_path)), RELEASED[release, trading.LIVED], WITHDRAWAL
+    )
 
 
 @pytest.mark.parametrize("release", [SECOND, THIRD])
 def test_an_accounts_saved_portfolio_opens_whole(release):
     pf = rt.TrackerPortfolio.load(HERE / release / "portfolio_lived.pickle")
     then = RELEASED[release, trading.LIVED]
-    assert_kept(results.portfolio_record(pf), then["main"])
+    assert_kept(results.portfolio_record(pf), then["main"], WITHDRAWAL)
     assert_kept(pf.forecast, then["forecast"])
-    assert_kept(pf.attribution(frequency="total"), then["attribution"])
+    assert_kept(pf.attribution(frequency="total"), then["attribution"], WITHDRAWAL)
+
+
+def test_the_withdrawals_bar_has_the_return_of_the_money_before_it():
+    pf = rt.TrackerPortfolio.load(HERE / THIRD / "portfolio_lived.pickle")
+    value = pf.value().to_numpy()
+    assert pf.returns().iloc[9] == pytest.approx((value[9] + 12_000) / value[8] - 1, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", brokers.BACKTESTS)

@@ -133,7 +133,9 @@ def read_currencies(
             "Ticker and Currency."
         )
     named = {asset: currency_code(currency_named(codes[x])) for x, asset in found.items()}
-    for name in (name for name in found if not (named[found[name]] or is_missing(codes[name]))):
+    unread = [name for name in found if not (named[found[name]] or is_missing(codes[name]))]
+    if unread:
+        name = unread[0]
         raise DataError(
             f"{source}: {codes[name]!r} is not a currency. Give {name} a code such as EUR."
         )

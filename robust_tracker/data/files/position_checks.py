@@ -92,7 +92,8 @@ def check_totals(lines: pd.DataFrame, options: Options) -> bool:
         fault = f"{place} has an amount of {stated:,.2f}, but the positions add up to {read:,.2f}."
         left_out = is_unnamed & ((values - (stated - read)).abs() <= slack)
         twice = own & lines["symbol"].where(own).duplicated(keep=False) & (read > stated)
-        for culprit in lines["place"][left_out | twice].head(1):
+        if (left_out | twice).any():
+            culprit = lines["place"][left_out | twice].iloc[0]
             raise DataError(f"{fault} Name or remove {culprit}, which may be the cause.")
         options.note(DOUBT, f"{fault} Check that no position or cash is missing.")
     return not faults

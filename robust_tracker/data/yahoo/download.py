@@ -219,7 +219,9 @@ def _field(histories: list[History], name: str) -> pd.DataFrame:
 
 def _distributions(histories: list[History]) -> pd.DataFrame:
     for history in histories:
-        for unit in set(history.dividend_currencies.values()) - {history.currency}:
+        others = set(history.dividend_currencies.values()) - {history.currency}
+        if others:
+            unit = min(others)
             raise DataError(
                 f"{history.ticker} is quoted in {history.currency} but pays dividends in {unit}. "
                 "Yahoo has no exchange rate between these currencies. Leave the ticker out."

@@ -24,7 +24,9 @@ def download_rates(home: str, others: list[str], dates: pd.Index, **options: Any
     download.run([f"{home}{code}=X" for code in others])
     lacking = [code for code in others if f"{home}{code}=X" in download.unknown]
     download.run([f"{code}{home}=X" for code in lacking])
-    for code in (code for code in lacking if f"{code}{home}=X" in download.unknown):
+    unknown = [code for code in lacking if f"{code}{home}=X" in download.unknown]
+    if unknown:
+        code = unknown[0]
         raise UnknownTickerError(
             f"Yahoo has no exchange rate between {home} and {code} ({home}{code}=X). Check the "
             "currencies, or give the rates as `fx` / `--fx`."

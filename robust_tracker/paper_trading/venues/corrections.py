@@ -86,8 +86,16 @@ def _write(
     with checked_rebooking(store, history):
         store.correct_activity(old, new)
     # An order that is no longer filled must not come back to life behind a later rebalance.
+    missized = 0
     for order in still_open(store, Timeline(store, history)):
         if order.id == old.order_id and order.date < store.decision_dates()[-1]:
             store.end_orders([order.id], EXPIRED)
+        elif order.id != old.order_id and order.date >= min(old.date, new.date):
+            missized += 1
+    if missized:
+        text += (
+            f" Open orders that were sized with the old figures still stand: {missized}. If the "
+            "difference matters, do not send them; `rebalance` replaces them at the next bar."
+        )
     store.log_step(today, [Note(CORRECTION, text)])
     return text

@@ -72,7 +72,9 @@ def differences(store: Store, history: SeenPrices, held: Holdings) -> pd.DataFra
         elif rows:
             cause = "It may follow from the shares that differ. Settle those first."
         elif abs(gap) > _MOST_INTEREST * book.value:
-            cause = "A deposit or a withdrawal. Enter it with `deposit`."
+            cause = (
+                "A deposit or a withdrawal, or a fill at a wrong price. See `deposit` and `fills`."
+            )
         rows.append((CASH_ROW, round(book.book.cash, 2), held.cash, gap, cause))
     return pd.DataFrame(rows, columns=_COLUMNS)
 
