@@ -136,7 +136,8 @@ class Planner:
                 min_order=max(costs.min_order, _HALF_CENT, ROUNDING * self.value)
             )
         elif is_short_of_cash:
-            # Where each order has a fee, the band gives way only as far as it must.
+            # Without a fee per order, the band is dropped here. With one it is kept, because every
+            # further order costs money.
             costs = costs._replace(band=costs.band * bool(costs.least_fees.any()), min_order=0.0)
         minds_cash = costs.fills_gaps or is_short_of_cash
         orders = self._sized(target, costs, minds_cash)
@@ -163,7 +164,8 @@ class Planner:
             shares, reasons = np.zeros(target.size), np.zeros(target.size, np.int8)
             draft = Draft(self.book.shares, prices, target.copy(), shares, reasons)
             size_orders(draft, tradable, self.value, costs)
-            # Paying for the costs shrinks every position a little, the protected ones too.
+            # Paying for the costs shrinks every position a little, which could sell an asset that
+            # the user has banned from sale.
             forbidden = (self.no_buy & (shares > 0)) | (self.no_sell & (shares < 0))
             if forbidden.any():
                 tradable &= ~forbidden

@@ -18,7 +18,8 @@ from robust_tracker.book.planner import ROUNDING, Orders, Planner
 from robust_tracker.book.sizing import NO_PRICE
 from robust_tracker.tax.lots import Lots, SaleCurve
 
-# Dividends since a delayed decision move a weight by less than this share of it.
+# A weight that has moved by less than this share since its decision has only had dividends, and
+# needs no trade.
 _DRIFT = 0.002
 _CENT = 0.01
 _IDLE = 0.01  # a share of the value that is too much to leave in cash
@@ -240,7 +241,8 @@ class TaxPlanner(Planner):
         curves = {i: self.curve(i, -shares[i]) for i in np.flatnonzero(shares < 0).tolist()}
         gains = {i: np.interp(-shares[i], x.shares, x.gains) for i, x in curves.items()}
         excess = sum(gains.values()) - self.room
-        is_partial = shares > -self.book.shares  # To cut a whole sale would keep one stock more.
+        # Reducing a sale that closes a position would leave one more stock in the portfolio.
+        is_partial = shares > -self.book.shares
         rates = {i: gain / (-shares[i] * self.prices[i]) for i, gain in gains.items() if gain > 0}
         # A decision often meets the cap exactly. Rounding must not decide whether it is cut.
         if excess < -_CENT / 100 or not rates:

@@ -2,18 +2,21 @@
 
 import builtins
 import contextlib
+import re
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 
 from robust_tracker import checks, errors
-from robust_tracker.cells.market import CellResult, Job
+from robust_tracker.cells.market import CellResult, Job, Notice
 from robust_tracker.engine.strategy import Progress
 from robust_tracker.errors import TrackerWarning
 
 _REDRAW = 0.5  # seconds before the progress bar first shows, and between its updates
 _BAR = 30  # characters
+# Warnings that differ only in these say the same thing about another run.
+_DATE_OR_SHARE = re.compile(r"\d{4}-\d\d-\d\d|[\d.]+%")
 
 
 @contextlib.contextmanager
@@ -44,5 +47,8 @@ def repeat_warnings(finished: dict[Job, CellResult], stacklevel: int = 3) -> Non
     """Give each of the cells' warnings once, wherever and whenever the cell ran."""
     kinds = [*vars(builtins).values(), *vars(errors).values(), *TrackerWarning.__subclasses__()]
     known = {x.__name__: x for x in kinds if isinstance(x, type) and issubclass(x, Warning)}
-    for kind, text in dict.fromkeys(x for job in sorted(finished) for x in finished[job].notices):
+    firsts: dict[Notice, Notice] = {}
+    for kind, text in (x for job in sorted(finished) for x in finished[job].notices):
+        firsts.setdefault((kind, _DATE_OR_SHARE.sub("", text)), (kind, text))
+    for kind, text in firsts.values():
         warnings.warn(text, known.get(kind, UserWarning), stacklevel=stacklevel)

@@ -232,7 +232,7 @@ class StoredBook:
             )
 
     def _late_split(self, split: Action, closes: Floats) -> Event:
-        """The missing shares, or their worth if the position has since been closed or reversed."""
+        """Book a split that was reported late: as shares, or as cash if the position is gone."""
         asset = self.columns[split.symbol]
         held, extra = self.book.shares[asset], self._entitled(split) * (split.factor - 1)
         if (held + extra) * held > 0:

@@ -70,7 +70,8 @@ class StoredRunner(Runner):
         delay = settings.delay(name)
         super().__init__(strategy, panels[key], bars, stored.book, delay, history.marks)
         self.notes: list[Note] = []
-        # A state holds only for the code that made it, and a user's may name symbols.
+        # A stored state is dropped if the strategy's code has changed, or if a symbol was renamed,
+        # because a user's state may hold symbols.
         made_by = [fingerprints([settings.strategies[name]], folder), settings.source.renamed]
         self._code = hashlib.sha256(json.dumps(made_by).encode()).hexdigest()[:16]
         self._nominal, self._fresh = strategy._saved_nominal(), states.snapshot(strategy)
@@ -241,7 +242,7 @@ class StoredRunner(Runner):
         forecaster = Forecaster(self.panel, self._nominal, state)
         for bar, held in self._held_after(bars):
             self.store.add_forecast(self.dates[bar], *forecaster.step(bar, held)[:2])
-        # The state changes only at a review, about once a week.
+        # The forecaster updates its state about once a week, so there is mostly nothing to store.
         if is_plain and forecaster.state["bar"] in bars:
             with contextlib.suppress(states.NotPlain):
                 text = states.encode({"code": self._code, "state": forecaster.state})

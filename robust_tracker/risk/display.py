@@ -9,7 +9,8 @@ MEANING = (
     "The worst case shifts the odds of the last two years towards the weeks in which these weights "
     "missed the index most, and η says how far. The last column is how often the next quarter "
     "stayed below that worst case in tests on weekly returns. A strategy's eta of 95% is η = "
-    "0.022, which covers only about 70% of next quarters."
+    "0.022, which covers only about 70% of next quarters. These figures come from past returns "
+    "alone, so they differ from the forecast, which uses a risk model and corrects it."
 )
 
 

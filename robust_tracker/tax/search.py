@@ -173,7 +173,11 @@ class PieceSearch:
         return pieces, used
 
     def _changes(self, point: Point) -> list[tuple[float, int, int, int]]:
-        """(estimate, asset, new piece, asset that leaves for it or else itself), the best first."""
+        """The moves worth trying, the best first.
+
+        Each has its estimated effect, an asset, that asset's new piece, and the asset that leaves
+        to make room, or else the same asset.
+        """
         segments, weights, members = self.segments, point.weights, np.flatnonzero(point.pieces)
         owner, rows = segments.asset, self._hessian(members)
         prices = np.append(1.0, point.multipliers)

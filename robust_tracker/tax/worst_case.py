@@ -26,7 +26,9 @@ def worst_case_risk(
     mass = probabilities * density
     hessian = (gaps * (mass * curvature)) @ gaps.T
     if 0 < duals[ALPHA] < np.inf:
-        # The adversary moves mass to losses that grow, less what keeps its two constraints.
+        # As the weights change, the worst case shifts its odds towards the losses that grow. The
+        # odds must still sum to one and stay in the ball, so those two directions are projected
+        # out.
         response = np.where(density > 0, mass / np.maximum(density, 1e-9) ** ball.lam, 0.0)
         root = np.sqrt(response / (duals[ALPHA] * (1.0 + ball.lam)))
         kept = np.linalg.qr(np.column_stack([root, root * loss]))[0]

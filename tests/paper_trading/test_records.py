@@ -29,7 +29,8 @@ def test_an_old_typo_is_corrected_and_later_orders_stand(tmp_path):
         ["fill-2", B, DAYS[13], "B", 100, 50, 1],
     ]
     before, sent = dump(account.path, "notes"), account.orders(since=DAYS[16])
-    account.correct_fill("fill-1", price=100.1)
+    note = account.correct_fill("fill-1", price=100.1)
+    assert f"old figures still stand: {len(account.open_orders())}." in note
     assert values(account).equals(values(right))
     assert account.status().shortfall == pytest.approx(7)
     account.remove_fill("fill-2")

@@ -198,3 +198,10 @@ def test_the_command(tmp_path, monkeypatch, capsys):
         "strategy against equal.toml"
         in run(capsys, *command.split(), "--against", "equal.toml").out
     )
+
+
+def test_a_warning_that_every_run_gives_with_its_own_date_is_given_once():
+    strategy = rt.RobustTracker(30, rebalance=13, tilt="volatility", te_budget=0.001)
+    with pytest.warns(rt.TrackerWarning) as caught:
+        rt.study(random_market(), strategy.replace(long_only=True), starts=3)
+    assert sum("out of reach" in str(each.message) for each in caught) == 1

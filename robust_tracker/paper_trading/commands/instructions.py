@@ -323,7 +323,8 @@ def _add(
     for name in new:
         if name == settings.index or name not in prices.columns or prices[name].isna().all():
             raise DataError(f"The source has no asset {name} with prices. Check the symbol.")
-    # To add what was excluded only lifts the exclusion, so that the index's lists count again.
+    # Adding an excluded asset only lifts its exclusion. The index's lists then decide again whether
+    # it is a member.
     is_listed = bool(settings.source.constituents or settings.source.membership)
     back = [name for name in names if is_listed and words.get(name) == EXCLUDE]
     lists = [

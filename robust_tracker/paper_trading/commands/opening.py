@@ -240,7 +240,8 @@ def open_account(
     settings = dataclasses.replace(settings, **described, code=code)
     settings.check_costs(opened)
     if tax_at(settings, MAIN, opened):
-        first_lots(settings)  # It refuses holdings whose lots are not given.
+        # Called only to refuse, before anything is written, holdings that lack their tax lots.
+        first_lots(settings)
     rehearse(settings.strategies, whole.market, folder, settings.first_bar)
     _warn(whole, reading, settings.window(MAIN), [x.text for x in notes if x.kind == "revision"])
     _write(path, settings, reading, as_of, past)
@@ -249,7 +250,7 @@ def open_account(
 def _write(
     path: Path, settings: AccountSettings, reading: Reading, as_of: str, past: list[Activity]
 ) -> None:
-    """Store the warm-up: every bar but the last."""
+    """Store the history before the opening bar, which the first step will add."""
     market, lists, empty = reading.market, reading.constituents, SeenPrices.empty(settings)
     if lists is not None:
         lists = lists.assign(weight=lists["weight"].where(lists["date"].notna()))

@@ -168,7 +168,7 @@ def _request(store: Store, history: SeenPrices) -> Request:
 
 
 def _result(store: Store, history: SeenPrices, last: str, notes: list[str]) -> StepResult:
-    """`last` is the last bar before the step."""
+    """Sum up a step for the user. `last` is the account's last bar before that step."""
     book, bars = main_book(store, history), history.dates[bisect.bisect(history.dates, last) :]
     if not bars or history.settings.venue != SIMULATED:
         book.apply_pending()

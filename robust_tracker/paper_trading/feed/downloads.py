@@ -154,5 +154,6 @@ def _distributions(
 
 def factor_of(share: float) -> float:
     """Yahoo's adjustment for a distribution of this share of the close before it."""
-    # An impossible one is left to show as a jump.
+    # A dividend above the price is impossible. It is not adjusted for in full, so that the check
+    # for jumps finds it.
     return 1 / (1 - share) if share < 1 else 1 + share

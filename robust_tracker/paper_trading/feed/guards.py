@@ -111,7 +111,8 @@ def check_data(
         both = ~np.isnan(before + now)
         if both.sum() > 1 and (before == now)[both].all():
             yield Note("stale", f"Every price of {dates[t]} repeats that of {dates[t - 1]}.")
-        # A gap stops only its first bar. A week also stops if its price is of an earlier day.
+        # Missing prices stop the step once, at their first bar. A weekly bar whose only price is
+        # from an earlier day counts as missing too.
         for i in np.flatnonzero(absent[t - known] & ~(np.isnan(now) & np.isnan(before))):
             symbol = settings.assets[i]
             if dates[t] < merged.get(symbol, END):
@@ -173,7 +174,8 @@ def find_splits(history: SeenPrices, first: int) -> Iterator[tuple[int, int, Not
     is_large &= np.abs(moves[:, :-1]) <= np.log1p(history.settings.limits.jump)
     for t, i in np.argwhere(is_large).tolist():
         move, index = moves[t, i], moves[t, -1]
-        # When the market moves far, only the move beyond the index's tells.
+        # On a day when the whole market moves far, only a stock's move beyond the index's is
+        # suspicious.
         gaps = np.minimum(np.abs(sizes + move - index), np.abs(sizes + move))
         gaps = gaps if abs(index) < _SPLIT_TOLERANCE else np.abs(sizes + move - index)
         if gaps.min() < _SPLIT_TOLERANCE:

@@ -336,7 +336,8 @@ class SeenPrices:
         prices = self._frame(self.dates, values)
         levels = pd.Series(values[:, -1], prices.index, name=settings.index)
         market = Market(prices, levels, periods_per_year=settings.periods_per_year)
-        # These are on the bars already, and were checked when they were read.
+        # The stored facts on the index are already aligned and checked, so they bypass the market's
+        # own checks.
         facts: dict[str, object] = {}
         if not self.members[:, :-1].all():
             facts["membership"] = pd.DataFrame(self.members[:, :-1], prices.index, prices.columns)

@@ -121,7 +121,8 @@ def _from_lists(history: SeenPrices, known: int, lists: pd.DataFrame) -> tuple[S
     first = lists["date"].min()
     if first > bars[-1] and known:
         return history, np.tile(history.members[known - 1, :-1], (len(bars), 1))
-    # A list that is dated after all the warm-up only names its candidates.
+    # A list that is dated after the stored history is not in force yet. It only tells which prices
+    # to fetch.
     lists = lists[~(lists["date"] > max(bars[-1], first))] if first is not pd.NaT else lists
     digests = {
         date: hashlib.sha256(each.to_csv(index=False).encode()).hexdigest()

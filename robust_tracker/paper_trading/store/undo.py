@@ -70,7 +70,8 @@ def take_back(db: sqlite3.Connection) -> str:
     _restore_replaced(db, step)
     (last,) = db.execute("SELECT max(date) FROM bars WHERE step < ?", (step,)).fetchone()
     for table in _WITH_DATE:
-        # The opening deposit has the date of the first step's first bar.
+        # The first two rows of cash are the opening deposits. They bear the first step's date, but
+        # must outlive its undoing.
         spared = "AND rowid > 2" if table == "cash" else ""
         db.execute(f"DELETE FROM {table} WHERE date > ? {spared}", (last,))
     for table in ("entries", "replaced", "notes", "orders", "activities"):
@@ -95,7 +96,10 @@ def _describe(db: sqlite3.Connection, step: int) -> str:
 
 
 def _restore_replaced(db: sqlite3.Connection, step: int) -> None:
-    """Each row is a key and its old value, which is null if there was no such row."""
+    """Put back the rows that a step replaced.
+
+    Each is a key and its old value, which is null if there was no such row.
+    """
     places = {"settings": ("value", "key = ?"), "prices": ("latest", "date = ? AND symbol = ?")}
     query = "SELECT name, old FROM replaced WHERE step = ? ORDER BY rowid DESC"
     for table, text in db.execute(query, (step,)).fetchall():

@@ -255,7 +255,10 @@ class Alpaca:
         return fills
 
     def _compare(self, store: Store, statement: Statement, fills: int) -> Differences:
-        """The broker rounds each fill to cents. If that explains all, it is booked at once."""
+        """Compare the book with the broker's.
+
+        A gap that is only the rounding of fills to cents is booked at once.
+        """
         history = SeenPrices.load(store, self.as_of)
         settings, last, book = history.settings, history.dates[-1], _now(store, history)
         theirs = by_asset(statement.shares, settings)

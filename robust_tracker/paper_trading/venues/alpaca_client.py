@@ -102,7 +102,8 @@ class Client:
             if attempts > 1 and (found := self.order(order["client_order_id"])):
                 return found
             status, answer = self._request("POST", "orders", order, allowed=(400, 403, 404, 422))
-            # The refusal may be that of a repeat, if an earlier attempt has arrived late.
+            # If an earlier attempt arrived late, Alpaca refuses this one as a repeat. So after a
+            # refusal, look the order up.
             if found := answer if status == 200 else self.order(order["client_order_id"]):
                 return found
             raise Refused(answer)

@@ -98,7 +98,10 @@ class OrderDesk:
             found = self.client.get(f"orders/{found['replaced_by']}")
 
     def _wait_for(self, orders: list[str], *, even_if_closed: bool = False) -> list[str]:
-        """Return those that are still live. Asking for one at a time spares the rate limit."""
+        """Wait for orders, and return those still open.
+
+        Asking for one at a time spares the rate limit.
+        """
         for order in orders:
             self.look_up(order)
             while self.is_live(order) and self._polls:
@@ -158,7 +161,7 @@ class OrderDesk:
         return lot * math.floor(min(round(shares / lot), most / lot + DUST))
 
     def _submit(self, store: Store, order: Order, shares: float, price: float) -> str:
-        """Return why the order ended at once, if it did."""
+        """Send an order. If it is too small or is refused, return the reason."""
         if not shares or (order.left > 0 and shares % 1 and shares * price < _LEAST_PURCHASE):
             store.end_orders([order.id], CANCELLED)
             return "was not sent: the order is too small, or the account lacks the cash or shares"

@@ -68,7 +68,7 @@ def record_fills(store: Store, today: str, lines: list[Line], source: str | None
 
 
 def _surprises(store: Store, history: SeenPrices, fills: list[Activity]) -> Iterator[str]:
-    """What would follow from a slip in a row, once the fills are booked."""
+    """Sentences on booked fills that may be typing errors, such as fills without an order."""
     if unordered := [fill for fill in fills if fill.order_id is None]:
         trades = [
             f"{'buy' if x.shares > 0 else 'sell'} {abs(x.shares):g} {x.symbol}" for x in unordered
@@ -215,7 +215,8 @@ class Matcher:
     def _likely_order(self, fill: Activity) -> Order | None:
         """For a broker's list, which knows no ids: the latest order that the fill may serve."""
         own = [x for x in self.orders.values() if x.symbol == fill.symbol and x.date <= fill.date]
-        # An order is made after the close, so a fill of that day is likelier the one's before.
+        # Orders are made after the close, so a fill on an order's own date more likely belongs to
+        # the order before it.
         for order in sorted(own[-2:], key=lambda x: (x.date < fill.date, x.date), reverse=True):
             if order.shares * fill.shares > 0 and self._has_room(order, fill):
                 return order
@@ -225,7 +226,7 @@ class Matcher:
         return self.timeline.ratio(fill.symbol, order.date, fill.date)
 
     def _has_room(self, order: Order, fill: Activity) -> bool:
-        """A fraction of a share may be rounded up."""
+        """Whether the fill fits what is left of the order, rounded up to whole shares."""
         left = self._left[order.id] * self._ratio(order, fill)
         return left > 0 and abs(fill.shares) <= math.ceil(left - DUST) + DUST
 

@@ -60,7 +60,7 @@ def _cash(store: Store) -> pd.DataFrame:
 
 
 def _recent_orders(store: Store, history: SeenPrices) -> pd.DataFrame:
-    """Those of the last few dates with any, the newest first."""
+    """The orders of the last few dates that had any, the newest first."""
     orders = orders_after(store, history, "").drop(columns=["catch_up", "id"])
     orders = orders[orders["date"].isin(orders["date"].unique()[-_RECENT_DATES:])]
     return orders.sort_values("date", ascending=False, kind="stable")

@@ -123,7 +123,8 @@ def _later_splits(store: Store, history: SeenPrices, book: str) -> Floats:
     """How many of today's shares one share of each bar has become: vectorbt knows no splits."""
     dates, assets = history.dates, history.settings.assets
     ratios = history.factors([a for a in history.actions if a.kind not in DISTRIBUTIONS])[:, :-1]
-    # A holding's own ratio differs after cash in lieu, or if the split came late.
+    # The stored shares tell the ratio. It differs from the split's own after cash in lieu, or if
+    # the split was reported late.
     positions = store.of_book("positions", book)
     held = pd.DataFrame(spread(positions, "shares", dates, assets, np.nan)).ffill().shift()
     conversions = store.of_book("conversions", book)

@@ -313,7 +313,8 @@ def _coming_bars(last: pd.Timestamp, settings: AccountSettings, count: int) -> l
     if (source.frequency is not None and last.day_of_week < 5) or 200 < yearly < 300:
         until = last + pd.DateOffset(days=math.ceil(365 * count / yearly))
         days = calendars.sessions(source.followed, last, until).insert(0, last)
-        if source.frequency is not None:  # The first period is over, and the last may not be.
+        # Keep the last day of each period, but not of the final one, which may be unfinished.
+        if source.frequency is not None:
             days = days[:-1][np.diff(period_numbers(days, source.frequency)) != 0]
         return days[1:].to_numpy().astype("datetime64[D]").astype(str).tolist()
     months, spacing = int(12 / yearly), pd.DateOffset(days=max(round(365 / yearly), 1))
