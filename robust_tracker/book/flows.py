@@ -84,7 +84,7 @@ def _is_idle(planner: Planner, orders: Orders) -> bool:
 
 
 def _into_largest_gaps(planner: Planner, target: Floats, has_order_fee: bool) -> Iterator[Orders]:
-    """Ways to place a flow: in the asset furthest from its target, in the two furthest, and so on."""
+    """Ways to place a flow: in the asset furthest from its target, then in two, and so on."""
     held, is_deposit = planner.held, planner.flow > 0
     usable = (target > 0) & ~planner.no_buy if is_deposit else (held > 0) & ~planner.no_sell
     if held[target == 0].any():  # Until these are sold, a new asset could pass max_assets.
