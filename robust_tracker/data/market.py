@@ -226,7 +226,8 @@ class Market:
         Examples
         --------
         >>> prices = pd.DataFrame({"A": [10, 11, 11], "B": [20, 20, 30]})
-        >>> rt.Market.from_weights(prices, pd.DataFrame({"A": [0.6], "B": [0.4]})).index.tolist()
+        >>> market = rt.Market.from_weights(prices, pd.DataFrame({"A": [0.6], "B": [0.4]}))
+        >>> market.index.round(2).tolist()
         [100.0, 106.0, 126.0]
         """
         table = align.clean_prices(prices)

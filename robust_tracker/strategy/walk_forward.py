@@ -58,9 +58,9 @@ class WalkForward(Tracker):
 
     Examples
     --------
-    >>> walk = rt.WalkForward(rt.RobustTracker(rebalance=4), {"window": [26, 104]}, every="1y")
+    >>> walk = rt.WalkForward(rt.RobustTracker(rebalance=4), {"window": [156, 78]}, every="1y")
     >>> walk.diagnostics(rt.load_sample("simulated"))["window"].iloc[[0, -1]].tolist()
-    [26, 104]
+    [156, 78]
     """
 
     strategy: Tracker = field(kw_only=True)

@@ -50,7 +50,7 @@ def test_json_keys_are_permanent(capsys, prices):
     assert " ".join(record["breakdowns"]) == "direction drawdown year"
     assert " ".join(record["data"]) == "first last bars periods_per_year assets fingerprint"
     assert record["data"]["assets"] == HOSTILE
-    assert " ".join(record["events"][0]) == "strategy event count first"
+    assert " ".join(record["events"][0]) == "strategy event count first assets"
     assert "held" not in [each["event"] for each in record["events"]]
 
 

@@ -150,7 +150,8 @@ class FakeYahoo(requests.Session):
                 return _response(url, failure, "Refused")
             raise failure
         if self.any_ticker and symbol not in self.listings:
-            self.add(symbol, _made_up_closes(symbol))
+            closes = _made_up_closes(symbol)
+            self.add(symbol, closes / closes.mean() if symbol.endswith("=X") else closes)
         if symbol not in self.listings:
             return _error(url, 404)
         result = {"meta": self._details(symbol), "indicators": {"quote": [{}], "adjclose": [{}]}}

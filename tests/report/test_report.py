@@ -117,7 +117,7 @@ def test_the_report_opens_with_the_named_strategys_figures(hostile):
     assert turnover == f"{stats['Annual Turnover [%]']:.0f}%"
     assert difference == f"{stats['Annual Tracking Difference [%]']:+.2f}%"
     assert difference in section(page, "sources")
-    assert hostile.evidence().verdict in section(page, "evidence")
+    assert hostile.evidence().verdict in section(page, "verdict")
     assert hostile.evidence("equal weight").verdict in section(page, "evidence")
     with pytest.raises(rt.ParameterError, match="equal weight"):
         hostile.to_html(name="nobody")

@@ -180,7 +180,7 @@ def test_a_trading_cost_is_a_penalty_on_turnover_at_the_last_error():
 @pytest.mark.slow
 def test_broad_beats_the_textbook_optimiser_on_the_real_index(data_dir):
     ours, textbook = (
-        accuracy_index.measure(name, 100, 0, 0.005)
+        accuracy_index.measure(name, 100, 0)
         for name in (accuracy_index.QUARTERLY, accuracy_index.TEXTBOOK)
     )
     assert ours[accuracy_index.ALL] < 0.92 * textbook[accuracy_index.ALL]
