@@ -16,6 +16,7 @@ _STRATEGIES = {
     "non-robust": "its twin: the same without that extra weight, which is plain least squares",
     "fund": "ready-made settings for real money: long only, traded quarterly, with a risk model",
 }
+_HEAD_START = "It has a head start here: it also sees daily prices, and was tuned on these stocks."
 
 
 @with_groups
@@ -85,6 +86,8 @@ def _show(result: "rt.Comparison") -> None:
     say()
     for name, meaning in _STRATEGIES.items():
         _wrapped(meaning, name.ljust(12))
+    if has_funds:
+        _wrapped(_HEAD_START, " " * 12)
     _wrapped(f"\n{headline.TE_AND_BT} For robust the rival is its twin; for the others, robust.")
 
 

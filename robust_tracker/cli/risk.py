@@ -83,9 +83,7 @@ def _show(found: "Risk", episodes: list[Any], title: str) -> None:
     say(f"{title} at {label_text(found.date)}\n")
     say(f"Expected tracking error  {percent(found.expected)} a year, over the next quarter")
     say(f"Upper bound              {percent(found.upper)}, meant to hold in 9 quarters of 10")
-    say(
-        f"η of that bound          {cell_text(found.eta)}, at which the worst case equals the bound"
-    )
+    say(f"η of that bound          {cell_text(found.eta)}, on the risk model's scenarios")
     say(f"Beta                     {found.beta:.2f}")
     largest = found.active_weights.head(_ROWS)
     tables = {

@@ -10,7 +10,7 @@ MEANING = (
     "missed the index most, and η says how far. The last column is how often the next quarter "
     "stayed below that worst case in tests on weekly returns. A strategy's eta of 95% is η = "
     "0.022, which covers only about 70% of next quarters. These figures come from past returns "
-    "alone, so they differ from the forecast, which uses a risk model and corrects it."
+    "alone, so they and their η cannot be compared with the forecast, which uses a risk model."
 )
 
 

@@ -137,4 +137,4 @@ def _markets_alone(scores: Mapping[str, Scores]) -> str:
         found += [f"{side} on {', '.join(titles)}"] if titles else []
     if not found:
         return ""
-    return f"Market by market, it tracked significantly {'; and '.join(found)}."
+    return f"Market by market, on the mean, it tracked significantly {'; and '.join(found)}."

@@ -350,3 +350,10 @@ def test_the_commands(tmp_path, capsys, monkeypatch):
     assert "Added 1 purchase" in paper("other-purchases", "o.csv")
     assert "No open sales" in paper("lots")
     assert "100.00 short term and 1,000.00 long term" in paper("status")
+
+
+def test_a_refused_list_of_fills_names_the_doubtful_price(tmp_path):
+    account = manual(tmp_path)
+    with pytest.raises(rt.DataError, match=r"would be worth -.* Check A's price of 1000: .* 100\."):
+        account.record_fills(fills((A, DAYS[13], 50, 1000, 1), (B, DAYS[13], 100, 50, 1)))
+    assert account.fills().empty

@@ -145,7 +145,8 @@ class RealBook(StoredBook):
                 assert_never(what)
 
     def _event_of(self, row: Activity, book: Book) -> Event:
-        if not row.shares:  # Cash that concerns no asset is put down to the largest holding.
+        if not row.shares:
+            # The book records cash by asset, so interest and charges go to the largest holding.
             asset = self.columns.get(row.symbol, book.shares.argmax())
             return Distribution(np.array([asset]), np.array([-row.fee]), row.kind or FROM_BROKER)
         held = book.shares[asset := self.columns[row.symbol]]

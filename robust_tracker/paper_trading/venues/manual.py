@@ -57,7 +57,7 @@ def record_fills(store: Store, today: str, lines: list[Line], source: str | None
         words.append(f"Left out {outdated} that you have corrected or removed.")
     if not fills:
         return " ".join(words)
-    with checked_rebooking(store, history):
+    with checked_rebooking(store, history, suspects=matcher.doubts[:3]):
         store.add_activities(fills)
     words += _surprises(store, history, fills)
     text = " ".join(

@@ -3,7 +3,7 @@
 import datetime as dt
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -219,14 +219,17 @@ def rebooking(store: Store, history: SeenPrices) -> Iterator[None]:
 
 
 @contextmanager
-def checked_rebooking(store: Store, history: SeenPrices) -> Iterator[None]:
+def checked_rebooking(
+    store: Store, history: SeenPrices, suspects: Sequence[str] = ()
+) -> Iterator[None]:
     """Also refuse what would keep later steps from running, unless they could not run before."""
     was_sound = _fault(store, history) is None
     with rebooking(store, history):
         yield
     fault = _fault(store, SeenPrices.load(store))
     if fault is not None and was_sound:
-        raise DataError(f"Nothing was changed, because the account could not go on. {fault}")
+        why = " ".join([fault, *suspects])
+        raise DataError(f"Nothing was changed, because the account could not go on. {why}")
 
 
 def _fault(store: Store, history: SeenPrices) -> str | None:
