@@ -16,7 +16,6 @@ TESTED = ((0, 68),)
 
 _HOOKS = {
     (codegen, "JITCodeLibrary"): (
-        "_optimize_functions",
         "_optimize_final_module",
         "_get_module_for_linking",
         "_ensure_finalized",
@@ -89,9 +88,6 @@ class _LinkedOnly(_Library):
     def add_linking_library(self, library: Any) -> None:
         library._ensure_finalized()
         self.callees |= {library: None} | getattr(library, "callees", {})
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         self.own = _with_linkage(self._final_module.clone(), "weak_odr")
