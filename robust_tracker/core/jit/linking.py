@@ -13,9 +13,12 @@ import numba
 from numba.core import codegen, compiler, dispatcher, types
 
 TESTED = ((0, 68),)
+# These loop over all scenarios, and run a quarter faster if each kernel is also optimised alone.
+_HOT_MODULES = ("core.losses", "core.solver.objective")
 
 _HOOKS = {
     (codegen, "JITCodeLibrary"): (
+        "_optimize_functions",
         "_optimize_final_module",
         "_get_module_for_linking",
         "_ensure_finalized",
@@ -81,13 +84,19 @@ class QuickCompiler(_Compiler):
 class _LinkedOnly(_Library):
     """One kernel's code, as it was lowered. Its callees join it only in an entry point."""
 
-    def __init__(self, *args: Any) -> None:
+    def __init__(self, *args: Any, is_hot: bool) -> None:
         super().__init__(*args)
+        self.is_hot = is_hot
         self.callees: dict[Any, None] = {}  # in order, with those that they call
 
     def add_linking_library(self, library: Any) -> None:
         library._ensure_finalized()
         self.callees |= {library: None} | getattr(library, "callees", {})
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        if self.is_hot:
+            super()._optimize_functions(module)
 
     def _optimize_final_module(self) -> None:
         self.own = _with_linkage(self._final_module.clone(), "weak_odr")
@@ -107,7 +116,8 @@ class _LinkedOnly(_Library):
 
 class _LinkedOnlyCompiler(QuickCompiler):
     def define_pipelines(self) -> Any:
-        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "kernel")
+        is_hot = self.state.func_id.modname.endswith(_HOT_MODULES)
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "kernel", is_hot=is_hot)
         return super().define_pipelines()
 
 
